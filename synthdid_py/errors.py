@@ -1,0 +1,63 @@
+"""The package's errors and warnings, and the wording that their messages share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class SynthdidError(ValueError):
+    """The input cannot be used. The message names the cause and the way out."""
+
+
+class SolverError(SynthdidError):
+    """A numerical solver did not reach its optimum, so no number is returned."""
+
+
+class SynthdidWarning(UserWarning):
+    """Data were dropped, or they refute the method's assumption. See the result's notes."""
+
+
+def caller() -> tuple[FrameType, int]:
+    """Return the innermost frame outside this package, and its `stacklevel` for our caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and _is_ours(frame):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def _is_ours(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] == __package__
+
+
+def warn(message: str) -> str:
+    """Warn at the user's own line, and return the message for the notes."""
+    warnings.warn(message, SynthdidWarning, stacklevel=caller()[1])
+    return message
+
+
+def show(value: object) -> str:
+    """Write a unit, period or value as the user would: 2004, not ``np.float64(2004.0)``."""
+    return str(value).removesuffix(" 00:00:00") if not isinstance(value, float) else f"{value:.15g}"
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """Join the first few values, and count the rest."""
+    names = [show(value) for value in values]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def count(number: int, noun: str) -> str:
+    """Write '1 row' or '1,200 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: object, valid: Iterable[object]) -> str:
+    """Suggest the valid name closest to a misspelt one, or list the valid ones."""
+    names = {str(option).lower(): str(option) for option in valid}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"Choose from: {listing(names.values(), 12)}."

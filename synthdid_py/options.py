@@ -1,0 +1,73 @@
+"""Checks of the options that users pass. An option is applied or refused, never ignored."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import ParamSpec, TypeVar
+
+from synthdid_py.errors import SynthdidError, nearest
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def checked(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a public function answer an unknown keyword with the nearest valid one."""
+    valid = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in kwargs:
+            if name not in valid:
+                raise SynthdidError(
+                    f"{function.__name__}() has no option {name!r}. {nearest(name, valid)}"
+                )
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+def check_choice(name: str, value: object, *valid: str) -> None:
+    """Refuse a value that is not one of `valid`."""
+    if not isinstance(value, str) or value not in valid:
+        raise SynthdidError(f"{name}={value!r} is not known. {nearest(value, valid)}")
+
+
+def check_alpha(alpha: object) -> None:
+    """Refuse a significance level outside (0, 0.5]."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) <= 0.5:
+        raise SynthdidError(
+            f"alpha={alpha!r} must be above 0 and at most 0.5; alpha=0.05 gives 95% intervals."
+        )
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SynthdidError(f"{name}={value!r} must be a whole number of at least {least}.")
+
+
+def check_number(name: str, value: object, *, zero: bool = False) -> None:
+    """Refuse anything but a finite positive number, or zero if `zero` allows it."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (0 < number < math.inf or (zero and number == 0)):
+        kind = "zero or a positive number" if zero else "a positive number"
+        raise SynthdidError(f"{name}={value!r} must be {kind}.")
+
+
+def check_resampling(reps: object, seed: object, n_jobs: object) -> None:
+    """Check the options that every resampling method shares; `reps` may be None."""
+    if reps is not None:
+        check_count("reps", reps, 2)
+    check_count("seed", seed, 0)
+    if n_jobs != -1:
+        check_count("n_jobs", n_jobs)
+
+
+def refuse_unused(reason: str, **options: object) -> None:
+    """Refuse each option that was given (is not None) although `reason` leaves it no effect."""
+    for name, value in options.items():
+        if value is not None:
+            raise SynthdidError(f"{name}={value!r} has no effect {reason}. Leave it out.")
