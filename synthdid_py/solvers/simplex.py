@@ -1,0 +1,97 @@
+"""Least squares on the simplex: the one solver behind every set of donor weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.errors import SolverError
+
+
+class Solution(NamedTuple):
+    """Optimal weights and the objective there, with a leading axis if the input had one."""
+
+    weights: Floats
+    value: Floats
+
+
+def simplex_least_squares(
+    points: ArrayLike,
+    target: ArrayLike = 0.0,
+    *,
+    ridge: ArrayLike = 0.0,
+    linear: ArrayLike = 0.0,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = np.inf,
+    block: Ints | None = None,
+    start: ArrayLike = 0.0,
+) -> Solution:
+    """Minimize ``|w @ points - target|^2 + ridge |w|^2 + linear @ w`` with ``sum(w) = 1``.
+
+    The method is exact: it ends at the optimum after finitely many steps, also where the points
+    are linearly dependent. Any argument but `block` may have a leading axis, to solve a batch.
+
+    Parameters
+    ----------
+    points : array (k, dim)
+        One row per weight, such as a donor's pre-period series.
+    target : array (dim,)
+        The point to approach.
+    ridge, linear : float, array (k,)
+        Penalties on the weights.
+    lower, upper : array (k,)
+        Bounds on the weights. An upper bound of 0 leaves a point out; a lower bound of ``-inf``
+        gives affine weights.
+    block : int array (k,), optional
+        Blocks 0, 1, ... each sum to one. Weights in block -1 have only their bounds.
+    start : array (k,)
+        A warm start. It need not be feasible.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> simplex_least_squares([[0.0, 0.0], [4.0, 0.0]], [1.0, 2.0])
+    Solution(weights=array([0.75, 0.25]), value=np.float64(4.0))
+    """
+    from synthdid_py.solvers import kernel
+
+    k, dim = np.shape(points)[-2:]
+    given = (points, target, ridge, linear, lower, upper, start)
+    shapes = ((k, dim), (dim,), (), (k,), (k,), (k,), (k,))
+    batch = np.broadcast_shapes(
+        *(np.shape(a)[: max(np.ndim(a) - len(s), 0)] for a, s in zip(given, shapes, strict=True))
+    )
+    points, target, ridge, linear, lower, upper, start = map(_stack, given, shapes)
+    size = int(np.prod(batch))
+    block = np.zeros(k, np.intp) if block is None else np.array(block, np.intp)
+    weights = np.broadcast_to(start, (size, k)).copy()
+    values, status = np.empty(size), np.empty(size, np.intp)
+    most_free = (k if ridge.any() else min(k, dim)) + 1
+    kernel.solve_batch(
+        points, target, ridge, np.pad(linear, ((0, 0), (0, 1))), block, lower, upper,
+        weights, values, status,
+        np.zeros((k + 1, dim)), np.full(block.max() + 2, k), np.empty(most_free, np.intp),
+        np.empty((most_free, dim)), np.empty((most_free, most_free)),
+        np.empty((6, max(k + 1, dim))),
+    )  # fmt: skip
+    if status.any() or not np.isfinite(values).all():
+        reason = {
+            kernel.OPTIMAL: "the input is not finite",
+            kernel.INFEASIBLE: "no weights within their bounds sum to one",
+            kernel.UNBOUNDED: "the objective has no minimum",
+            kernel.STALLED: "it reached its iteration limit",
+        }[status.max()]
+        raise SolverError(f"The solver for the weights failed: {reason}.")
+    return Solution(weights.reshape(*batch, k), values.reshape(batch)[()])
+
+
+def _stack(values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """Give `values` one leading axis, in the one memory layout that the kernel is compiled for."""
+    array = np.asarray(values, float)
+    if array.ndim <= len(shape):
+        array = np.full((1, *shape), array)
+    return np.require(array, requirements=["C", "W"])

@@ -1,0 +1,142 @@
+"""The simplex kernel against OSQP and against its own optimality conditions."""
+
+import numpy as np
+import osqp
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from synthdid_py.errors import SolverError
+from synthdid_py.solvers.simplex import simplex_least_squares
+
+KINDS = ["random", "inside", "low rank", "duplicates", "scaled rows", "scaled points", "integers"]
+
+
+def problem(kind, rng, k, dim):
+    points, target = rng.normal(size=(k, dim)), rng.normal(size=dim)
+    if kind == "low rank":
+        points = rng.normal(size=(k, 2)) @ rng.normal(size=(2, dim))
+    elif kind == "duplicates":
+        points = points[rng.integers(k // 2 + 1, size=k)]
+    elif kind == "scaled rows":
+        scale = 10 ** rng.uniform(-4, 4, dim)
+        points, target = points * scale, target * scale
+    elif kind == "scaled points":
+        points *= 10 ** rng.uniform(-3, 3, (k, 1))
+    elif kind == "integers":
+        points, target = points.round(), target.round()
+    if kind == "inside" or rng.random() < 0.25:
+        target = rng.dirichlet(np.ones(k)) @ points
+    return points, target
+
+
+def by_osqp(points, target, ridge=0.0, linear=0.0, upper=np.inf, block=None):
+    """The residual is a variable of its own, so OSQP never sees a squared condition number."""
+    k, dim = points.shape
+    block = np.zeros(k, int) if block is None else block
+    sums = (np.arange(block.max() + 1)[:, None] == block).astype(float)
+    scale = np.median(np.abs(points - target).max(axis=1)) or 1.0
+    rows = sparse.bmat([[points.T / scale, -sparse.eye(dim)], [sums, None], [sparse.eye(k), None]])
+    fixed = np.r_[target / scale, np.ones(len(sums))]
+    solver = osqp.OSQP()
+    solver.setup(
+        sparse.diags(2 * np.r_[np.full(k, ridge / scale**2), np.ones(dim)], format="csc"),
+        np.r_[np.full(k, linear / scale**2), np.zeros(dim)],
+        sparse.csc_matrix(rows),
+        np.r_[fixed, np.zeros(k)],
+        np.r_[fixed, np.full(k, upper)],
+        eps_abs=1e-11, eps_rel=1e-11, max_iter=400_000, verbose=False,
+    )  # fmt: skip
+    answer = solver.solve(raise_error=False)
+    return answer.x[:k], answer.info.obj_val * scale**2, answer.info.status == "solved", scale
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_agrees_with_osqp(kind):
+    rng, compared = np.random.default_rng(KINDS.index(kind)), 0
+    for _ in range(30):
+        points, target = problem(kind, rng, rng.integers(1, 50), rng.integers(1, 40))
+        weights, value = simplex_least_squares(points, target)
+        theirs, optimum, solved, scale = by_osqp(points, target)
+        assert weights.min() >= 0 and weights.sum() == pytest.approx(1, abs=1e-12)
+        theirs = theirs.clip(0) / theirs.clip(0).sum()
+        assert value <= np.sum((theirs @ points - target) ** 2) * (1 + 1e-9) + 1e-11 * scale**2
+        if solved:  # on badly scaled problems OSQP may stop short; then only the line above holds
+            compared += 1
+            assert value == pytest.approx(optimum, rel=1e-7, abs=1e-9 * scale**2)
+    assert compared >= 20
+
+
+@pytest.mark.parametrize("kind", ["random", "low rank", "duplicates", "integers"])
+@pytest.mark.parametrize("extra", ["ridge", "linear", "caps", "blocks", "all"])
+def test_penalties_bounds_and_blocks_agree_with_osqp(kind, extra):
+    rng = np.random.default_rng(1)
+    for _ in range(8):
+        k = rng.integers(16, 30)
+        points, target = problem(kind, rng, k, rng.integers(1, 30))
+        choices = {
+            "ridge": {"ridge": rng.exponential()},
+            "linear": {"linear": rng.normal(size=k)},
+            "caps": {"upper": rng.choice([0.25, 0.3, 0.5])},
+            "blocks": {"block": np.arange(k) % 4 - 1, "upper": 1.0},
+        }
+        choices["all"] = choices["blocks"] | choices["ridge"] | choices["linear"] | choices["caps"]
+        options = choices[extra]
+        _, optimum, solved, _ = by_osqp(points, target, **options)
+        assert solved
+        for start in (0.0, rng.random(k)):
+            value = simplex_least_squares(points, target, start=start, **options).value
+            assert value == pytest.approx(optimum, rel=1e-7, abs=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["random", "low rank", "duplicates", "integers"])
+def test_affine_weights_agree_with_ordinary_least_squares(kind):
+    rng = np.random.default_rng(2)
+    for _ in range(20):
+        points, target = problem(kind, rng, rng.integers(2, 30), rng.integers(1, 30))
+        edges, goal = (points[1:] - points[0]).T, target - points[0]
+        optimum = np.sum((edges @ np.linalg.lstsq(edges, goal, rcond=1e-10)[0] - goal) ** 2)
+        value = simplex_least_squares(points, target, lower=-np.inf).value
+        assert value == pytest.approx(optimum, rel=1e-9, abs=1e-10)
+
+
+@settings(max_examples=400, deadline=None, derandomize=True)
+@given(st.sampled_from(KINDS), st.integers(1, 60), st.integers(1, 45), st.integers(0, 2**32))
+def test_no_point_offers_a_descent(kind, k, dim, seed):
+    rng = np.random.default_rng(seed)
+    points, target = problem(kind, rng, k, dim)
+    weights, value = simplex_least_squares(points, target, start=rng.random(k) * (seed % 2))
+    centred = points - target
+    lengths = np.linalg.norm(centred, axis=1)
+    size = weights @ lengths
+    assert weights.min() >= 0 and weights.sum() == pytest.approx(1, abs=1e-12)
+    assert np.all(centred @ (weights @ centred) - value >= -1e-11 * size * (lengths + size))
+
+
+@pytest.mark.parametrize("scale, shift", [(1e6, 0), (1e-6, 0), (1e-100, 0), (1, 1e6)])
+def test_weights_ignore_scale_and_shift(scale, shift):
+    points, target = problem("random", np.random.default_rng(0), 12, 20)
+    moved = simplex_least_squares(points * scale + shift, target * scale + shift).weights
+    np.testing.assert_allclose(moved, simplex_least_squares(points, target).weights, atol=1e-9)
+
+
+def test_a_batch_equals_its_problems_and_can_leave_points_out():
+    points = np.random.default_rng(0).normal(size=(7, 9))
+    batch = simplex_least_squares(points, points, upper=1 - np.eye(7))
+    for i in range(7):
+        alone = simplex_least_squares(np.delete(points, i, axis=0), points[i])
+        np.testing.assert_allclose(batch.weights[i], np.insert(alone.weights, i, 0), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "points, options, reason",
+    [
+        (np.eye(3), {"upper": 0.2}, "sum to one"),
+        (np.ones((2, 2)), {"lower": -np.inf, "linear": [1.0, 0.0]}, "no minimum"),
+        (np.full((2, 2), np.nan), {}, "not finite"),
+    ],
+)
+def test_failures_raise(points, options, reason):
+    with pytest.raises(SolverError, match=reason):
+        simplex_least_squares(points, **options)
