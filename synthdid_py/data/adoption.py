@@ -1,0 +1,120 @@
+"""Find when each unit adopts the treatment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.data.columns import read_numbers
+from synthdid_py.data.periods import instants, is_blank
+from synthdid_py.errors import SynthdidError, listing, show
+
+
+@dataclass(frozen=True)
+class Adoption:
+    """A cohort column, waiting to be compared with the time column."""
+
+    cohort: pd.Series
+    never: Any
+
+
+def adopted(cohort: pd.Series, never: Any = ...) -> Adoption:
+    """Build the treatment from the period of adoption, inside a formula.
+
+    Parameters
+    ----------
+    cohort : column
+        Each unit's first treated period, written as the time column is. NaN, NaT and inf mean
+        never treated.
+    never : value or None, optional
+        One more value that means never treated. The default is 0, unless 0 is an observed
+        period: then say ``never=0``, or ``never=None`` if 0 is a period of adoption.
+
+    Returns
+    -------
+    Adoption
+        A marker that the estimators turn into a 0/1 treatment.
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.death_penalty()
+    >>> fit = sd.twfe("murdrate ~ adopted(restored) | county + year", data, cluster="state")
+    >>> fit.coef().round(3).to_dict()
+    {'adopted(restored)': -0.072}
+    """
+    if np.ndim(cohort) != 1:
+        raise SynthdidError("adopted() takes a column that holds each unit's first treated period.")
+    return Adoption(pd.Series(cohort), never)
+
+
+def cohort_starts(
+    adoption: Adoption, name: str, periods: pd.Index, note: Callable[[str], None]
+) -> Ints:
+    """Return each row's first treated period as a position; ``len(periods)`` means never."""
+    codes, values = pd.factorize(adoption.cohort)
+    cohorts = pd.Series(np.asarray(values, object), dtype=object)
+    numbers = read_numbers(cohorts)[0]
+    never = 0 if adoption.never is ... else adoption.never
+    zero_observed = (read_numbers(pd.Series(periods))[0] == 0).any()
+    if adoption.never is ... and zero_observed and (numbers == 0).any():
+        raise SynthdidError(
+            f"In {name}, 0 could mean never treated or adoption in the observed period 0. Write "
+            f"{name[:-1]}, never=0) or {name[:-1]}, never=None)."
+        )
+    dated = ~np.array(
+        [
+            is_blank(value) or np.isinf(number) or never in (value, number)
+            for value, number in zip(cohorts, numbers, strict=True)
+        ],
+        bool,
+    )
+    times, adoptions = _on_one_line(periods, cohorts[dated], name)
+    starts = np.full(len(cohorts) + 1, len(periods))
+    starts[:-1][dated] = np.searchsorted(times, adoptions)
+    late = adoptions > times[-1]
+    between = ~late & (adoptions > times[0]) & ~np.isin(adoptions, times)
+    if late.any():
+        note(
+            f"Units that adopt after the last period ({listing(cohorts[dated][late])}) count as "
+            "never treated."
+        )
+    if between.any():
+        note(
+            f"Adoption in an unobserved period ({listing(cohorts[dated][between])}) counts from "
+            "the next observed one."
+        )
+    return starts[codes]
+
+
+def _on_one_line(periods: pd.Index, cohorts: pd.Series, name: str) -> tuple[Floats, Floats]:
+    """Read the periods and the cohorts together, so that they share one spelling and scale."""
+    positions = periods.get_indexer(pd.Index(list(cohorts), dtype=object))
+    if (positions >= 0).all():
+        return np.arange(len(periods), dtype=float), positions.astype(float)
+    values = list(cohorts)
+    if isinstance(periods, pd.PeriodIndex):
+        values = [pd.Period(v, periods.freq) if isinstance(v, date) else v for v in values]
+    try:
+        times = instants(pd.Index([*periods, *values]), name)
+        if (np.diff(times[: len(periods)]) > 0).all():
+            return times[: len(periods)], times[len(periods) :]
+    except (TypeError, ValueError):
+        pass
+    raise SynthdidError(
+        f"{name} holds {listing(cohorts[positions < 0])}, which cannot be compared with periods "
+        f"such as {show(periods[0])}. Write it as {periods.name!r} is written, with NaN for units "
+        "that are never treated, or name their code with never=."
+    )
+
+
+def switch_points(group: Ints, size: int, time: Ints, treated: Floats, n: int) -> tuple[Ints, Ints]:
+    """Return each group's first treated period (`n` if none) and last untreated one (or -1)."""
+    first_on, last_off = np.full(size, n), np.full(size, -1)
+    np.minimum.at(first_on, group, np.where(treated == 1, time, n))
+    np.maximum.at(last_off, group, np.where(treated == 0, time, -1))
+    return first_on, last_off

@@ -1,0 +1,225 @@
+"""The one panel builder: read the formula's variables, check them, and detect the data's shape."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Ints
+from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
+from synthdid_py.data.columns import as_labels, as_numbers, as_treatment
+from synthdid_py.data.formula import parse_formula
+from synthdid_py.data.panel import Names, Panel, Shape
+from synthdid_py.data.periods import as_periods
+from synthdid_py.data.variables import Variables
+from synthdid_py.errors import SynthdidError, count, listing, show, warn
+
+
+def build_panel(
+    formula: str,
+    data: pd.DataFrame,
+    cluster: str | None = None,
+    weights: str | None = None,
+    *,
+    extra: Iterable[str] = (),
+    absorbing: bool = True,
+) -> Panel:
+    """Turn a formula and a data frame into a `Panel`.
+
+    `extra` names numeric columns to carry along; they may hold NaN. With ``absorbing=False`` a
+    treatment that switches off is recorded in `Panel.irregular` instead of being refused.
+    """
+    panel, owners, row_cluster, row_start = _read(formula, data, cluster, weights, extra)
+    panel = _nest(panel, row_cluster)
+    panel = _date_adoption(panel, row_start)
+    if absorbing and panel.irregular:
+        raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
+    panel = _drop_unusable(panel, owners)
+    _require_a_switch(panel)
+    if panel.irregular is None:
+        cause = "of units treated from the first period, which have no pre-period"
+        panel = panel.drop(panel.start[panel.unit] == 0, cause, cohorts_may_go=True)
+    steps = np.diff(panel.instants)
+    if np.ptp(steps) > 1e-6 * steps.max():
+        panel = panel.noting(
+            f"The values of {panel.periods.name!r} are unevenly spaced. Trends and event time "
+            "count observed periods."
+        )
+    return replace(panel, shape=_detect_shape(panel))
+
+
+def _read(
+    formula: str, data: pd.DataFrame, cluster: str | None, weights: str | None, extra: Iterable[str]
+) -> tuple[Panel, list[str], Ints, Ints | None]:
+    """Evaluate every variable. Return a draft, each covariate's term, and two codes per row."""
+    parts = parse_formula(formula)
+    notes: list[str] = []
+    note = notes.append
+    variables = Variables(data, note)
+
+    unit, units = as_labels(variables.series(parts.unit), parts.unit.expr)
+    time, periods, instants = as_periods(variables.series(parts.time), parts.time.expr)
+    group, clusters = unit, units
+    if cluster is not None and not (isinstance(cluster, str) and cluster == units.name):
+        group, clusters = as_labels(variables.column(cluster), cluster)
+    labelled = np.ones(len(unit), bool)
+    for codes, labels in ((unit, units), (time, periods), (group, clusters)):
+        missing = (codes < 0) & labelled
+        labelled &= ~missing
+        if not labelled.any():
+            raise SynthdidError(f"{labels.name!r} is missing in every row.")
+        if missing.any():
+            note(warn(f"Dropped {count(int(missing.sum()), 'row')} with no {labels.name!r}."))
+    known = slice(None) if labelled.all() else labelled  # a slice copies nothing
+
+    name, values, row_start = parts.treatment.expr, variables.evaluate(parts.treatment), None
+    if isinstance(values, Adoption):
+        row_start = cohort_starts(values, name, periods, note)
+        treated, row_start = (time >= row_start).astype(float), row_start[known]
+    else:
+        treated = as_treatment(values, name)
+    y = as_numbers(variables.series(parts.outcome), parts.outcome.expr, note)
+    x, covariates, owners = variables.covariates(parts.covariates)
+    weight = np.ones(len(y))
+    if weights is not None:
+        weight = as_numbers(variables.column(weights), weights, note)
+    carried = {c: as_numbers(variables.column(c), c, note)[known] for c in extra}
+
+    names = Names(formula, parts.outcome.expr, name, tuple(covariates), weights)
+    unset = np.zeros(len(units), np.intp)
+    draft = Panel(
+        names, y[known], treated[known], x[known], weight[known], unit[known], time[known], carried,
+        units, periods, clusters, instants, cluster=unset, start=unset,
+        notes=tuple(dict.fromkeys(notes)),
+    )  # fmt: skip
+    return draft, owners, group[known], row_start
+
+
+def _per_unit(panel: Panel, codes: Ints) -> tuple[Ints, int | None]:
+    """Collapse row codes to one per unit. Also return a unit whose codes differ, if any."""
+    values = np.zeros(len(panel.units), np.intp)
+    values[panel.unit] = codes
+    differs = values[panel.unit] != codes
+    return values, int(panel.unit[differs.argmax()]) if differs.any() else None
+
+
+def _nest(panel: Panel, row_cluster: Ints) -> Panel:
+    cluster, split = _per_unit(panel, row_cluster)
+    if split is not None:
+        homes = panel.clusters[np.unique(row_cluster[panel.unit == split])]
+        raise SynthdidError(
+            f"{panel.units.name} {show(panel.units[split])} is in more than one {homes.name} "
+            f"({listing(homes)}). Each unit must stay in one cluster; if unit labels repeat "
+            "across clusters, make them unique."
+        )
+    return replace(panel, cluster=cluster)
+
+
+def _date_adoption(panel: Panel, row_start: Ints | None) -> Panel:
+    """Set each unit's `start`. Rows that are dropped later still tell when it adopted."""
+    name, n = panel.names.treatment, panel.n_periods
+    if row_start is not None:
+        start, split = _per_unit(panel, row_start)
+        if split is not None:
+            raise SynthdidError(
+                f"{name} changes within {panel.units.name} {show(panel.units[split])}. Give all "
+                "rows of a unit the same period of adoption, also before it is treated."
+            )
+        return replace(panel, start=start)
+
+    start, last_off = switch_points(panel.unit, len(panel.units), panel.time, panel.treated, n)
+    for u in np.flatnonzero(last_off >= start).tolist():
+        own = panel.unit == u
+        t = panel.time[own & (panel.treated == 0) & (panel.time >= start[u])].min()
+        problem = f"switches off again for {panel.place(u, t)}."
+        if (panel.treated[own & (panel.time == t)] == 1).any():
+            problem = (
+                f"is both on and off for {panel.place(u, t)}. Remove duplicate rows, or give "
+                "treated and untreated groups their own unit labels."
+            )
+        return replace(panel, start=start, irregular=f"The treatment {name!r} {problem}")
+
+    # Where a cluster's units agree, a unit with gaps in its rows adopts with its cluster.
+    shared, shared_off = np.full(len(panel.clusters), n), np.full(len(panel.clusters), -1)
+    np.minimum.at(shared, panel.cluster, start)
+    np.maximum.at(shared_off, panel.cluster, last_off)
+    together = (shared_off < shared)[panel.cluster]
+    start = np.where(together, shared[panel.cluster], start)
+    last_off = np.where(together, shared_off[panel.cluster], last_off)
+    unsure = (start < n) & (last_off < start - 1)
+    if unsure.any():
+        panel = panel.noting(
+            f"{panel.units.name} {listing(panel.units[unsure])}: the period before the first "
+            "treated row is not observed, so adoption is dated to that row. Use adopted() to "
+            "give the true date."
+        )
+    return replace(panel, start=start)
+
+
+def _drop_unusable(panel: Panel, owners: list[str]) -> Panel:
+    """Refuse infinite values and negative weights; drop missing values and zero weights."""
+    names = panel.names
+    if (panel.weight < 0).any():
+        raise SynthdidError(
+            f"The weights {names.weights!r} are negative for {panel.locate(panel.weight < 0)}. "
+            "Weights must be positive; a weight of zero drops the row."
+        )
+    panel = panel.drop(panel.weight == 0, f"in which the weight {names.weights!r} is zero")
+    fields: list[tuple] = [(names.outcome, "y", ...), (names.treatment, "treated", ...)]
+    fields += [(owner, "x", (slice(None), j)) for j, owner in enumerate(owners)]
+    for name, field, index in [*fields, (names.weights, "weight", ...)]:
+        values = getattr(panel, field)[index]
+        if np.isfinite(values).all():
+            continue
+        if np.isinf(values).any():
+            raise SynthdidError(
+                f"{name!r} is infinite for {panel.locate(np.isinf(values))}, as log(0) would be. "
+                "Drop those rows or change the transformation."
+            )
+        panel = panel.drop(np.isnan(values), f"in which {name!r} is missing")
+    return panel
+
+
+def _require_a_switch(panel: Panel) -> None:
+    name = panel.names.treatment
+    first_on, last_off = switch_points(
+        panel.unit, len(panel.units), panel.time, panel.treated, panel.n_periods
+    )
+    if (first_on == panel.n_periods).all():
+        raise SynthdidError(f"The treatment {name!r} is never on in the rows used.")
+    if panel.n_periods < 2:
+        raise SynthdidError(f"{panel.periods.name!r} has one period; at least two are needed.")
+    if ((first_on == panel.n_periods) | (last_off < 0)).all():
+        _refuse_lone_rows(panel)
+        raise SynthdidError(
+            f"The treatment {name!r} is on in all periods for every treated unit, like an "
+            "ever-treated flag. It must be 0 before adoption and 1 from then on. With a column "
+            "of first treated periods, write adopted(first_treat), in the units of "
+            f"{panel.periods.name!r}."
+        )
+
+
+def _refuse_lone_rows(panel: Panel) -> None:
+    if len(panel.y) == len(panel.units):
+        raise SynthdidError(
+            f"Every {panel.units.name} has one row. For repeated cross-sections, put the treated "
+            f"level after the bar, as in '| state + {panel.periods.name}'."
+        )
+
+
+def _detect_shape(panel: Panel) -> Shape:
+    nested = len(panel.clusters) < len(panel.units)
+    cell = panel.unit * panel.n_periods + panel.time
+    if len(panel.units) * panel.n_periods > 20 * len(cell):  # too sparse to count directly
+        cell = pd.factorize(cell)[0]
+    rows = np.bincount(cell)
+    if rows.max() == 1:
+        return "micro panel" if nested else "aggregate panel"
+    if not nested and (rows > 1).sum() > (rows == 1).sum():
+        return "repeated cross-sections"
+    raise SynthdidError(
+        f"There are duplicate rows for {panel.locate(rows[cell] > 1)}. A panel has one row for "
+        "each unit and period: drop or average the duplicates. For repeated cross-sections, with "
+        "many rows in each cell, put the cluster itself after the bar."
+    )
