@@ -1,0 +1,1 @@
+"""Summaries, tables and plots. This layer knows tidy frames, not estimators."""

@@ -1,0 +1,266 @@
+"""Figures that are fit to print: markers and line styles tell fits apart without colour."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats
+from synthdid_py.errors import SynthdidError, show
+from synthdid_py.options import checked
+from synthdid_py.report.view import MISS, FitView, as_views, base_note, interval_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+MARKERS = "os^DvP<>"
+GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
+
+
+def canvas(ax: "Axes | None") -> tuple["Figure", "Axes"]:
+    """Return the user's axes, or new ones."""
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
+        ax.spines[["top", "right"]].set_visible(False)
+        if "inline" in plt.get_backend():  # a notebook would show a returned figure twice
+            plt.close(figure)
+    return ax.figure.figure, ax
+
+
+def plain(label: object) -> str:
+    """Keep matplotlib from reading a label as mathematics, or as one to hide."""
+    text = show(label).replace("$", r"\$")
+    return "\N{HAIR SPACE}" + text if text.startswith("_") else text
+
+
+def period_axis(ax: "Axes", periods: pd.Index) -> Floats:
+    """Put ticks on whole observed periods, and return the periods' positions."""
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+    names = [plain(period) for period in periods]
+    first = 0
+    if periods.dtype.kind in "iuf" and (np.diff(periods) == 1).all() and periods[0] % 1 == 0:
+        first = int(periods[0])  # so that ticks fall on round years
+
+    def name(position: float, _: object) -> str:
+        i = round(position) - first
+        return names[i] if 0 <= i < len(names) else ""
+
+    ticks = min(9, max(2, 55 // (max(map(len, names)) + 1)))
+    ax.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(FuncFormatter(name))
+    ax.set_xlabel(plain(periods.name))
+    return first + np.arange(len(periods), dtype=float)
+
+
+def trends(
+    frame: pd.DataFrame, outcome: str, adoptions: Sequence[object], ax: "Axes | None"
+) -> "Figure":
+    """Plot a `counterfactual()` frame. One indexed by cohort and period gives a pair per cohort."""
+    figure, ax = canvas(ax)
+    if isinstance(frame.index, pd.MultiIndex):
+        parts = {f", cohort {plain(g)}": frame.xs(g, level=0) for g in frame.index.unique(0)}
+    else:
+        parts = {"": frame}
+    periods = frame.index.unique(-1)  # in the order of time, as the first cohort starts first
+    positions = period_axis(ax, periods)
+    for i, (cohort, part) in enumerate(parts.items()):
+        x = positions[periods.get_indexer(part.index)]
+        colour = COLOURS[i % len(COLOURS)]
+        other = colour if cohort else COLOURS[1]
+        marker = MARKERS[i % len(MARKERS)] if cohort or len(x) <= 20 else None
+        ax.plot(x, part["observed"], color=colour, marker=marker, ms=4, label="Treated" + cohort)
+        lines = part.filter(like="counterfactual").replace([-np.inf, np.inf], np.nan).to_numpy()
+        title = "Counterfactual" + (" bounds" if lines.shape[1] > 1 else "")
+        ax.plot(x, lines, color=other, linestyle="--")[0].set_label(title if i == 0 else "")
+        if lines.shape[1] > 1:
+            ax.fill_between(x, lines[:, 0], lines[:, 1], color=other, alpha=0.2, linewidth=0)
+    for position in positions[periods.get_indexer(pd.Index(adoptions))]:
+        ax.axvline(position - 0.5, linestyle=":", **GUIDE)
+    ax.set_ylabel(plain(outcome))
+    ax.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def sensitivity(table: pd.DataFrame, breakdown: float, outcome: str, ax: "Axes | None") -> "Figure":
+    """Plot bounds against the tolerance; columns after the third are a confidence set."""
+    figure, ax = canvas(ax)
+    table = table.sort_index()
+    x, exact = table.index.to_numpy(), table["Exact fit"].to_numpy()
+    ends = table.drop(columns="Exact fit").replace([-np.inf, np.inf], np.nan).to_numpy()
+    ax.axhline(0, **GUIDE)
+    if exact.any():
+        ax.fill_between(x[exact], *ends[exact, :2].T, color=COLOURS[1], alpha=0.2, linewidth=0)
+        ax.plot(x[exact], ends[exact, :2], ".-", color=COLOURS[1])[0].set_label("Bounds")
+    if not exact.all():
+        ax.plot(x[~exact], ends[~exact, :2], "x", color=COLOURS[1])[0].set_label("Closest fit")
+    if ends.shape[1] > 2:
+        ax.plot(x, ends[:, 2:], "--", color=COLOURS[0], linewidth=1)[0].set_label("Confidence set")
+    ax.axvline(breakdown, linestyle=":", color=COLOURS[2], label=f"Breakdown: {breakdown:.3g}")
+    ax.set(xlabel="Tolerance for each one-period trend", ylabel=plain(f"Effect on {outcome}"))
+    ax.legend(frameon=False, fontsize="small")
+    return figure
+
+
+@checked
+def iplot(
+    fits: Any, *, ax: "Axes | None" = None, labels: Mapping[str, str] | None = None
+) -> "Figure":
+    """Plot event studies side by side.
+
+    A marker is a point estimate and a thick bar a pair of bounds. Thin lines are confidence sets,
+    with an arrow where they are unbounded. Crosses show how the closest fit misses the pre-trends.
+
+    Parameters
+    ----------
+    fits : fit, list or dict
+        Results of this package, or pyfixest or linearmodels fits with event-time dummies.
+    ax : matplotlib Axes, optional
+        Where to draw.
+    labels : dict, optional
+        Names to show for the outcome and the fits.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> formula, data = "murdrate ~ treat | county + year", sd.datasets.death_penalty()
+    >>> fits = [method(formula, data, cluster="state") for method in (sd.twfe, sd.spt)]
+    >>> sd.iplot(fits).axes[0].get_ylabel()
+    'Effect on murdrate'
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    views, frames = _named(fits, labels), []
+    for view in views:
+        if isinstance(view.events, str):
+            raise SynthdidError(f"{view.name}: {view.events}")
+        frames.append(view.events)
+    figure, ax = canvas(ax)
+    ax.axhline(0, **GUIDE)
+    ax.axvline(-0.5, linestyle=":", **GUIDE)
+    for base in {view.base_period for view in views if isinstance(view.base_period, int)}:
+        ax.axvspan(base - 0.4, base + 0.4, color="0.92", zorder=-1, label="Base period")
+    _draw(ax, views, frames, [frame.index.to_numpy(float) for frame in frames])
+    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlabel("Periods since adoption")
+    if len({view.base_period for view in views}) > 1 or isinstance(views[0].base_period, str):
+        ax.set_title(plain(" ".join(base_note(views))), fontsize="x-small", loc="left", wrap=True)
+    return figure
+
+
+@checked
+def coefplot(
+    fits: Any, *, ax: "Axes | None" = None, labels: Mapping[str, str] | None = None
+) -> "Figure":
+    """Plot the coefficients of several fits, drawn as in `iplot`.
+
+    Parameters
+    ----------
+    fits : fit, list or dict
+        Results of this package, pyfixest or linearmodels.
+    ax : matplotlib Axes, optional
+        Where to draw.
+    labels : dict, optional
+        Names to show for the outcome, the coefficients and the fits.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.death_penalty()
+    >>> fit = sd.twfe("murdrate ~ treat | county + year", data, cluster="state")
+    >>> figure = sd.coefplot([fit], labels={"treat": "Death penalty"})
+    >>> figure.axes[0].get_xticklabels()[0].get_text()
+    'Death penalty'
+    """
+    views = _named(fits, labels)
+    names = pd.Index(list(dict.fromkeys(name for view in views for name in view.tidy.index)))
+    figure, ax = canvas(ax)
+    ax.axhline(0, **GUIDE)
+    frames = [view.tidy for view in views]
+    _draw(ax, views, frames, [names.get_indexer(frame.index).astype(float) for frame in frames])
+    ax.set_xticks(range(len(names)), [plain((labels or {}).get(name, name)) for name in names])
+    ax.set_xlim(-0.5, len(names) - 0.5)
+    return figure
+
+
+def _named(fits: Any, labels: Mapping[str, str] | None) -> list[FitView]:
+    """Apply the labels, and number the fits that share a name."""
+    views, rename = as_views(fits), (labels or {}).get
+    seen = Counter(view.name for view in views)
+    return [
+        replace(
+            view,
+            name=rename(view.name, view.name) + (f" ({i})" if seen[view.name] > 1 else ""),
+            outcome=rename(view.outcome, view.outcome),
+        )
+        for i, view in enumerate(views, 1)
+    ]
+
+
+def _draw(
+    ax: "Axes", views: list[FitView], frames: list[pd.DataFrame], positions: list[Floats]
+) -> None:
+    """Draw each fit's rows at its positions, shifted to stand beside the other fits."""
+    from matplotlib.transforms import blended_transform_factory
+
+    step = min(0.2, 0.7 / len(views))
+    thick = float(np.clip(280 * step / (np.ptp(np.concatenate(positions)) + 1), 2.5, 7))
+    edge = blended_transform_factory(ax.transData, ax.transAxes)
+    spans = []
+    for i, (view, frame, x) in enumerate(zip(views, frames, positions, strict=True)):
+        x = x + step * (i - (len(views) - 1) / 2)
+        colour, name = COLOURS[i % len(COLOURS)], plain(view.name)
+        ends = frame[interval_names(view.alpha)].to_numpy(float)
+        spans.append((x, ends, colour, 1.0))
+        if not view.is_set:
+            marker = MARKERS[i % len(MARKERS)]
+            ax.plot(x, frame["Estimate"], marker, color=colour, ms=max(thick * 0.7, 3), label=name)
+            continue
+        bounds = frame[["Lower bound", "Upper bound"]].to_numpy(float)
+        miss = frame[MISS].to_numpy() if MISS in frame else np.zeros(len(frame), bool)
+        spans.append((x[~miss], bounds[~miss], colour, thick))
+        # Caps keep bounds of no width in sight.
+        ax.plot(x[~miss], bounds[~miss], "_", color=colour, ms=thick + 3, mew=1.5)
+        title = f"{name} bounds" + (" (closest fit)" if view.flags else "")
+        ax.plot([], [], color=colour, linewidth=5, solid_capstyle="butt", label=title)
+        if miss.any():
+            ax.plot(
+                x[miss], bounds[miss, 0], "x", color=colour, ms=4, label=f"{name} pre-trend miss"
+            )
+        empty = np.isnan(ends[:, 0]) & frame["Pr(>|t|)"].notna().to_numpy()
+        if empty.any():
+            title = f"{name}: empty confidence set"
+            ax.plot(x[empty], bounds[empty, 0], "o", color=colour, mfc="none", ms=12, label=title)
+
+    for x, ends, _, _ in spans:
+        finite = np.isfinite(ends)
+        ax.update_datalim(np.column_stack([np.repeat(x, 2)[finite.ravel()], ends[finite]]))
+    ax.autoscale_view()
+    limits = ax.set_ylim(ax.get_ylim())
+    for x, ends, colour, width in spans:
+        ax.vlines(x, *np.clip(ends, *limits).T, color=colour, linewidth=width)
+        for side, arrow in enumerate("v^"):
+            tips = x[np.isinf(ends[:, side])]
+            ax.plot(tips, np.full(len(tips), side), arrow, color=colour, ms=4, transform=edge)
+    levels = sorted({v.level for v, f in zip(views, frames, strict=True) if f["Pr(>|t|)"].count()})
+    if levels:
+        ax.plot([], [], "|", color="0.3", ms=12, label=f"{' or '.join(levels)} confidence")
+    ax.set_ylabel(plain("Effect on " + ", ".join(dict.fromkeys(view.outcome for view in views))))
+    ax.legend(
+        frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15)
+    )

@@ -1,0 +1,132 @@
+"""What the report layer needs to know of a fit, whoever made it."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.errors import SynthdidError, show
+
+MISS = "Pre-trend miss"  # marks event-study rows that show a lack of fit, not an effect
+
+
+def interval_names(alpha: float) -> list[str]:
+    """Name the two ends of an interval as pyfixest does: '2.5%' and '97.5%'."""
+    ends = (round(100 * level, 8) for level in (alpha / 2, 1 - alpha / 2))
+    return [f"{float(end)}%" for end in ends]
+
+
+@dataclass(frozen=True, eq=False)
+class FitView:
+    """A fit as tidy frames and a few facts. Text in place of `events` says why there are none."""
+
+    name: str
+    outcome: str
+    tidy: pd.DataFrame
+    events: pd.DataFrame | str
+    alpha: float = 0.05
+    nobs: int | None = None
+    clusters: int | None = None
+    periods: int | None = None
+    inference: str = ""
+    flags: tuple[str, ...] = ()
+    base_period: int | str = -1
+
+    @property
+    def is_set(self) -> bool:
+        """Whether the effect is bounded rather than point-identified."""
+        return "Lower bound" in self.tidy
+
+    @property
+    def level(self) -> str:
+        """The confidence level, as in '95%'."""
+        return f"{100 * (1 - self.alpha):g}%"
+
+
+def as_views(fits: Any) -> list[FitView]:
+    """Describe one fit, a list of fits, or a mapping from names to fits."""
+    if isinstance(fits, Mapping):
+        views = [replace(_view(fit), name=show(name)) for name, fit in fits.items()]
+    else:
+        fits = fits.to_list() if _package(fits) == "pyfixest" and hasattr(fits, "to_list") else fits
+        views = [_view(fit) for fit in (fits if isinstance(fits, list | tuple) else [fits])]
+    if not views:
+        raise SynthdidError("There are no fits to show.")
+    return views
+
+
+def _package(fit: object) -> str:
+    return type(fit).__module__.partition(".")[0]
+
+
+def _view(fit: Any) -> FitView:
+    if isinstance(fit, FitView):
+        return fit
+    if hasattr(fit, "_view"):
+        return fit._view()
+    if _package(fit) == "pyfixest" and hasattr(fit, "_depvar"):
+        tidy, clustered = fit.tidy(), fit._is_clustered
+        return FitView(
+            "pyfixest",
+            fit._depvar,
+            tidy,
+            _events(tidy),
+            nobs=int(fit._N),
+            clusters=int(min(fit._G)) if clustered else None,
+            inference="clustered" if clustered else fit._vcov_type,
+            base_period=_omitted(tidy),
+        )
+    if _package(fit) == "linearmodels" and hasattr(fit, "conf_int"):
+        names = ["Estimate", "Std. Error", "t value", "Pr(>|t|)", *interval_names(0.05)]
+        parts = [fit.params, fit.std_errors, fit.tstats, fit.pvalues, fit.conf_int()]
+        tidy, dependent = pd.concat(parts, axis=1).set_axis(names, axis=1), fit.model.dependent
+        return FitView(
+            "linearmodels",
+            str((dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0]),
+            tidy,
+            _events(tidy),
+            nobs=int(fit.nobs),
+            periods=int(fit.time_info["total"]) if hasattr(fit, "time_info") else None,
+            inference=str(getattr(fit, "_cov_type", "")).lower(),
+            base_period=_omitted(tidy),
+        )
+    raise SynthdidError(
+        f"A {type(fit).__name__} cannot be shown. Pass results of this package, of pyfixest or of "
+        "linearmodels."
+    )
+
+
+def _events(tidy: pd.DataFrame) -> pd.DataFrame | str:
+    """Find another package's event study: the dummies of one variable that spans event time 0."""
+    found: dict[tuple[str, str], dict[int, str]] = {}
+    for name in tidy.index:
+        if match := re.fullmatch(r"(.*?)(?:::|\[T\.|\[)(-?\d+)(?:\.0)?\]?(:.*)?", str(name)):
+            found.setdefault((match[1], match[3]), {})[int(match[2])] = name
+    spanning = [names for names in found.values() if min(names) <= 0 <= max(names)]
+    if len(spanning) != 1:
+        return "The fit has no single set of event-time dummies, such as i(event_time, ref=-1)."
+    times = sorted(spanning[0])
+    events = tidy.loc[[spanning[0][time] for time in times]].set_axis(times)
+    # Never-treated units are often coded as a far-off event time.
+    return events[np.abs(events.index) < 999]
+
+
+def _omitted(tidy: pd.DataFrame) -> int | str:
+    events = _events(tidy)
+    left_out = [] if isinstance(events, str) else range(min(events.index.min(), -1), 1)
+    left_out = [time for time in left_out if time not in events.index]  # type: ignore[operator]
+    return left_out[-1] if left_out else "its omitted period"
+
+
+def base_note(views: list[FitView]) -> list[str]:
+    """Say what event studies are measured against."""
+
+    def base(view: FitView) -> str:
+        return f"event time {b}" if isinstance(b := view.base_period, int) else b
+
+    if len({base(view) for view in views}) == 1:
+        return [f"Effects are relative to {base(views[0])}."]
+    return [f"{view.name} is relative to {base(view)}." for view in views]

@@ -1,0 +1,1 @@
+"""The result that every estimator returns."""

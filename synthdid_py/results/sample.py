@@ -1,0 +1,52 @@
+"""What a result remembers of its data: names and counts, never rows."""
+
+from dataclasses import dataclass
+
+from synthdid_py.data.panel import Names, Panel
+from synthdid_py.errors import listing
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The data behind a result. `adoptions` holds the label of each cohort's first period."""
+
+    names: Names
+    shape: str
+    unit: str
+    time: str
+    cluster: str
+    nobs: int
+    n_units: int
+    n_periods: int
+    n_clusters: int
+    n_treated_clusters: int
+    adoptions: tuple[object, ...]
+
+    @classmethod
+    def of(cls, panel: Panel) -> "Sample":
+        """Describe a panel."""
+        return cls(
+            panel.names,
+            panel.shape,
+            str(panel.units.name),
+            str(panel.periods.name),
+            str(panel.clusters.name),
+            len(panel.y),
+            len(panel.units),
+            panel.n_periods,
+            len(panel.clusters),
+            panel.n_treated_clusters,
+            () if panel.irregular else tuple(panel.periods[panel.cohorts]),
+        )
+
+    def facts(self) -> dict[str, str]:
+        """Return the lines that open a summary."""
+        units = f", {self.n_units:,} units ({self.unit})" if self.shape == "micro panel" else ""
+        since = f" from {listing(self.adoptions)}" if self.adoptions else ""
+        facts = {
+            "Formula": self.names.formula,
+            "Data": f"{self.shape}: {self.nobs:,} rows{units}, {self.n_periods:,} periods",
+            "Clusters": f"{self.n_clusters:,} ({self.cluster}), "
+            f"{self.n_treated_clusters:,} treated{since}",
+        }
+        return facts | ({"Row weights": self.names.weights} if self.names.weights else {})
