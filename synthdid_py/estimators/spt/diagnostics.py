@@ -1,0 +1,84 @@
+"""Tests of the assumption and of its special cases (Remark 4.2, eq. 13)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from synthdid_py.arrays import Floats
+from synthdid_py.estimators.spt.bootstrap import SLACK, select
+from synthdid_py.estimators.spt.model import Analysis
+from synthdid_py.estimators.spt.permutation import assignments, swap
+from synthdid_py.estimators.spt.program import Groups
+from synthdid_py.inference.inversion import rank_pvalue
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A hypothesis in words, the statistic that tests it, and its p-value."""
+
+    null: str
+    statistic: float
+    pvalue: float
+
+    def __repr__(self) -> str:
+        return f"H0: {self.null}\nstatistic = {self.statistic:.4g}, p-value = {self.pvalue:.3f}"
+
+
+def feasibility(analysis: Analysis) -> HypothesisTest:
+    """Test that some admissible weights fit the moments that do not involve the effect."""
+    model = analysis.model
+    statistic, pvalue = analysis.test(model.layout.overall()).feasibility()
+    if model.inference.method != "studentized":
+        statistic *= model.scale**2
+    fitted = "every donor's gap" if model.assumption.over_time else "the pre-trends"
+    return HypothesisTest(f"some admissible weights fit {fitted}", statistic, pvalue)
+
+
+def low_rank(analysis: Analysis) -> HypothesisTest:
+    """Test that the effects are an affine function of the points (Proposition 3.2)."""
+    model, draws = analysis.model, analysis.draws
+    values = np.zeros(len(draws.means))
+    for part in model.layout.overall():
+        for batch in np.array_split(np.arange(len(values)), len(values) // 100 + 1):
+            points, effects = model.assumption.moments(part, select(draws, batch))
+            points = points - points.mean(axis=1, keepdims=True)
+            effects = (effects - effects.mean(axis=1, keepdims=True))[..., None]
+            fitted = points @ np.linalg.pinv(points, 1e-10) @ effects
+            values[batch] += ((effects - fitted) ** 2).sum(axis=(1, 2))
+    slack = SLACK * max(float(np.median(values)), 1e-6)
+    return HypothesisTest(
+        "affine weights identify a point (the trends have low rank)",
+        values[0] * model.scale**2,
+        rank_pvalue((1 + model.inference.h) * values[0] - slack, values[1:]),
+    )
+
+
+def did_weights(analysis: Analysis) -> HypothesisTest:
+    """Test that donors weighted by their sizes fit the pre-trends: parallel pre-trends."""
+    model, data, inference = analysis.model, analysis.data, analysis.model.inference
+    estimand = model.layout.overall()
+
+    def misses(groups: Groups, sizes: Floats) -> Floats:
+        parts = []
+        for part in estimand:
+            shares = sizes[..., part.donors] / sizes[..., part.donors].sum(axis=-1, keepdims=True)
+            parts.append(
+                (shares[..., None] * model.assumption.moments(part, groups)[0]).sum(axis=-2)
+            )
+        return np.concatenate(parts, axis=-1)
+
+    if inference.method == "placebo":
+        placebos = swap(data, assignments(estimand, data.start, inference.reps, inference.seed)[0])
+        own, *others = misses(placebos, placebos.sizes)
+    else:  # the moments are linear, so the plain bootstrap is valid
+        sizes = data.sizes + np.pad(
+            analysis.noise.source.draw()[..., data.means.shape[1]], ((1, 0), (0, 0))
+        )
+        drawn = misses(analysis.noise.perturb(data, 1.0, model.scale), sizes)
+        own, others = drawn[0], list(drawn[1:] - drawn[0])
+    statistic = float((own**2).sum())
+    return HypothesisTest(
+        "the difference-in-differences weights fit the pre-trends",
+        statistic * model.scale**2,
+        rank_pvalue(statistic - 1e-12, (np.array(others) ** 2).sum(axis=1)),
+    )

@@ -1,0 +1,95 @@
+"""The tables of an SPT fit: event study, weights and counterfactual."""
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats
+from synthdid_py.estimators.spt.estimands import Part
+from synthdid_py.estimators.spt.model import Analysis, Model, Row, frame
+from synthdid_py.inference.inversion import Hull
+from synthdid_py.report.view import MISS
+from synthdid_py.results.frames import by_cohort
+
+
+def pre_gaps(analysis: Analysis) -> dict[Part, Floats]:
+    """Return, per cohort, how the closest fit misses each pre-period, relative to the last one."""
+    model = analysis.model
+    if model.assumption.over_time:  # time weights are fitted across donors, not across periods
+        return {part: np.empty(0) for part in model.layout.overall()}
+    # Under a tolerance many fits are equally admissible; the closest is the one without it.
+    bounder = (
+        Analysis(model.with_tolerance(0)) if model.assumption.tolerance else analysis
+    ).bounder
+    gaps = {}
+    for part in model.layout.overall():
+        fit = bounder.admissible(part)
+        path = np.r_[0.0, np.cumsum(fit.misses * (not fit.exact))]
+        gaps[part] = (path - path[-1]) * model.scale + 0.0
+    return gaps
+
+
+def event_study(
+    model: Model, gaps: dict[Part, Floats], rows: list[Row], alpha: float
+) -> pd.DataFrame:
+    """Put the misses, averaged by cohort size, before the effects."""
+    cells, misses = model.layout.cells, []
+    leads = max(map(len, gaps.values()))
+    for lead in range(leads, 0, -1):
+        seen = [part for part in gaps if len(gaps[part]) >= lead]
+        sizes = [cells.sizes[cells.start == part.cohort].sum() for part in seen]
+        miss = np.average([gaps[part][-lead] for part in seen], weights=sizes)
+        misses.append(Row(np.full(2, miss), Hull(np.nan, np.nan), np.nan))
+    table = frame([*misses, *rows], pd.Index(np.arange(-leads, len(rows))), alpha)
+    return table.assign(**{MISS: table.index < 0})
+
+
+def bands(model: Model, pointwise: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Widen an event study to hold at all event times together, by Bonferroni's inequality."""
+    estimands, table = model.layout.by_event_time(), pointwise.copy()
+    rows = Analysis(model).rows(estimands, alpha / len(estimands))
+    rows = [row._replace(pvalue=min(row.pvalue * len(rows), 1.0)) for row in rows]
+    wider = frame(rows, pd.Index(np.arange(len(rows))), alpha)
+    table.loc[wider.index, wider.columns] = wider
+    return table
+
+
+def weights(analysis: Analysis) -> pd.DataFrame:
+    """List the weights that attain the overall bounds."""
+    model, tables = analysis.model, {}
+    cells = model.layout.cells
+    for part in model.layout.overall():
+        ends = analysis.bounder.extremes(part).weights.T
+        if model.assumption.over_time:
+            tables[part] = pd.DataFrame(ends, cells.periods[part.pre], ["lower", "upper"])
+        else:
+            tables[part] = cells.by_label(part.donors, lower=ends[:, 0], upper=ends[:, 1])
+    return _by_cohort(model, tables)
+
+
+def counterfactual(analysis: Analysis, gaps: dict[Part, Floats]) -> pd.DataFrame:
+    """Give each cohort's outcome, and the bounds on its counterfactual and on their gap."""
+    model, tables = analysis.model, {}
+    layout, cells = model.layout, model.layout.cells
+    for part, before in gaps.items():
+        periods = slice(part.pre.start, None)
+        observed = (cells.shares(part.cohort) @ cells.means)[periods]
+        gap = np.full((len(observed), 2), np.nan)
+        gap[: len(before)] = before[:, None]
+        gap[len(part.pre) :] = [
+            analysis.bounder.extremes(layout.part(part.cohort, range(t, t + 1))).bounds
+            * model.scale
+            for t in part.post
+        ]
+        columns = {
+            "observed": observed,
+            "counterfactual_lower": observed - gap[:, 1],
+            "counterfactual_upper": observed - gap[:, 0],
+            "gap_lower": gap[:, 0],
+            "gap_upper": gap[:, 1],
+        }
+        tables[part] = pd.DataFrame(columns, cells.periods[periods])
+    return _by_cohort(model, tables)
+
+
+def _by_cohort(model: Model, tables: dict[Part, pd.DataFrame]) -> pd.DataFrame:
+    return by_cohort(model.layout.cells.periods, {part.cohort: t for part, t in tables.items()})

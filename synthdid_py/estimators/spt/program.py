@@ -1,0 +1,139 @@
+"""The paper's moment conditions (eq. 27), written as points for the simplex solver.
+
+Every variable has a *point*, its contribution to the moments that must be zero, and an *effect*,
+the treatment effect if it had all the weight. An effect ``tau`` is in the identified set if some
+admissible ``w`` has ``w @ points = 0`` and ``w @ effects = tau``. The weights come first; after
+them come the slack variables that turn an equality into a tolerance.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.estimators.spt.estimands import Estimand, Part, pool
+from synthdid_py.solvers.simplex import Solution, simplex_least_squares
+
+BALANCE_WEIGHT = 30.0  # on a covariate's gap in SDs, against trends whose typical miss is one
+
+
+class Groups(NamedTuple):
+    """The groups' series, in the data or, with a leading axis, in draws or permutations of them."""
+
+    means: Floats  # (groups, periods)
+    sizes: Floats  # (groups,)
+    traits: Floats  # (groups, covariates to balance)
+    start: Ints  # (groups,), never with a leading axis
+    # How far each cohort's pooled series moves because its groups' shares are estimated.
+    drift: dict[int, Floats] | None = None
+
+    def treated(self, cohort: int) -> Floats:
+        """Return a cohort's pooled series."""
+        series = pool(self.means, self.sizes, self.start == cohort)
+        return series + self.drift[cohort] if self.drift else series
+
+
+class Limits(NamedTuple):
+    """The bounds of the variables, and the simplex that each belongs to (-1 for a slack)."""
+
+    lower: Floats
+    upper: Floats
+    block: Ints
+
+    def solve(self, points: Floats, target: ArrayLike = 0.0, start: ArrayLike = 0.0) -> Solution:
+        """Minimize the sum of squared moments."""
+        return simplex_least_squares(
+            points, target, lower=self.lower, upper=self.upper, block=self.block, start=start
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Assumption:
+    """What the weights are and what they must satisfy, in standardized units.
+
+    `balance` has a (lower, upper) row for each covariate: the allowed gap, donors minus treated.
+    """
+
+    over_time: bool = False
+    affine: bool = False
+    max_weight: float = np.inf
+    tolerance: float = 0.0
+    balance: Floats = field(default_factory=lambda: np.empty((0, 2)))
+
+    def n_weights(self, part: Part) -> int:
+        """Count a part's weights."""
+        return len(part.pre) if self.over_time else len(part.donors)
+
+    def n_moments(self, part: Part) -> int:
+        """Count a part's moments, without those of balance and the post moment."""
+        return len(part.donors) if self.over_time else len(part.pre) - 1
+
+    def moments(self, part: Part, groups: Groups) -> tuple[Floats, Floats]:
+        """Return the weights' points and effects; the points are treated minus donor."""
+        gaps = groups.treated(part.cohort)[..., None, :] - groups.means[..., part.donors, :]
+        pre = gaps[..., part.pre.start : part.pre.stop]
+        post = gaps[..., part.post.start : part.post.stop].mean(axis=-1)
+        if not self.over_time:
+            return np.diff(pre), post - pre[..., -1]
+        # Appendix B.1: every donor gives the same difference in differences, which is the effect.
+        changes = (post[..., None] - pre).swapaxes(-1, -2)
+        effects = changes.mean(axis=-1)
+        return changes - effects[..., None], effects
+
+    def imbalance(self, part: Part, groups: Groups) -> Floats:
+        """Return each donor's covariates minus the cohort's."""
+        treated = pool(groups.traits, groups.sizes, groups.start == part.cohort)
+        return groups.traits[..., part.donors, :] - treated[..., None, :]
+
+    def horizon(self, part: Part) -> float:
+        """Count the one-period trends between the base period and the average post-period."""
+        return float(np.mean(part.post)) - part.pre[-1]
+
+    def _slacks(self, part: Part) -> tuple[Floats, Floats]:
+        """Return the slack variables' rows (point, then effect) and their bounds."""
+        trends, d = self.n_moments(part), self.tolerance
+        bounds = np.vstack([np.full((trends, 2), [-d, d]), self.balance, [[-d, d]]])
+        rows = np.diag(
+            [1.0] * trends + [-BALANCE_WEIGHT] * len(self.balance) + [self.horizon(part)]
+        )
+        used = bounds.any(axis=1)
+        return rows[used], bounds[used]
+
+    def program(self, part: Part, groups: Groups) -> Floats:
+        """Return a row for each variable of one part: its point, then its effect."""
+        points, effects = self.moments(part, groups)
+        slacks, (k, m) = self._slacks(part)[0], points.shape[-2:]
+        rows = np.empty((*points.shape[:-2], k + len(slacks), slacks.shape[1]))
+        rows[..., :k, :m], rows[..., :k, -1], rows[..., k:, :] = points, effects, slacks
+        if len(self.balance):
+            rows[..., :k, m:-1] = BALANCE_WEIGHT * self.imbalance(part, groups)
+        return rows
+
+    def limits(self, estimand: Estimand) -> Limits:
+        """Return the limits of all variables of an estimand, part by part."""
+        rows = []
+        for i, part in enumerate(estimand):
+            weight = -np.inf if self.affine else 0.0, self.max_weight, i
+            rows += [weight] * self.n_weights(part)
+            rows += [(lower, upper, -1) for lower, upper in self._slacks(part)[1]]
+        lower, upper, block = np.array(rows).T
+        return Limits(lower, upper, block.astype(np.intp))
+
+    def post_weight(self, estimand: Estimand) -> float:
+        """Return the weight of the post moment. With time weights it stands for every donor's."""
+        return np.sqrt(np.mean([len(part.donors) for part in estimand])) if self.over_time else 1.0
+
+    def joint(self, estimand: Estimand, groups: Groups) -> Floats:
+        """Return the points of all parts. They share only the last moment, the average effect."""
+        programs = [self.program(part, groups) for part in estimand]
+        heights, widths = np.cumsum(
+            [(0, 0), *((p.shape[-2], p.shape[-1] - 1) for p in programs)], 0
+        ).T
+        points = np.zeros((*programs[0].shape[:-2], heights[-1], widths[-1] + 1))
+        for i, (part, rows) in enumerate(zip(estimand, programs, strict=True)):
+            own = slice(heights[i], heights[i + 1])
+            points[..., own, widths[i] : widths[i + 1]] = rows[..., :-1]
+            points[..., own, -1] = rows[..., -1] * (part.share * self.post_weight(estimand))
+        return points

@@ -1,0 +1,87 @@
+"""Restrictions on the weights beyond the pre-trends: balance and caps (Remark 4.1, section 6)."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import SynthdidError, count, listing, show
+from synthdid_py.estimators.spt.estimands import Layout
+from synthdid_py.estimators.spt.program import Assumption, Groups
+from synthdid_py.solvers.linear import Polytope
+
+Balance = str | Iterable[str] | Mapping[str, float | tuple[float, float]] | None
+
+
+def allowed_gaps(balance: Balance) -> dict[str, tuple[float, float]]:
+    """Read `balance` as the allowed range of donors minus treated, for each covariate."""
+    if not isinstance(balance, Mapping):
+        listed = isinstance(balance, Iterable) and not isinstance(balance, str)
+        names: Any = balance if listed else [] if balance is None else [balance]
+        balance = dict.fromkeys(names, 0.0)
+    gaps = {}
+    for name, gap in balance.items():
+        ends: Any = (-float(gap), gap) if isinstance(gap, Real) else gap
+        numeric = np.shape(ends) == (2,) and all(isinstance(end, Real) for end in ends)
+        if not numeric or not ends[0] <= ends[1]:
+            raise SynthdidError(
+                f"balance[{name!r}]={gap!r} must be the largest gap allowed, or a (lower, upper) "
+                "range for the donors' mean minus the treated mean."
+            )
+        gaps[name] = float(ends[0]), float(ends[1])
+    return gaps
+
+
+def group_traits(
+    panel: Panel, group: Ints, gaps: dict[str, tuple[float, float]]
+) -> tuple[Floats, Floats, list[str]]:
+    """Return the groups' means before any adoption and the allowed gaps, both in SDs, and notes."""
+    early = panel.time < panel.cohorts[0]
+    member, weight = group[panel.unit][early], panel.weight[early]
+    traits, ranges, notes = np.empty((group.max() + 1, len(gaps))), np.empty((len(gaps), 2)), []
+    for j, (name, ends) in enumerate(gaps.items()):
+        bad = early & ~np.isfinite(panel.extra[name])
+        if bad.any():
+            raise SynthdidError(
+                f"balance needs {name!r} in every row before adoption, but it is missing or "
+                f"infinite for {panel.locate(bad)}. Fill it in, as with the cluster's mean."
+            )
+        values = panel.extra[name][early]
+        means = np.bincount(member, weight * values) / np.bincount(member, weight)
+        sd = (
+            means.std() if means.std() > 1e-12 * np.abs(means).max() else np.abs(means).max() or 1.0
+        )
+        traits[:, j], ranges[j] = (means - means.mean()) / sd, np.array(ends) / sd
+        if np.abs(values - means[member]).max() > 1e-9 * sd:
+            notes.append(
+                f"{name!r} varies within clusters. The weights balance its mean before "
+                f"{show(panel.periods[panel.cohorts[0]])}, which the inference takes as known."
+            )
+    return traits, ranges, notes
+
+
+def check_restrictions(
+    assumption: Assumption, layout: Layout, data: Groups, names: list[str]
+) -> None:
+    """Refuse restrictions that no weights can meet, naming the first that fails."""
+    for part in layout.overall():  # it has the fewest donors of all estimands
+        k, cap = assumption.n_weights(part), assumption.max_weight
+        cohort = f"the cohort of {show(layout.cells.periods[part.cohort])}"
+        if k * cap < 1 - 1e-12:
+            raise SynthdidError(
+                f"max_weight={cap:g} cannot hold: the {count(k, 'weight')} of {cohort} must sum to "
+                f"one. Allow at least 1/{k}."
+            )
+        rows = np.vstack([np.ones(k), assumption.imbalance(part, data).T]) if names else np.ones(0)
+        ends = np.vstack([[1.0, 1.0], assumption.balance])
+        for used in range(2, len(names) + 2):
+            floor = -np.inf if assumption.affine else 0.0
+            if Polytope(rows[:used], ends[:used, 0], ends[:used, 1], floor, cap).is_empty():
+                others = f" together with {listing(names[: used - 2])}" if used > 2 else ""
+                raise SynthdidError(
+                    f"No admissible weights balance {names[used - 2]!r}{others} for {cohort}. "
+                    f"Allow a gap, as in balance={{{names[used - 2]!r}: 0.5}}, or leave it out."
+                )

@@ -1,0 +1,151 @@
+"""The result of `spt`, with the questions that only bounds raise."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.errors import SynthdidError
+from synthdid_py.estimators.spt import diagnostics
+from synthdid_py.estimators.spt.diagnostics import HypothesisTest
+from synthdid_py.estimators.spt.model import Analysis, Model, frame
+from synthdid_py.estimators.spt.tolerance import least_tolerance
+from synthdid_py.options import check_count, check_number
+from synthdid_py.report import plots
+from synthdid_py.report.view import interval_names
+from synthdid_py.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SptResult(Result):
+    """A `Result` whose effect is a set. Its own methods all concern the overall effect.
+
+    Attributes
+    ----------
+    exact_fit : bool
+        Whether some weights fit the sample's pre-trends. If not, `bounds` ranges over the
+        closest-fitting weights, and the confidence set still stands.
+    smallest_tolerance : float
+        The smallest `tolerance` that gives an exact fit; NaN with time weights.
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.death_penalty()
+    >>> fit = sd.spt("murdrate ~ treat | county + year", data, cluster="state")
+    >>> fit.exact_fit, fit.contains(0), fit.breakdown()
+    (True, True, 0.0)
+    """
+
+    exact_fit: bool
+    smallest_tolerance: float
+    _model: Model
+    _feasibility: HypothesisTest | None
+
+    def contains(self, value: float) -> bool:
+        """Say whether `value` is in the confidence set or, without inference, in the bounds."""
+        model = self._model
+        if not np.isfinite(value):
+            raise SynthdidError(f"value={value!r} must be a finite number.")
+        if model.inference.method == "none":
+            lower, upper = self.bounds().iloc[0]
+            return bool(lower - 1e-9 * model.scale <= value <= upper + 1e-9 * model.scale)
+        pvalue = Analysis(model).test(model.layout.overall()).pvalue(value / model.scale)
+        return pvalue > self.alpha * (1 + 1e-12)
+
+    def feasibility_test(self) -> HypothesisTest:
+        """Test that some admissible weights fit the population's pre-trends (Remark 4.2)."""
+        return self._feasibility or diagnostics.feasibility(Analysis(self._model))
+
+    def low_rank_test(self) -> HypothesisTest:
+        """Test the condition under which affine weights identify a point (Proposition 3.2).
+
+        It has power only with more donors than pre-periods (the reverse for time weights).
+        """
+        return diagnostics.low_rank(Analysis(self._model))
+
+    def did_weights_test(self) -> HypothesisTest:
+        """Test that the weights of difference-in-differences fit the pre-trends (eq. 13)."""
+        return diagnostics.did_weights(Analysis(self._unit_model("did_weights_test")))
+
+    def breakdown(self, value: float = 0.0) -> float:
+        """Return the smallest `tolerance` at which exactly fitting weights give the effect `value`.
+
+        It is computed from the sample's cell means, and ignores their sampling error.
+        """
+        model = self._unit_model("breakdown")
+        estimand, effect = model.layout.overall(), value / model.scale
+        return model.scale * least_tolerance(model.assumption, estimand, model.data, effect)
+
+    def sensitivity(
+        self, tolerances: Iterable[float] | None = None, *, confidence: bool = False
+    ) -> pd.DataFrame:
+        """Tabulate the bounds over the tolerance, and with `confidence` their confidence sets.
+
+        The default tolerances run from zero to well past the breakdown, which is among them.
+        """
+        model = self._unit_model("sensitivity")
+        if confidence and model.inference.method not in ("bootstrap", "placebo"):
+            raise SynthdidError("confidence=True needs a fit with bootstrap or placebo inference.")
+        if tolerances is None:
+            marks = [self.smallest_tolerance, self.breakdown()]
+            grid = np.linspace(0, 1.5 * marks[1] or model.scale / 2, 11)
+            tolerances = sorted(
+                {*marks, *grid[~np.isclose(grid[:, None], marks, atol=0).any(axis=1)]}
+            )
+        rows, overall = {}, model.layout.overall()
+        for tolerance in np.atleast_1d(
+            np.array(tolerances if np.isscalar(tolerances) else list(tolerances), object)
+        ):
+            check_number("tolerances", tolerance, zero=True)
+            analysis = Analysis(model.with_tolerance(tolerance))
+            bounds = analysis.bounder.bounds(overall) * model.scale
+            rows[float(tolerance)] = [*bounds, analysis.bounder.exact(overall)]
+            if confidence:
+                rows[float(tolerance)] += analysis.row(overall, self.alpha).hull[:2]
+        columns = ["Lower bound", "Upper bound", "Exact fit"]
+        columns += interval_names(self.alpha) if confidence else []
+        return pd.DataFrame(list(rows.values()), pd.Index(rows, name="tolerance"), columns)
+
+    def plot_sensitivity(
+        self,
+        tolerances: Iterable[float] | None = None,
+        *,
+        confidence: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Plot `sensitivity`, with the breakdown marked."""
+        table = self.sensitivity(tolerances, confidence=confidence)
+        return plots.sensitivity(table, self.breakdown(), self.sample.names.outcome, ax)
+
+    def placebo_in_time(self, leads: int | Iterable[int] | None = None) -> pd.DataFrame:
+        """Refit as if adoption came `leads` periods early, on the periods before the real one.
+
+        Each row is the mean placebo effect over those periods, and should cover zero. The default
+        leads are 1 to 3.
+        """
+        layout = self._model.layout
+        most = max(len(part.pre) for part in layout.overall()) - 1
+        if leads is None:
+            leads = range(1, min(max(most, 1), 3) + 1)
+        leads = list(leads) if isinstance(leads, Iterable) else [leads]
+        for lead in leads:
+            check_count("leads", lead)
+            if lead > most:
+                raise SynthdidError(
+                    f"A placebo {lead} periods early needs {lead + 1} pre-periods, and there are "
+                    f"{most + 1}."
+                )
+        rows = Analysis(self._model).rows([layout.backdated(lead) for lead in leads], self.alpha)
+        return frame(rows, pd.Index(leads, name="lead"), self.alpha)
+
+    def _unit_model(self, name: str) -> Model:
+        if self._model.assumption.over_time:
+            raise SynthdidError(f"{name}() concerns weights on donors. Fit with over='units'.")
+        return self._model

@@ -1,0 +1,163 @@
+"""The sampling error of the cell means, including that of any covariate adjustment."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.data.cells import average
+from synthdid_py.data.collinear import independent_columns
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import SynthdidError, listing
+from synthdid_py.estimators.spt.program import Groups
+from synthdid_py.inference.multipliers import (
+    ExponentialDraws,
+    GroupSample,
+    NormalDraws,
+    group_samples,
+)
+
+CHEAP = 20_000_000  # sampling units times draws up to which 'auto' takes exponential multipliers
+
+
+class Adjusted(NamedTuple):
+    """A panel with its outcome net of covariates, and each row's pull on their coefficients."""
+
+    panel: Panel
+    coefficients: dict[str, float]
+    influence: Floats
+
+
+def adjust(panel: Panel) -> Adjusted:
+    """Remove the covariates' effect, fitted within cluster-period cells on untreated rows."""
+    names = np.array(panel.names.covariates, object)
+    if not len(names):
+        return Adjusted(panel, {}, panel.x)
+    if panel.shape == "aggregate panel":
+        raise SynthdidError(
+            f"Covariates ({listing(names)}) are fitted within cells, and an aggregate panel has "
+            "one row per cell. Leave them out; balance= makes the weights match them."
+        )
+    weight = panel.weight * (panel.treated == 0)
+    cell = panel.cluster[panel.unit] * panel.n_periods + panel.time
+    totals = np.bincount(cell, weight).clip(1e-300)
+
+    def within(values: Floats) -> Floats:
+        values = values - values.mean()
+        return values - (np.bincount(cell, weight * values) / totals)[cell]
+
+    x = np.column_stack([within(column) for column in panel.x.T])
+    keep = independent_columns(x, panel.x, weight)
+    if not keep.all():
+        panel = panel.noting(
+            f"Dropped as constant or collinear within cells: {listing(names[~keep], 20)}. To make "
+            "the weights match a cluster-level covariate, use balance=."
+        )
+    x, y = x[:, keep], within(panel.y)
+    scale = np.sqrt(weight @ x**2)
+    pulls = (x / scale * weight[:, None]) @ np.linalg.inv(
+        (x.T * weight) @ x / np.outer(scale, scale)
+    )
+    pulls /= scale
+    beta = y @ pulls
+    centred = panel.x[:, keep] - np.average(panel.x[:, keep], axis=0, weights=panel.weight)
+    return Adjusted(
+        replace(panel, y=panel.y - centred @ beta, x=centred),
+        dict(zip(names[keep], map(float, beta), strict=True)),
+        pulls * (y - x @ beta)[:, None],
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The law of the groups' errors, in the outcome's own units.
+
+    A group's error holds its series, then its size, then its pull on the covariates' coefficients.
+
+    Attributes
+    ----------
+    covariates : (groups, periods, covariates)
+        Their cell means, through which an error in the coefficients reaches every series.
+    effective : (groups,)
+        The smallest effective sample size among each group's cells; infinite if unknown.
+    n
+        The number of sampling units, or None if unknown.
+    pooled
+        Whether the units are a panel's. A cohort's units then act as one sample, since the draws
+        of its groups' sizes carry the differences between them.
+    """
+
+    source: ExponentialDraws | NormalDraws
+    covariates: Floats
+    effective: Floats
+    n: int | None
+    pooled: bool = False
+
+    def sample_sizes(self, start: Ints) -> Floats:
+        """Return the number of sampling units from which each group's error is measured."""
+        if not self.pooled:
+            return self.effective
+        treated = start < self.covariates.shape[1]
+        return np.where(treated, np.bincount(start, self.effective)[start], self.effective)
+
+    def perturb(self, data: Groups, factor: float, scale: float) -> Groups:
+        """Stack the data, which are in units of `scale`, on draws with `factor` times the error."""
+        drawn, n = self.source.draw(), data.means.shape[1]
+        means = np.zeros((len(drawn) + 1, *data.means.shape))
+        means[1:] = drawn[..., :n]
+        if self.covariates.size:
+            means[1:] -= np.tensordot(drawn[..., n + 1 :].sum(axis=1), self.covariates, (1, 2))
+        means *= factor / scale
+        means += data.means
+        sizes = factor * np.pad(drawn[..., n], ((1, 0), (0, 0)))
+        drift = {}
+        for cohort in np.unique(data.start[data.start < n]):
+            own = data.start == cohort
+            apart = data.means[own] - data.treated(cohort)
+            drift[int(cohort)] = sizes[:, own] @ apart / data.sizes[own].sum()
+        return data._replace(means=means, drift=drift)
+
+
+def sampled_noise(
+    adjusted: Adjusted,
+    group: Ints,
+    multiplier: str,
+    reps: int,
+    seed: int,
+    n_jobs: int,
+    progress: bool,
+) -> Noise:
+    """Measure the errors of cell means from the rows behind them."""
+    panel = adjusted.panel
+    n = len(panel.units) if panel.shape == "micro panel" else len(panel.y)
+    exponential = multiplier == "exponential" or (multiplier == "auto" and n * reps <= CHEAP)
+    scores = np.column_stack([panel.weight / panel.n_periods, adjusted.influence])
+    samples: list[GroupSample] = group_samples(panel, panel.y, group, scores, canonical=exponential)
+    source: ExponentialDraws | NormalDraws
+    if exponential:
+        source = ExponentialDraws.of(samples, reps, seed, n_jobs, progress)
+    else:
+        source = NormalDraws(np.array([sample.covariance() for sample in samples]), reps, seed)
+    covariates = np.empty((len(samples), panel.n_periods, panel.x.shape[1]))
+    for j, column in enumerate(panel.x.T):
+        covariates[..., j] = average(panel, column, group)
+    effective = np.array([sample.effective_sizes().min() for sample in samples])
+    return Noise(source, covariates, effective, n, panel.shape == "micro panel")
+
+
+def stated_noise(panel: Panel, group: Ints, name: str, reps: int, seed: int) -> Noise:
+    """Take the errors of an aggregate panel's cells from a column, as independent and normal."""
+    se = panel.extra[name]
+    bad = ~(np.isfinite(se) & (se >= 0))
+    if bad.any():
+        raise SynthdidError(
+            f"The standard errors {name!r} are missing, negative or infinite for "
+            f"{panel.locate(bad)}. Every cell needs one."
+        )
+    k, n = len(panel.units), panel.n_periods
+    covariances = np.zeros((k, n + 1, n + 1))
+    covariances[group[panel.unit], panel.time, panel.time] = se**2
+    return Noise(
+        NormalDraws(covariances, reps, seed), np.empty((k, n, 0)), np.full(k, np.inf), None
+    )

@@ -1,0 +1,1 @@
+"""Resampling and test inversion, shared by the estimators."""
