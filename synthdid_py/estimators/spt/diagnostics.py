@@ -1,7 +1,5 @@
 """Tests of the assumption and of its special cases (Remark 4.2, eq. 13)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from synthdid_py.arrays import Floats
@@ -10,18 +8,7 @@ from synthdid_py.estimators.spt.model import Analysis
 from synthdid_py.estimators.spt.permutation import assignments, swap
 from synthdid_py.estimators.spt.program import Groups
 from synthdid_py.inference.inversion import rank_pvalue
-
-
-@dataclass(frozen=True, repr=False)
-class HypothesisTest:
-    """A hypothesis in words, the statistic that tests it, and its p-value."""
-
-    null: str
-    statistic: float
-    pvalue: float
-
-    def __repr__(self) -> str:
-        return f"H0: {self.null}\nstatistic = {self.statistic:.4g}, p-value = {self.pvalue:.3f}"
+from synthdid_py.results.hypothesis import HypothesisTest
 
 
 def feasibility(analysis: Analysis) -> HypothesisTest:

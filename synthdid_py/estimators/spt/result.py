@@ -9,12 +9,12 @@ import pandas as pd
 
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.spt import diagnostics
-from synthdid_py.estimators.spt.diagnostics import HypothesisTest
 from synthdid_py.estimators.spt.model import Analysis, Model, frame
 from synthdid_py.estimators.spt.tolerance import least_tolerance
 from synthdid_py.options import check_count, check_number
 from synthdid_py.report import plots
 from synthdid_py.report.view import interval_names
+from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
 
 if TYPE_CHECKING:
