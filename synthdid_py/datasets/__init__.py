@@ -1,5 +1,6 @@
-"""Example data."""
+"""Real example data, and the papers' simulation designs."""
 
 from synthdid_py.datasets.examples import death_penalty
+from synthdid_py.datasets.liu import simulate_spt
 
-__all__ = ["death_penalty"]
+__all__ = ["death_penalty", "simulate_spt"]

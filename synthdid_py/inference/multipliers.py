@@ -24,25 +24,24 @@ class GroupSample:
     Under multipliers ``W``, the error of the group's series is
     ``(W @ deviations) / (W @ shares) @ combine``, and that of its scores is ``(W - 1) @ scores``.
     `deviations` and `shares` are sparse for cross-sections, where a row is in one period.
+    `effective` is the number of equally weighted units that the smallest cell is worth (Kish).
     """
 
     deviations: Any
     shares: Any
     combine: Floats
     scores: Floats
+    effective: float
 
     def covariance(self) -> Floats:
         """Return the covariance of the errors of the series and the scores."""
-        own = self.deviations.T @ self.deviations
-        own = (
-            self.combine.T @ (own if isinstance(own, np.ndarray) else own.toarray()) @ self.combine
-        )
+        if isinstance(self.deviations, np.ndarray):
+            own = self.deviations.T @ self.deviations
+        else:
+            own = np.diag(np.bincount(self.deviations.indices, self.deviations.data**2))
+        own = self.combine.T @ own @ self.combine
         cross = self.combine.T @ (self.deviations.T @ self.scores)
         return np.block([[own, cross], [cross.T, self.scores.T @ self.scores]])
-
-    def effective_sizes(self) -> Floats:
-        """Return the number of equally weighted units that each mean is worth (Kish)."""
-        return 1 / np.asarray((self.shares * self.shares).sum(axis=0))
 
     def draw(self, rng: np.random.Generator, reps: int) -> Floats:
         """Draw errors with exponential multipliers of mean one."""
@@ -85,9 +84,10 @@ def _cross_section_samples(
         time, weight, values = panel.time[rows], panel.weight[rows], y[rows]
         share = weight / np.bincount(time, weight)[time]
         deviation = share * (values - np.bincount(time, share * values)[time])
+        effective = 1 / np.bincount(time, share**2).max()
         layout = time, np.arange(len(rows) + 1)
         deviations, shares = (csr_array((v, *layout), (len(rows), n)) for v in (deviation, share))
-        samples.append(GroupSample(deviations, shares, np.eye(n), scores[rows]))
+        samples.append(GroupSample(deviations, shares, np.eye(n), scores[rows], effective))
     return samples
 
 
@@ -116,7 +116,8 @@ def _panel_samples(
             units = units[np.lexsort([signature(key) for key in keys])]
         shares = weights[units] / weights[units].sum(axis=0)
         deviations = shares * (outcomes[units] - (shares * outcomes[units]).sum(axis=0))
-        samples.append(GroupSample(deviations, shares, combine, totals[units]))
+        effective = 1 / (shares**2).sum(axis=0).max()
+        samples.append(GroupSample(deviations, shares, combine, totals[units], effective))
     return samples
 
 

@@ -264,14 +264,21 @@ def solve_batch(
     offset = work[5][:dim]
     for p in range(len(weights)):
         own, target = points[p % len(points)], targets[p % len(targets)]
-        # Weights that sum to one let us move the target into the first block's points, which
-        # keeps a large common level out of every sum.
+        # The first block's weights sum to one, so its points can be measured from the one nearest
+        # the target. That keeps a large level, or a distant target, out of their sums.
+        origin, least = -1, np.inf
+        for j in range(k):
+            distance = 0.0
+            for t in range(dim):
+                distance += (own[j, t] - target[t]) ** 2
+            if block[j] == 0 and distance < least:
+                origin, least = j, distance
         for t in range(dim):
-            offset[t] = -target[t] if len(anchor) == 1 else 0.0
+            offset[t] = (own[origin, t] if origin >= 0 else 0.0) - target[t]
         for j in range(k):
             inside = 1.0 if block[j] == 0 else 0.0
             for t in range(dim):
-                centred[j, t] = own[j, t] - inside * target[t]
+                centred[j, t] = own[j, t] - inside * own[origin, t]
         status[p], values[p] = _solve(
             centred, offset, ridge[p % len(ridge)], linear[p % len(linear)], block,
             lower[p % len(lower)], upper[p % len(upper)], weights[p],

@@ -62,17 +62,17 @@ def simplex_least_squares(
     k, dim = np.shape(points)[-2:]
     given = (points, target, ridge, linear, lower, upper, start)
     shapes = ((k, dim), (dim,), (), (k,), (k,), (k,), (k,))
-    batch = np.broadcast_shapes(
-        *(np.shape(a)[: max(np.ndim(a) - len(s), 0)] for a, s in zip(given, shapes, strict=True))
-    )
-    points, target, ridge, linear, lower, upper, start = map(_stack, given, shapes)
-    size = int(np.prod(batch))
+    arrays = [np.asarray(values, float) for values in given]
+    sizes = {len(a) for a, shape in zip(arrays, shapes, strict=True) if a.ndim > len(shape)}
+    batch = np.broadcast_shapes(*sizes)
+    points, target, ridge, linear, lower, upper, start = map(_stack, arrays, shapes)
+    size = batch[0] if batch else 1
     block = np.zeros(k, np.intp) if block is None else np.array(block, np.intp)
-    weights = np.broadcast_to(start, (size, k)).copy()
+    weights = np.full((size, k), start)
     values, status = np.empty(size), np.empty(size, np.intp)
     most_free = (k if ridge.any() else min(k, dim)) + 1
     kernel.solve_batch(
-        points, target, ridge, np.pad(linear, ((0, 0), (0, 1))), block, lower, upper,
+        points, target, ridge, np.hstack([linear, 0 * linear[:, :1]]), block, lower, upper,
         weights, values, status,
         np.zeros((k + 1, dim)), np.full(block.max() + 2, k), np.empty(most_free, np.intp),
         np.empty((most_free, dim)), np.empty((most_free, most_free)),
@@ -89,9 +89,8 @@ def simplex_least_squares(
     return Solution(weights.reshape(*batch, k), values.reshape(batch)[()])
 
 
-def _stack(values: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    """Give `values` one leading axis, in the one memory layout that the kernel is compiled for."""
-    array = np.asarray(values, float)
-    if array.ndim <= len(shape):
-        array = np.full((1, *shape), array)
-    return np.require(array, requirements=["C", "W"])
+def _stack(array: Floats, shape: tuple[int, ...]) -> Floats:
+    """Give `array` one leading axis, in the one memory layout that the kernel is compiled for."""
+    if array.shape[1:] == shape and array.ndim and array.flags.carray:
+        return array
+    return np.full((len(array) if array.ndim > len(shape) else 1, *shape), array)

@@ -14,7 +14,7 @@ from synthdid_py.results.hypothesis import HypothesisTest
 def feasibility(analysis: Analysis) -> HypothesisTest:
     """Test that some admissible weights fit the moments that do not involve the effect."""
     model = analysis.model
-    statistic, pvalue = analysis.test(model.layout.overall()).feasibility()
+    statistic, pvalue = analysis.overall_test.feasibility()
     if model.inference.method != "studentized":
         statistic *= model.scale**2
     fitted = "every donor's gap" if model.assumption.over_time else "the pre-trends"

@@ -117,8 +117,12 @@ class Analysis:
             )
         return self.model.inference.noise
 
-    def test(self, estimand: Estimand) -> EffectTest:
-        """Set up the test of an estimand."""
+    @cached_property
+    def overall_test(self) -> EffectTest:
+        """The test of the overall effect, which also tests feasibility."""
+        return self._test(self.model.layout.overall())
+
+    def _test(self, estimand: Estimand) -> EffectTest:
         assumption, inference = self.model.assumption, self.model.inference
         if inference.method == "none":
             raise SynthdidError(
@@ -138,7 +142,8 @@ class Analysis:
         scale, bounds = self.model.scale, self.bounder.bounds(estimand)
         if self.model.inference.method == "none":
             return Row(bounds * scale, Hull(np.nan, np.nan), np.nan)
-        test = self.test(estimand)
+        overall = key(estimand) == key(self.model.layout.overall())
+        test = self.overall_test if overall else self._test(estimand)
         lower, upper, holes = test.interval(alpha, self.bounder.centre(estimand))
         return Row(bounds * scale, Hull(lower * scale, upper * scale, holes), test.pvalue(0.0))
 

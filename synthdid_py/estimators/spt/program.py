@@ -128,12 +128,16 @@ class Assumption:
     def joint(self, estimand: Estimand, groups: Groups) -> Floats:
         """Return the points of all parts. They share only the last moment, the average effect."""
         programs = [self.program(part, groups) for part in estimand]
+        for part, rows in zip(estimand, programs, strict=True):
+            rows[..., -1] *= part.share * self.post_weight(estimand)
+        if len(programs) == 1:
+            return programs[0]
         heights, widths = np.cumsum(
             [(0, 0), *((p.shape[-2], p.shape[-1] - 1) for p in programs)], 0
         ).T
         points = np.zeros((*programs[0].shape[:-2], heights[-1], widths[-1] + 1))
-        for i, (part, rows) in enumerate(zip(estimand, programs, strict=True)):
+        for i, rows in enumerate(programs):
             own = slice(heights[i], heights[i + 1])
             points[..., own, widths[i] : widths[i + 1]] = rows[..., :-1]
-            points[..., own, -1] = rows[..., -1] * (part.share * self.post_weight(estimand))
+            points[..., own, -1] = rows[..., -1]
         return points

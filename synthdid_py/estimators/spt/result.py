@@ -56,7 +56,7 @@ class SptResult(Result):
         if model.inference.method == "none":
             lower, upper = self.bounds().iloc[0]
             return bool(lower - 1e-9 * model.scale <= value <= upper + 1e-9 * model.scale)
-        pvalue = Analysis(model).test(model.layout.overall()).pvalue(value / model.scale)
+        pvalue = Analysis(model).overall_test.pvalue(value / model.scale)
         return pvalue > self.alpha * (1 + 1e-12)
 
     def feasibility_test(self) -> HypothesisTest:

@@ -142,7 +142,7 @@ def sampled_noise(
     covariates = np.empty((len(samples), panel.n_periods, panel.x.shape[1]))
     for j, column in enumerate(panel.x.T):
         covariates[..., j] = average(panel, column, group)
-    effective = np.array([sample.effective_sizes().min() for sample in samples])
+    effective = np.array([sample.effective for sample in samples])
     return Noise(source, covariates, effective, n, panel.shape == "micro panel")
 
 

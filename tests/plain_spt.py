@@ -1,0 +1,67 @@
+"""Synthetic parallel trends as the paper writes it, slowly, on SciPy's solvers."""
+
+import numpy as np
+from scipy.optimize import linprog, nnls
+
+
+def cell_means(data, weight=None):
+    """Return the treated clusters pooled with fixed shares, and then the donors."""
+    w = data[weight] if weight else 1.0
+    sums = data.assign(w=w, wy=w * data["y"]).groupby(["state", "time"])[["wy", "w"]].sum()
+    means, sizes = (sums["wy"] / sums["w"]).unstack(), sums["w"].unstack().sum(axis=1)
+    treated = data.groupby("state")["treat"].max() == 1
+    return np.vstack([np.average(means[treated], 0, sizes[treated]), means[~treated]])
+
+
+def system(means, n_pre, post):
+    """Return A and b of eq. (28); the last row is the change since the last pre-period."""
+    change = means[:, post].mean(axis=1) - means[:, n_pre - 1]
+    trends = np.column_stack([np.diff(means[:, :n_pre]), change]).T
+    return trends[:, 1:], trends[:, 0]
+
+
+def least_squares(a, b):
+    """Solve on the simplex exactly: the solution of this NNLS problem is proportional to it."""
+    gaps = a - b[:, None]
+    w = nnls(np.vstack([gaps, np.ones(a.shape[1])]), np.r_[0 * b, 1.0], maxiter=5000)[0]
+    return w / w.sum(), np.sum((gaps @ w / w.sum()) ** 2)
+
+
+def criterion(a, b, effect):
+    return least_squares(a, b - effect * np.eye(len(b))[-1])[1]
+
+
+def bounds(a, b, tolerance=0.0, horizon=1.0, cap=None, rows=None, limits=None):
+    """Solve eq. (9). `rows @ w <= limits` are further restrictions."""
+    k, pre = a.shape[1], a[:-1]
+    upper = np.vstack([pre, -pre, np.empty((0, k)) if rows is None else rows])
+    room = np.r_[b[:-1] + tolerance, tolerance - b[:-1], [] if rows is None else limits]
+    ends = []
+    for sign in (-1, 1):
+        answer = linprog(sign * a[-1], upper, room, np.ones((1, k)), [1.0], (0, cap))
+        if answer.status == 2:
+            return None
+        ends.append(b[-1] - a[-1] @ answer.x + sign * tolerance * horizon)
+    return ends
+
+
+def keeps(effect, a, b, draws, n, alpha=0.05):
+    """Decide as in eq. (34), (37) and (39). `draws` holds bootstrap analogs of (A, b)."""
+    step, own = n**-0.49, criterion(a, b, effect)
+    h = step * np.sqrt(n)
+    derivatives = [
+        (criterion(a + h * (a_star - a), b + h * (b_star - b), effect) - own) / step
+        for a_star, b_star in draws
+    ]
+    critical = np.quantile(derivatives, 1 - alpha + 1e-6, method="inverted_cdf")
+    return np.sqrt(n) * own <= critical + 1e-6
+
+
+def permutation_pvalue(effect, means, n_pre):
+    means = means.copy()
+    means[0, n_pre:] -= effect
+    statistics = []
+    for i in range(len(means)):
+        a, b = system(np.vstack([means[i], np.delete(means, i, 0)]), n_pre, slice(n_pre, None))
+        statistics.append(least_squares(a, b)[1] - least_squares(a[:-1], b[:-1])[1])
+    return np.mean(np.array(statistics) >= statistics[0] - 1e-10)
