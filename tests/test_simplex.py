@@ -101,6 +101,15 @@ def test_affine_weights_agree_with_ordinary_least_squares(kind):
         assert value == pytest.approx(optimum, rel=1e-9, abs=1e-10)
 
 
+def test_affine_weights_stay_accurate_when_warm_started_from_afar():
+    rng = np.random.default_rng(3)
+    points, weights = rng.normal(size=(200, 20, 7)), 0.0
+    for distance in (1e4, -1e4, 1.0, 1e4, 0.0):
+        target = distance * np.eye(7)[-1]
+        weights, value = simplex_least_squares(points, target, lower=-np.inf, start=weights)
+        assert value.max() < 1e-9 and np.abs(weights.sum(axis=1) - 1).max() < 1e-6
+
+
 @settings(max_examples=400, deadline=None, derandomize=True)
 @given(st.sampled_from(KINDS), st.integers(1, 60), st.integers(1, 45), st.integers(0, 2**32))
 def test_no_point_offers_a_descent(kind, k, dim, seed):

@@ -151,16 +151,37 @@ def _residual(points: Floats, offset: Floats, w: Floats, length: Floats, out: Fl
 
 
 @_compile
+def _steepest(
+    points: Floats, residual: Floats, ridge: float, linear: Floats, block: Ints, lo: Floats,
+    hi: Floats, w: Floats, anchor: Ints, length: Floats, size: float, slope: Floats, tried: Floats,
+) -> int:  # fmt: skip
+    """Write half the gradient into `slope`, and return the weight most worth moving, or -1."""
+    for j in range(len(block)):
+        slope[j] = _dot(points[j], residual, len(residual)) + ridge * w[j] + linear[j] / 2
+    best, steepest = -1, 0.0
+    for j in range(len(block)):
+        a = anchor[block[j]]
+        gain, span = slope[j] - slope[a], length[j] + length[a]
+        noise = FLAT * (span * size + abs(linear[j]) + abs(linear[a]))
+        if not tried[j] and ((gain < -noise and w[j] < hi[j]) or (gain > noise and w[j] > lo[j])):
+            score = abs(gain) / (span + size + 1e-300)
+            if score > steepest:
+                best, steepest = j, score
+    return best
+
+
+@_compile
 def _solve(
     points: Floats, offset: Floats, ridge: float, linear: Floats, block: Ints, lo: Floats,
     hi: Floats, w: Floats, anchor: Ints, free: Ints, edges: Floats, chol: Floats, work: Floats,
 ) -> tuple[int, float]:  # fmt: skip
     """Solve one problem in place. Index `k` is a zero point that anchors the blockless weights."""
     k, dim = len(block), points.shape[1]
-    length, slope, move, step, residual = work[0], work[1], work[2], work[3], work[4][:dim]
+    length, slope, move, step, tried = work[0], work[1], work[2], work[3], work[4]
+    residual = work[5][:dim]
     for j in range(k + 1):
         length[j] = np.sqrt(_dot(points[j], points[j], dim) + ridge)
-    slope[k] = 0.0
+        slope[j] = tried[j] = 0.0
     if not _fill(w, length, block, len(anchor) - 1, lo, hi):
         return INFEASIBLE, np.nan
     for b in range(len(anchor) - 1):
@@ -176,19 +197,23 @@ def _solve(
                     n += _append(j, n, points, ridge, block, anchor, free, edges, chol)
 
         size = _residual(points, offset, w, length, residual)
-        moving, reach, entering = n, 1.0, none - 1
+        moving, entering = n, none - 1
         if settled:  # the free weights are optimal: look for a held one worth moving
-            for j in range(k):
-                slope[j] = _dot(points[j], residual, dim) + ridge * w[j] + linear[j] / 2
-            steepest = 0.0
-            for j in range(k):
-                a = anchor[block[j]]
-                gain, span = slope[j] - slope[a], length[j] + length[a]
-                noise = FLAT * (span * size + abs(linear[j]) + abs(linear[a]))
-                if (gain < -noise and w[j] < hi[j]) or (gain > noise and w[j] > lo[j]):
-                    score = abs(gain) / (span + size + 1e-300)
-                    if score > steepest:
-                        steepest, entering = score, j
+            entering = _steepest(
+                points,
+                residual,
+                ridge,
+                linear,
+                block,
+                lo,
+                hi,
+                w,
+                anchor,
+                length,
+                size,
+                slope,
+                tried,
+            )
             if entering < 0:
                 value = _dot(residual, residual, dim) + ridge * _dot(w, w, k) + _dot(linear, w, k)
                 return OPTIMAL, value
@@ -199,44 +224,52 @@ def _solve(
                 moving = n + 1
                 n += _append(entering, n, points, ridge, block, anchor, free, edges, chol)
 
-        if moving == n:  # Newton's step over the free weights
+        flat = moving > n
+        if flat:  # the entering point depends on the free ones: trade it for them
+            step[n] = 1.0 if slope[entering] < slope[anchor[block[entering]]] else -1.0
+            for i in range(n):
+                step[i] = -step[n] * chol[n, i]
+        else:  # Newton's step over the free weights
             for i in range(n):
                 j, a = free[i], anchor[block[free[i]]]
                 pull = ridge * (w[j] - (w[a] if a < k else 0.0)) + (linear[j] - linear[a]) / 2
                 step[i] = -_dot(edges[i], residual, dim) - pull
             _forward(chol, step, n)
-            _backward(chol, step, n)
-        else:  # the entering point depends on the free ones: trade it for them along a flat line
-            gain = slope[entering] - slope[anchor[block[entering]]]
-            step[n] = 1.0 if gain < 0 else -1.0
-            for i in range(n):
-                step[i] = -step[n] * chol[n, i]
-            _backward(chol, step, n)
-            curvature = 0.0
-            for t in range(dim):
-                change = 0.0
-                for i in range(moving):
-                    change += step[i] * edges[i, t]
-                curvature += change * change
-            reach = abs(gain) / (curvature + ridge * _dot(step, step, moving))
+        _backward(chol, step, n)
 
         for j in range(k + 1):
             move[j] = 0.0
         for i in range(moving):
             move[free[i]] = step[i]
             move[anchor[block[free[i]]]] -= step[i]
-        blocker = -1
+        blocker, reach = -1, np.inf if flat else 1.0
         for j in range(k):
             if move[j] != 0.0:
                 room = ((hi[j] if move[j] > 0 else lo[j]) - w[j]) / move[j]
                 if room < reach:
                     reach, blocker = room, j
-        if reach == np.inf:
-            return UNBOUNDED, np.nan
+
+        if flat:  # go to the bound if the objective falls all the way; otherwise stay
+            tilt = _dot(linear, move, k)
+            if blocker < 0 and tilt < -1e-9 * np.sqrt(
+                _dot(linear, linear, k) * _dot(move, move, k)
+            ):
+                return UNBOUNDED, np.nan
+            rise = tilt + ridge * (2 * _dot(w, move, k) + reach * _dot(move, move, k))
+            for t in range(dim):
+                change = 0.0
+                for i in range(moving):
+                    change += step[i] * edges[i, t]
+                rise += change * (2 * residual[t] + reach * change)
+            if blocker < 0 or rise >= 0:
+                tried[entering], settled = 1.0, False
+                continue
+
         for j in range(k):
             w[j] = min(max(w[j] + reach * move[j], lo[j]), hi[j])
-
-        settled = blocker < 0 and moving == n
+            if entering >= 0 or blocker >= 0:
+                tried[j] = 0.0
+        settled = blocker < 0
         if blocker >= 0:
             w[blocker] = hi[blocker] if move[blocker] > 0 else lo[blocker]
             refactor = anchor[block[blocker]] == blocker
@@ -261,7 +294,7 @@ def solve_batch(
     An input with one row serves all problems. The arrays after `status` are scratch space.
     """
     k, dim = len(block), targets.shape[1]
-    offset = work[5][:dim]
+    offset = work[6][:dim]
     for p in range(len(weights)):
         own, target = points[p % len(points)], targets[p % len(targets)]
         # The first block's weights sum to one, so its points can be measured from the one nearest

@@ -30,7 +30,7 @@ def simplex_least_squares(
     """Minimize ``|w @ points - target|^2 + ridge |w|^2 + linear @ w`` with ``sum(w) = 1``.
 
     The method is exact: it ends at the optimum after finitely many steps, also where the points
-    are linearly dependent. Any argument but `block` may have a leading axis, to solve a batch.
+    are linearly dependent, which here means to within 3e-7 of their length. Any argument but `block` may have a leading axis, to solve a batch.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ def simplex_least_squares(
         weights, values, status,
         np.zeros((k + 1, dim)), np.full(block.max() + 2, k), np.empty(most_free, np.intp),
         np.empty((most_free, dim)), np.empty((most_free, most_free)),
-        np.empty((6, max(k + 1, dim))),
+        np.empty((7, max(k + 1, dim))),
     )  # fmt: skip
     if status.any() or not np.isfinite(values).all():
         reason = {
