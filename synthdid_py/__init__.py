@@ -1,6 +1,7 @@
 """Synthetic parallel trends and related panel estimators, for applied economists."""
 
 from synthdid_py import datasets
+from synthdid_py.comparison import Comparison, compare
 from synthdid_py.data.adoption import adopted
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.spt.api import spt
@@ -13,6 +14,7 @@ from synthdid_py.results.result import Result
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Result",
     "SolverError",
     "SptResult",
@@ -20,6 +22,7 @@ __all__ = [
     "SynthdidWarning",
     "adopted",
     "coefplot",
+    "compare",
     "datasets",
     "etable",
     "iplot",

@@ -11,6 +11,10 @@ class SynthdidError(ValueError):
     """The input cannot be used. The message names the cause and the way out."""
 
 
+class OptionError(SynthdidError):
+    """An option is unknown, or has a value that is wrong whatever the data."""
+
+
 class SolverError(SynthdidError):
     """A numerical solver did not reach its optimum, so no number is returned."""
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from numbers import Integral, Real
 from typing import ParamSpec, TypeVar
 
-from synthdid_py.errors import SynthdidError, nearest
+from synthdid_py.errors import OptionError, SynthdidError, nearest
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -21,7 +21,7 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         for name in kwargs:
             if name not in valid:
-                raise SynthdidError(
+                raise OptionError(
                     f"{function.__name__}() has no option {name!r}. {nearest(name, valid)}"
                 )
         return function(*args, **kwargs)
@@ -32,13 +32,13 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
 def check_choice(name: str, value: object, *valid: str) -> None:
     """Refuse a value that is not one of `valid`."""
     if not isinstance(value, str) or value not in valid:
-        raise SynthdidError(f"{name}={value!r} is not known. {nearest(value, valid)}")
+        raise OptionError(f"{name}={value!r} is not known. {nearest(value, valid)}")
 
 
 def check_alpha(alpha: object) -> None:
     """Refuse a significance level outside (0, 0.5]."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) <= 0.5:
-        raise SynthdidError(
+        raise OptionError(
             f"alpha={alpha!r} must be above 0 and at most 0.5; alpha=0.05 gives 95% intervals."
         )
 
@@ -46,7 +46,7 @@ def check_alpha(alpha: object) -> None:
 def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SynthdidError(f"{name}={value!r} must be a whole number of at least {least}.")
+        raise OptionError(f"{name}={value!r} must be a whole number of at least {least}.")
 
 
 def check_number(name: str, value: object, *, zero: bool = False) -> None:
@@ -54,7 +54,7 @@ def check_number(name: str, value: object, *, zero: bool = False) -> None:
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (0 < number < math.inf or (zero and number == 0)):
         kind = "zero or a positive number" if zero else "a positive number"
-        raise SynthdidError(f"{name}={value!r} must be {kind}.")
+        raise OptionError(f"{name}={value!r} must be {kind}.")
 
 
 def check_resampling(reps: object, seed: object, n_jobs: object) -> None:

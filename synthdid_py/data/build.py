@@ -87,6 +87,9 @@ def _read(
     carried = {c: as_numbers(variables.column(c), c, note)[known] for c in extra}
 
     names = Names(formula, parts.outcome.expr, name, tuple(covariates), weights)
+    described = data.attrs.get("variable_labels", {})
+    shown = (names.outcome, names.treatment, *covariates)
+    names = replace(names, labels=tuple((n, described[n]) for n in shown if described.get(n)))
     unset = np.zeros(len(units), np.intp)
     draft = Panel(
         names, y[known], treated[known], x[known], weight[known], unit[known], time[known], carried,

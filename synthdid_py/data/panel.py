@@ -22,6 +22,11 @@ class Names:
     treatment: str
     covariates: tuple[str, ...]
     weights: str | None
+    labels: tuple[tuple[str, str], ...] = ()  # variable labels, as Stata files have them
+
+    def label(self, name: str) -> str:
+        """Return a variable's label, or its name."""
+        return dict(self.labels).get(name, name)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,15 @@ import pandas as pd
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SynthdidError, show
 from synthdid_py.options import checked
-from synthdid_py.report.view import MISS, FitView, as_views, base_note, interval_names
+from synthdid_py.report.view import (
+    MISS,
+    FitView,
+    all_labels,
+    as_views,
+    base_note,
+    interval_names,
+    on_common_base,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +27,7 @@ if TYPE_CHECKING:
 
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 MARKERS = "os^DvP<>"
+DASHES = ("--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)))
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
 
 
@@ -61,27 +70,35 @@ def period_axis(ax: "Axes", periods: pd.Index) -> Floats:
 
 
 def trends(
-    frame: pd.DataFrame, outcome: str, adoptions: Sequence[object], ax: "Axes | None"
+    frames: Mapping[str, pd.DataFrame], outcome: str, adoptions: Sequence[object], ax: "Axes | None"
 ) -> "Figure":
-    """Plot a `counterfactual()` frame. One indexed by cohort and period gives a pair per cohort."""
+    """Plot named `counterfactual()` frames. One indexed by cohort gives a pair of lines each."""
     figure, ax = canvas(ax)
-    if isinstance(frame.index, pd.MultiIndex):
-        parts = {f", cohort {plain(g)}": frame.xs(g, level=0) for g in frame.index.unique(0)}
-    else:
-        parts = {"": frame}
-    periods = frame.index.unique(-1)  # in the order of time, as the first cohort starts first
+    longest = max(frames.values(), key=len)
+    periods = longest.index.unique(-1)  # in the order of time, as the first cohort starts first
     positions = period_axis(ax, periods)
-    for i, (cohort, part) in enumerate(parts.items()):
-        x = positions[periods.get_indexer(part.index)]
-        colour = COLOURS[i % len(COLOURS)]
-        other = colour if cohort else COLOURS[1]
-        marker = MARKERS[i % len(MARKERS)] if cohort or len(x) <= 20 else None
-        ax.plot(x, part["observed"], color=colour, marker=marker, ms=4, label="Treated" + cohort)
+
+    def at(part: pd.DataFrame) -> Floats:
+        return np.append(positions, np.nan)[periods.get_indexer(part.index)]
+
+    def untreated(part: pd.DataFrame, name: str, colour: str, dashes: Any) -> None:
         lines = part.filter(like="counterfactual").replace([-np.inf, np.inf], np.nan).to_numpy()
-        title = "Counterfactual" + (" bounds" if lines.shape[1] > 1 else "")
-        ax.plot(x, lines, color=other, linestyle="--")[0].set_label(title if i == 0 else "")
         if lines.shape[1] > 1:
-            ax.fill_between(x, lines[:, 0], lines[:, 1], color=other, alpha=0.2, linewidth=0)
+            name = name and f"{name} bounds"
+            ax.fill_between(at(part), *lines.T, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(at(part), lines, color=colour, linestyle=dashes, linewidth=1.3)[0].set_label(name)
+
+    if isinstance(longest.index, pd.MultiIndex):
+        for i, cohort in enumerate(longest.index.unique(0)):
+            part, colour = longest.xs(cohort, level=0), COLOURS[i % len(COLOURS)]
+            marker, name = MARKERS[i % len(MARKERS)], f"Cohort {plain(cohort)}"
+            ax.plot(at(part), part["observed"], color=colour, marker=marker, ms=4, label=name)
+            untreated(part, "" if i else next(iter(frames)), colour, DASHES[0])
+    else:
+        style = "o-" if len(periods) <= 20 else "-"
+        ax.plot(at(longest), longest["observed"], style, color=COLOURS[0], ms=4, label="Treated")
+        for i, (name, part) in enumerate(frames.items()):
+            untreated(part, plain(name), COLOURS[1 + i % 7], DASHES[i % len(DASHES)])
     for position in positions[periods.get_indexer(pd.Index(adoptions))]:
         ax.axvline(position - 0.5, linestyle=":", **GUIDE)
     ax.set_ylabel(plain(outcome))
@@ -141,7 +158,8 @@ def iplot(
     """
     from matplotlib.ticker import MaxNLocator
 
-    views, frames = _named(fits, labels), []
+    applied = [view for view in as_views(fits) if len(view.tidy)]
+    views, frames = _named(on_common_base(applied), labels), []
     for view in views:
         if isinstance(view.events, str):
             raise SynthdidError(f"{view.name}: {view.events}")
@@ -187,20 +205,21 @@ def coefplot(
     >>> figure.axes[0].get_xticklabels()[0].get_text()
     'Death penalty'
     """
-    views = _named(fits, labels)
+    views = _named([view for view in as_views(fits) if len(view.tidy)], labels)
+    labels = all_labels(views, labels)
     names = pd.Index(list(dict.fromkeys(name for view in views for name in view.tidy.index)))
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
     frames = [view.tidy for view in views]
     _draw(ax, views, frames, [names.get_indexer(frame.index).astype(float) for frame in frames])
-    ax.set_xticks(range(len(names)), [plain((labels or {}).get(name, name)) for name in names])
+    ax.set_xticks(range(len(names)), [plain(labels.get(name, name)) for name in names])
     ax.set_xlim(-0.5, len(names) - 0.5)
     return figure
 
 
-def _named(fits: Any, labels: Mapping[str, str] | None) -> list[FitView]:
+def _named(views: list[FitView], labels: Mapping[str, str] | None) -> list[FitView]:
     """Apply the labels, and number the fits that share a name."""
-    views, rename = as_views(fits), (labels or {}).get
+    rename = all_labels(views, labels).get
     seen = Counter(view.name for view in views)
     return [
         replace(

@@ -12,7 +12,15 @@ from synthdid_py.errors import SynthdidError, nearest, show
 from synthdid_py.options import check_choice, check_count, checked, refuse_unused
 from synthdid_py.report import markup, numbers
 from synthdid_py.report.markup import Figures, Table
-from synthdid_py.report.view import MISS, FitView, as_views, base_note, interval_names
+from synthdid_py.report.view import (
+    MISS,
+    FitView,
+    all_labels,
+    as_views,
+    base_note,
+    interval_names,
+    on_common_base,
+)
 
 _TYPES = {".txt": "text", ".md": "md", ".tex": "tex", ".html": "html", ".typ": "typst"}
 
@@ -91,7 +99,8 @@ def etable(
         check_count("digits", digits, 0)
     if type in ("text", "md", "df"):
         refuse_unused(f"with type={type!r}", label=label)
-    views, names = as_views(fits), dict(labels or {})
+    views = on_common_base(as_views(fits)) if event_study else as_views(fits)
+    names = all_labels(views, labels)
     frames = [_rows(view, event_study) for view in views]
     order = _row_order(frames, event_study, keep)
 

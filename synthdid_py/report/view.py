@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,8 @@ class FitView:
     inference: str = ""
     flags: tuple[str, ...] = ()
     base_period: int | str = -1
+    rebased: pd.DataFrame | None = None  # the event study relative to -1, if that is not the base
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def is_set(self) -> bool:
@@ -48,7 +50,9 @@ class FitView:
 
 def as_views(fits: Any) -> list[FitView]:
     """Describe one fit, a list of fits, or a mapping from names to fits."""
-    if isinstance(fits, Mapping):
+    if hasattr(fits, "_views"):
+        views = fits._views()
+    elif isinstance(fits, Mapping):
         views = [replace(_view(fit), name=show(name)) for name, fit in fits.items()]
     else:
         fits = fits.to_list() if _package(fits) == "pyfixest" and hasattr(fits, "to_list") else fits
@@ -56,6 +60,23 @@ def as_views(fits: Any) -> list[FitView]:
     if not views:
         raise SynthdidError("There are no fits to show.")
     return views
+
+
+def all_labels(views: list[FitView], given: Mapping[str, str] | None) -> dict[str, str]:
+    """Combine the labels that came with the data and the user's, which win."""
+    return {name: text for view in views for name, text in view.labels.items()} | dict(given or {})
+
+
+def on_common_base(views: list[FitView]) -> list[FitView]:
+    """Measure event studies from event time -1 if their own bases differ, where they allow it."""
+    if len({view.base_period for view in views if not isinstance(view.events, str)}) < 2:
+        return views
+    return [
+        view
+        if view.rebased is None
+        else replace(view, name=f"{view.name} (rebased)", events=view.rebased, base_period=-1)
+        for view in views
+    ]
 
 
 def _package(fit: object) -> str:

@@ -65,6 +65,7 @@ class Result:
     _estimand: str = "the average effect on the treated"
     _flags: tuple[str, ...] = ()  # caveats that tables must show too
     _base_period: int | str = -1  # the event time that is zero, or what stands in for one
+    _rebased: pd.DataFrame | None = None  # the event study relative to -1, if that is not the base
 
     @property
     def nobs(self) -> int:
@@ -141,8 +142,8 @@ class Result:
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the treated group's outcome and its counterfactual over time."""
-        outcome, adoptions = self.sample.names.outcome, self.sample.adoptions
-        return plots.trends(self.counterfactual(), outcome, adoptions, ax)
+        names, frames = self.sample.names, {"Counterfactual": self.counterfactual()}
+        return plots.trends(frames, names.label(names.outcome), self.sample.adoptions, ax)
 
     def iplot(self, ax: "Axes | None" = None, simultaneous: bool = False) -> "Figure":
         """Plot the event study, with pointwise intervals or simultaneous bands."""
@@ -173,6 +174,8 @@ class Result:
             inference=self.inference,
             flags=self._flags,
             base_period=self._base_period,
+            rebased=self._rebased,
+            labels=dict(sample.names.labels),
         )
 
     # The plug-in interface of maketables, which exports to Word. A set has no place in its layout.
@@ -193,8 +196,8 @@ class Result:
         return f"{self.sample.unit}+{self.sample.time}" if self.method == "TWFE" else None
 
     @property
-    def __maketables_var_labels__(self) -> dict[str, str] | None:
-        return None
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return dict(self.sample.names.labels)
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:

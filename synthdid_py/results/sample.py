@@ -39,6 +39,10 @@ class Sample:
             () if panel.irregular else tuple(panel.periods[panel.cohorts]),
         )
 
+    def extent(self) -> str:
+        """Give the counts by which two samples can be told apart."""
+        return f"{self.nobs:,} rows, {self.n_clusters:,} clusters, {self.n_periods:,} periods"
+
     def facts(self) -> dict[str, str]:
         """Return the lines that open a summary."""
         units = f", {self.n_units:,} units ({self.unit})" if self.shape == "micro panel" else ""

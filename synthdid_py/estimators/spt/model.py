@@ -142,6 +142,8 @@ class Analysis:
         scale, bounds = self.model.scale, self.bounder.bounds(estimand)
         if self.model.inference.method == "none":
             return Row(bounds * scale, Hull(np.nan, np.nan), np.nan)
+        if np.isinf(bounds).all() and self.bounder.exact(estimand):  # every effect fits exactly
+            return Row(bounds, Hull(-np.inf, np.inf), 1.0)
         overall = key(estimand) == key(self.model.layout.overall())
         test = self.overall_test if overall else self._test(estimand)
         lower, upper, holes = test.interval(alpha, self.bounder.centre(estimand))

@@ -1,0 +1,227 @@
+"""Run several methods on one formula, and show them side by side."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from synthdid_py.errors import OptionError, SynthdidError, listing, nearest
+from synthdid_py.estimators.registry import ESTIMATORS
+from synthdid_py.options import check_choice
+from synthdid_py.report import plots
+from synthdid_py.report.tables import etable
+from synthdid_py.report.view import FitView, as_views, on_common_base
+from synthdid_py.results.frames import tidy_frame
+from synthdid_py.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def compare(
+    formula: str,
+    data: Any,
+    *,
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("twfe", "csdid", "sdid", "spt"),
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    **shared: Any,
+) -> "Comparison":
+    """Fit several methods to the same formula and data.
+
+    A method that cannot apply to the data is shown with its reason. A misspelt option is an error,
+    and so are data to which no method applies.
+
+    Parameters
+    ----------
+    formula : str
+    data : DataFrame or path
+    methods : list of str, or dict
+        Names of estimators, in the order of the table. A dict also gives their options.
+    options : dict, optional
+        Options by method, such as ``{"spt": {"pre_periods": 5}}``.
+    **shared
+        Options for every method that has them: `cluster`, `weights`, `alpha`, `seed` and so on.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.death_penalty()
+    >>> both = sd.compare("murdrate ~ treat | county + year", data, cluster="state",
+    ...                   methods=["twfe", "spt"], options={"spt": {"reps": 199}})
+    >>> list(both), both["spt"].exact_fit
+    (['twfe', 'spt'], True)
+    """
+    calls = _calls(methods, options or {}, shared)
+    outcomes: dict[str, Result | str] = {}
+    errors = []
+    for name, keywords in calls.items():
+        try:
+            outcomes[name] = ESTIMATORS[name](formula, data, **keywords)
+        except OptionError:
+            raise
+        except SynthdidError as error:
+            outcomes[name] = str(error)
+            errors.append(error)
+    if len(errors) == len(calls):
+        if len(set(outcomes.values())) == 1:
+            raise errors[0]
+        reasons = "\n".join(f"{name}: {reason}" for name, reason in outcomes.items())
+        raise SynthdidError(f"No method applies to these data.\n{reasons}")
+    return Comparison(outcomes)
+
+
+def _calls(
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    options: Mapping[str, Mapping[str, Any]],
+    shared: dict[str, Any],
+) -> dict[str, dict[str, Any]]:
+    """Give each method its keywords, and refuse those that would reach none."""
+    names = [methods] if isinstance(methods, str) else list(methods)
+    if not names or len(set(names)) < len(names):
+        raise OptionError("methods must name each method once. For variants of one, use etable.")
+    calls, known = {}, {"methods", "options"}
+    for name in names:
+        check_choice("methods", name, *ESTIMATORS)
+        accepted = inspect.signature(ESTIMATORS[name]).parameters
+        known |= set(accepted)
+        calls[name] = {key: value for key, value in shared.items() if key in accepted}
+    for key in shared:
+        if key not in known:
+            raise OptionError(f"None of the methods has the option {key!r}. {nearest(key, known)}")
+    for given in (methods if isinstance(methods, Mapping) else {}, options):
+        for name, keywords in given.items():
+            if name not in calls:
+                raise OptionError(
+                    f"options names {name!r}, not among methods. {nearest(name, calls)}"
+                )
+            if not isinstance(keywords, Mapping):
+                raise OptionError(f"The options of {name!r} must be a dict, not {keywords!r}.")
+            calls[name] |= keywords
+    return calls
+
+
+class Comparison(Mapping[str, Result]):
+    """Results by the name of their method. It prints as a table.
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.death_penalty()
+    >>> both = sd.compare("murdrate ~ treat | county + year", data, methods=["twfe", "spt"],
+    ...                   options={"spt": {"inference": "bootstrap"}})
+    >>> list(both), list(both.failed)
+    (['twfe'], ['spt'])
+    """
+
+    def __init__(self, outcomes: Mapping[str, Result | str]) -> None:
+        self._outcomes = dict(outcomes)
+        self._fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Result)}
+
+    def __getitem__(self, name: str) -> Result:
+        if name in self.failed:
+            raise KeyError(f"{name} does not apply: {self.failed[name]}")
+        return self._fits[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def failed(self) -> dict[str, str]:
+        """The methods that do not apply, with their reasons."""
+        return {name: why for name, why in self._outcomes.items() if isinstance(why, str)}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What does not apply, how samples and estimands differ, and each method's own notes."""
+        failures = (f"{name} does not apply: {why}" for name, why in self.failed.items())
+        return (*failures, *self._differences(), *self._own_notes())
+
+    def _grouped(self, texts: Callable[[Result], Sequence[str]]) -> list[str]:
+        """Give each distinct text once, after the methods that it concerns."""
+        methods: dict[str, list[str]] = {}
+        for fit in self.values():
+            for text in texts(fit):
+                methods.setdefault(text, []).append(fit.method)
+        return [f"{listing(names, 9)}: {text}" for text, names in methods.items()]
+
+    def _own_notes(self) -> list[str]:
+        return self._grouped(lambda fit: fit.notes)
+
+    def _differences(self) -> list[str]:
+        kinds = {
+            "samples": self._grouped(lambda fit: [fit.sample.extent()]),
+            "estimands": self._grouped(lambda fit: [fit._estimand]),
+        }
+        return [
+            f"The {kind} differ. {'; '.join(groups)}."
+            for kind, groups in kinds.items()
+            if len(groups) > 1
+        ]
+
+    def _views(self) -> list[FitView]:
+        """Describe the fits to the report layer; one that failed is an empty column."""
+        nothing = tidy_frame(pd.Index([]), 0.05)
+        return [
+            FitView(name.upper(), "", nothing, fit, inference="not applicable", flags=(fit,))
+            if isinstance(fit, str)
+            else fit._view()
+            for name, fit in self._outcomes.items()
+        ]
+
+    def tidy(self) -> pd.DataFrame:
+        """Stack the methods' estimates."""
+        return pd.concat({name: fit.tidy() for name, fit in self.items()}, names=["method"])
+
+    def event_study(self) -> pd.DataFrame:
+        """Stack the methods' event studies, on a common base period."""
+        views = zip(self, on_common_base(as_views(list(self.values()))), strict=True)
+        tables = {name: view.events for name, view in views if not isinstance(view.events, str)}
+        return pd.concat(tables, names=["method", "event_time"])
+
+    def etable(self, *arguments: Any, notes: str | Sequence[str] = (), **options: Any) -> Any:
+        """Return the table; the arguments are those of `etable` after the fits."""
+        own = [notes] if isinstance(notes, str) else notes
+        return etable(self._views(), *arguments, notes=[*self._differences(), *own], **options)
+
+    def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
+        """Return a booktabs table, and write it to `path`."""
+        return str(self.etable("tex", path, **options))
+
+    def summary(self) -> Any:
+        """Return the table with every method's notes, as text that a notebook shows as HTML."""
+        table = self.etable("text", notes=self._own_notes())
+        table.html = self.etable("html", notes=self._own_notes())
+        return table
+
+    def iplot(self, ax: "Axes | None" = None, **options: Any) -> "Figure":
+        """Plot the event studies of the methods that have one."""
+        views = [view for view in self._views() if not isinstance(view.events, str)]
+        return plots.iplot(views or self, ax=ax, **options)
+
+    def coefplot(self, ax: "Axes | None" = None, **options: Any) -> "Figure":
+        """Plot the estimates."""
+        return plots.coefplot(self, ax=ax, **options)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot the treated group's outcome with each method's counterfactual."""
+        frames = {fit.method: fit.counterfactual() for fit in self.values()}
+        sample = next(iter(self.values())).sample
+        if len(sample.adoptions) > 1:
+            raise SynthdidError("With staggered adoption, use iplot(), or plot() on one result.")
+        return plots.trends(frames, sample.names.label(sample.names.outcome), sample.adoptions, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().html)

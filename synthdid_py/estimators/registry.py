@@ -1,0 +1,12 @@
+"""The estimators by name, for `compare` and the command line."""
+
+from collections.abc import Callable
+
+from synthdid_py.estimators.spt.api import spt
+from synthdid_py.estimators.twfe import twfe
+from synthdid_py.results.result import Result
+
+ESTIMATORS: dict[str, Callable[..., Result]] = {
+    "twfe": twfe,
+    "spt": spt,
+}
