@@ -43,6 +43,12 @@ def canvas(ax: "Axes | None") -> tuple["Figure", "Axes"]:
     return ax.figure.figure, ax
 
 
+def legend(ax: "Axes") -> None:
+    """Put the legend under the axes, where it hides nothing."""
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15)}
+    ax.legend(frameon=False, fontsize="small", ncols=3, **place)
+
+
 def plain(label: object) -> str:
     """Keep matplotlib from reading a label as mathematics, or as one to hide."""
     text = show(label).replace("$", r"\$")
@@ -102,7 +108,7 @@ def trends(
     for position in positions[periods.get_indexer(pd.Index(adoptions))]:
         ax.axvline(position - 0.5, linestyle=":", **GUIDE)
     ax.set_ylabel(plain(outcome))
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return figure
 
 
@@ -122,7 +128,7 @@ def sensitivity(table: pd.DataFrame, breakdown: float, outcome: str, ax: "Axes |
         ax.plot(x, ends[:, 2:], "--", color=COLOURS[0], linewidth=1)[0].set_label("Confidence set")
     ax.axvline(breakdown, linestyle=":", color=COLOURS[2], label=f"Breakdown: {breakdown:.3g}")
     ax.set(xlabel="Tolerance for each one-period trend", ylabel=plain(f"Effect on {outcome}"))
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return figure
 
 
@@ -280,6 +286,4 @@ def _draw(
     if levels:
         ax.plot([], [], "|", color="0.3", ms=12, label=f"{' or '.join(levels)} confidence")
     ax.set_ylabel(plain("Effect on " + ", ".join(dict.fromkeys(view.outcome for view in views))))
-    ax.legend(
-        frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15)
-    )
+    legend(ax)

@@ -183,7 +183,7 @@ class Result:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         if self._view().is_set:
-            raise SynthdidError("maketables cannot show bounds. Use etable for this result.")
+            raise AttributeError("maketables cannot show bounds. Use etable for this result.")
         interval = self.confint(0.05).set_axis(["ci95l", "ci95u"], axis=1)
         return self.tidy().iloc[:, :4].set_axis(["b", "se", "t", "p"], axis=1).join(interval)
 

@@ -30,7 +30,8 @@ def simplex_least_squares(
     """Minimize ``|w @ points - target|^2 + ridge |w|^2 + linear @ w`` with ``sum(w) = 1``.
 
     The method is exact: it ends at the optimum after finitely many steps, also where the points
-    are linearly dependent, which here means to within 3e-7 of their length. Any argument but `block` may have a leading axis, to solve a batch.
+    are linearly dependent, which here means to within 3e-7 of their length. Any argument but
+    `block` may have a leading axis, to solve a batch.
 
     Parameters
     ----------

@@ -1,0 +1,34 @@
+"""The demo, the cost of importing, and the layers."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import synthdid_py as sd
+from synthdid_py.__main__ import main
+
+
+def test_the_demo_prints_both_methods_and_writes_its_files(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert "[-0.247, 0.081]" in printed and "Two-way fixed effects" in printed
+    assert (tmp_path / "event_study.png").read_bytes().startswith(b"\x89PNG")
+    assert "$[-0.247, 0.081]$" in (tmp_path / "table.tex").read_text()
+
+
+def test_importing_loads_no_heavy_library():
+    code = "import sys, synthdid_py; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    heavy = "formulaic highspy joblib linearmodels matplotlib narwhals numba pyfixest scipy sklearn"
+    assert "pandas" in loaded.stdout and not set(loaded.stdout.split()) & set(heavy.split())
+
+
+def test_the_base_layers_import_no_other():
+    for layer in ("data", "solvers", "report"):
+        for path in (Path(sd.__file__).parent / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("synthdid_py"):
+                    assert node.module.split(".")[1] in (layer, "arrays", "errors", "options"), path
