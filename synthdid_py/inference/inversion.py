@@ -39,13 +39,18 @@ def reps_needed(alpha: float) -> int:
 
 
 def invert(
-    margin: Callable[[float], float], centre: tuple[float, float], step: float, reach: float
+    margin: Callable[[float], float],
+    centre: tuple[float, float],
+    step: float,
+    reach: float,
+    rough: Callable[[float], float] | None = None,
 ) -> Hull:
     """Find the hull of the values whose `margin` is not negative.
 
     The scan covers `centre` and moves out from it in growing steps, from `step` until `reach`,
     beyond which the caller expects only rejections. Three far points check that; a side on which
-    the last of them is accepted is unbounded. Root-finding then gives the two ends.
+    the last of them is accepted is unbounded. Root-finding then gives the two ends. `rough` is a
+    cheaper margin with the same sign, for the scan.
     """
     from scipy.optimize import brentq, minimize_scalar
 
@@ -61,10 +66,10 @@ def invert(
     offsets = np.append(offsets, offsets[-1] * np.array([3.0, 30.0, 1000.0]))
     middle = np.linspace(*centre, 5 if centre[1] - centre[0] > step / 100 else 1)
     for value in (*middle, *(centre[0] - offsets), *(centre[1] + offsets)):
-        at(float(value))
+        known[float(value)] = (rough or margin)(float(value))
     grid, accepted = _sorted(known)
     if not accepted.any():  # a short set can hide between two points of the scan
-        best = int(np.argmax([known[value] for value in grid]))
+        best = int(np.argmax([(margin if rough else at)(value) for value in grid]))
         around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         options = {"xatol": step / 1000}
         minimize_scalar(lambda v: -at(float(v)), bounds=around, method="bounded", options=options)

@@ -110,22 +110,23 @@ def placebo_panels():
         rates = pd.Series(rejected)
         chosen = rates[data.groupby(unit)[group].max()]
         print(
-            f"{name}: {rates.sum()} of {len(rates)} rejected; where {group}: {chosen.sum()} of {len(chosen)}"
+            f"{name}: {rates.sum()} of {len(rates)} rejected; "
+            f"where {group}: {chosen.sum()} of {len(chosen)}"
         )
 
 
-def staggered_placebo(replications):
-    """Coverage of the permutation test when effects grow, which its sharp null leaves out."""
+def staggered_placebo(replications, donors):
+    """Coverage of the permutation test with two cohorts, where it is not exact."""
     covered = []
-    unit, time = (index.ravel() for index in np.indices((25, PERIODS)))
-    first = np.r_[4, 4, 5, np.full(22, np.inf)][unit]
+    unit, time = (index.ravel() for index in np.indices((3 + donors, PERIODS)))
+    first = np.r_[4, 4, 5, np.full(donors, np.inf)][unit]
     for seed in range(replications):
         effect = (time - first + 1).clip(0)
         y = np.random.default_rng(seed).normal(size=len(unit)) + effect
         data = pd.DataFrame({"unit": unit, "time": time, "first": first, "y": y})
         fit = sd.spt("y ~ adopted(first) | unit + time", data, reps=99, seed=seed, progress=False)
         covered.append(fit.contains(effect[effect > 0].mean()))
-    print(f"staggered aggregate panel, growing effects: coverage {np.mean(covered):.3f}")
+    print(f"staggered aggregate panel, {donors} donors: coverage {np.mean(covered):.3f}")
 
 
 if __name__ == "__main__":
@@ -137,7 +138,8 @@ if __name__ == "__main__":
     for title in arguments.studies:
         if title == "placebo":
             placebo_panels()
-            staggered_placebo(arguments.replications // 2)
+            for donors in (5, 22):
+                staggered_placebo(arguments.replications, donors)
             continue
         for name, (design, options) in STUDIES[title].items():
             figures = study(design, options, arguments.replications)

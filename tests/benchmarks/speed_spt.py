@@ -1,4 +1,4 @@
-"""Time spt beside the paper's recipe at the paper's size, and a staggered fit beside a single one."""
+"""Time spt beside the paper's recipe, and a staggered fit beside a single one."""
 
 import os
 import resource
@@ -57,7 +57,8 @@ def recipe(data):
 
 def first_call(cache):
     code = (
-        "import time, synthdid_py as sd; data = sd.datasets.simulate_spt(); t = time.perf_counter();"
+        "import time, synthdid_py as sd; data = sd.datasets.simulate_spt();"
+        "t = time.perf_counter();"
         f"sd.spt({FORMULA!r}, data, progress=False); print(time.perf_counter() - t)"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": cache}
@@ -93,5 +94,6 @@ if __name__ == "__main__":
     one, _ = best_time(lambda: sd.spt(FORMULA, single, progress=False))
     many, _ = best_time(lambda: sd.spt(FORMULA, staggered, progress=False), 2)
     print(
-        f"a million rows: one cohort and period {one:.2f} s, 5 cohorts and 10 horizons {many:.1f} s, ratio {many / one:.0f}"
+        f"a million rows: one cohort and period {one:.2f} s, "
+        f"5 cohorts and 10 horizons {many:.1f} s, ratio {many / one:.0f}"
     )

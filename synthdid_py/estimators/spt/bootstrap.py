@@ -26,30 +26,32 @@ def select(draws: Groups, problems: Ints) -> Groups:
 class Bootstrap(RankTest):
     """The paper's test. `draws` holds the data, then the perturbed data."""
 
+    convex = True
+
     def __init__(self, assumption: Assumption, estimand: Estimand, draws: Groups, h: float) -> None:
         self._assumption, self._estimand, self._draws = assumption, estimand, draws
         self._kept = None
         data = self._build(np.arange(1))[0]
-        super().__init__(len(draws.means) - 1, assumption.limits(estimand), data.shape[1])
+        if len(draws.means) * data.size <= KEPT:
+            self._kept = assumption.joint(estimand, draws)
         self._weight = assumption.post_weight(estimand)
         self._pull = np.zeros(data.shape[1])
         self._pull[-1] = -self._weight
-        if len(draws.means) * data.size <= KEPT:
-            self._kept = assumption.joint(estimand, draws)
+        super().__init__(assumption, estimand, len(draws.means) - 1)
 
         # How far a draw moves the worst-measured point of each simplex, summed over simplices.
-        self._moves, post_moves = np.zeros(self.reps + 1), []
-        block = self.limits.block
+        self._moves, post_moves = np.zeros(self.reps + 1), np.zeros(len(data))
         for batch in self.batches(np.arange(self.reps + 1)):
-            errors = self._build(batch) - data
-            lengths = np.sqrt(np.einsum("bkt,bkt->bk", errors, errors))
-            self._moves[batch] = sum(
-                lengths[:, block == b].max(axis=1) for b in range(len(estimand))
-            )
-            post_moves.append(np.abs(errors[:, block >= 0, -1]).mean(axis=0))
-        typical = float(np.median(np.mean(post_moves, axis=0))) * np.sqrt(len(estimand))
+            points = self._build(batch)
+            post = np.abs(points[..., -1] - data[:, -1])
+            post_moves += post.sum(axis=0) / self.reps
+            for rows, columns in assumption.places(estimand):
+                errors = points[:, rows, columns] - data[rows, columns]
+                squares = np.einsum("bkt,bkt->bk", errors, errors) + post[:, rows] ** 2
+                self._moves[batch] += np.sqrt(squares.max(axis=1))
+        typical = float(np.median(post_moves[self.limits.block >= 0])) * np.sqrt(len(estimand))
         self._noise = max(typical, 1e-3)  # the floor keeps the slack above the solver's rounding
-        self._spread = float(np.abs(data[:, -1] - np.median(data[:, -1])).max()) * 2 * len(estimand)
+        self._spread = float(np.ptp(data[:, -1])) * len(estimand)
         self.factor, self.slack = 1 + h, SLACK * self._noise**2
 
     def _build(self, problems: Ints) -> Floats:

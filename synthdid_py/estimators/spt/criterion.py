@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.estimators.spt.program import Limits
+from synthdid_py.estimators.spt.estimands import Estimand
+from synthdid_py.estimators.spt.program import Assumption
 from synthdid_py.inference.inversion import Hull, invert, rank_needed, rank_pvalue
 
 CHUNK = 4_000_000  # numbers held in one batch of problems
@@ -31,19 +33,30 @@ class RankTest(ABC):
 
     A candidate effect stands if enough of the others' criteria, less their `base`, reach `factor`
     times the data's, less `slack`.
+
+    Most problems need not be solved at most effects. Weights that were optimal at one effect give a
+    ceiling at any other, a parabola. The criterion without the post moment is a floor, and so is
+    the parabola's tangent if the criterion is `convex` in the effect.
     """
 
-    factor = 1.0
-    slack = 1e-9
+    factor, slack, convex = 1.0, 1e-9, False
 
-    def __init__(self, reps: int, limits: Limits, dim: int) -> None:
-        self.reps, self.limits = reps, limits
+    def __init__(self, assumption: Assumption, estimand: Estimand, reps: int) -> None:
+        self.reps, self.limits = reps, assumption.limits(estimand)
+        places = assumption.places(estimand)
+        self._batch = max(CHUNK // (places[-1][0].stop * (places[-1][1].stop + 1)), 1)
+        self._weights = np.zeros((reps + 1, len(self.limits.block)))
+        # Each entry is (effect, problems, value, slope, curvature, whether the value is optimal).
+        self._parabolas: list[tuple[float, Ints, Floats, Floats, Floats, bool]] = []
         self.base = np.zeros(reps + 1)
-        self._batch = max(CHUNK // (len(limits.block) * dim), 1)
-        self._weights = np.zeros((reps + 1, len(limits.block)))
-        # Weights that were optimal at one effect bound the criterion at any other from above, by
-        # a parabola. Each entry is (effect, problems, value, slope, curvature).
-        self._parabolas: list[tuple[float, Ints, Floats, Floats, Floats]] = []
+        self.pre = np.zeros(reps + 1)  # the criteria without the post moment (eq. 36)
+        for batch in self.batches(np.arange(reps + 1)):
+            points, target = self.points(batch, 0.0)
+            for part, (rows, columns) in zip(estimand, places, strict=True):
+                weights, value = assumption.limits((part,)).solve(points[:, rows, columns])
+                self._weights[batch, rows] = weights
+                self.pre[batch] += value
+            self._record(batch, 0.0, points, target, optimal=False)
 
     @abstractmethod
     def points(self, problems: Ints, effect: float) -> tuple[Floats, Floats | float]:
@@ -61,70 +74,69 @@ class RankTest(ABC):
         """Split problems so that their points fit in memory."""
         return (problems[i : i + self._batch] for i in range(0, len(problems), self._batch))
 
-    def pre_criteria(self) -> Floats:
-        """Return every problem's criterion without the post moment (eq. 36)."""
-        batches = self.batches(np.arange(self.reps + 1))
-        solved = (self.limits.solve(self.points(batch, 0.0)[0][..., :-1]) for batch in batches)
-        return np.concatenate([solution.value for solution in solved])
+    def _record(
+        self, batch: Ints, effect: float, points: Floats, target: Floats | float, optimal: bool
+    ) -> None:
+        weights = self._weights[batch]
+        moments, pull = (weights[:, None, :] @ points)[:, 0] - target, self.pull(batch, weights)
+        terms = (moments**2).sum(axis=1), 2 * (moments * pull).sum(axis=1), (pull**2).sum(axis=1)
+        self._parabolas.append((effect, batch, *terms, optimal))
 
     def _solve(self, problems: Ints, effect: float) -> Floats:
         values = [np.empty(0)]
         for batch in self.batches(problems):
             points, target = self.points(batch, effect)
-            weights, value = self.limits.solve(points, target, self._weights[batch])
-            self._weights[batch] = weights
-            moments, pull = (weights[:, None, :] @ points)[:, 0] - target, self.pull(batch, weights)
-            slope, curvature = 2 * (moments * pull).sum(axis=1), (pull**2).sum(axis=1)
-            self._parabolas.append((effect, batch, value * (1 + 1e-12), slope, curvature))
+            self._weights[batch], value = self.limits.solve(points, target, self._weights[batch])
+            self._record(batch, effect, points, target, optimal=True)
             values.append(value - self.base[batch])
         return np.concatenate(values)
 
-    def _ceilings(self, effect: float) -> Floats:
-        ceilings = np.full(self.reps + 1, np.inf)
-        for origin, batch, value, slope, curvature in self._parabolas:
+    def _brackets(self, effect: float) -> tuple[Floats, Floats, float]:
+        """Return the problems' floors and ceilings, and the value that they have to reach."""
+        needed = self.factor * self._solve(np.arange(1), effect)[0] - self.slack
+        floors, ceilings = self.pre.copy(), np.full(self.reps + 1, np.inf)
+        for origin, batch, value, slope, curvature, optimal in self._parabolas:
             move = effect - origin
-            ceilings[batch] = np.minimum(ceilings[batch], value + move * (slope + move * curvature))
-        return ceilings - self.base
+            tangent, rounding = value + move * slope, 1e-12 * value
+            ceilings[batch] = np.minimum(ceilings[batch], tangent + move**2 * curvature + rounding)
+            if optimal and self.convex:
+                floors[batch] = np.maximum(floors[batch], tangent - rounding)
+        self._parabolas.pop()  # the data's own problem is solved anew each time
+        floors[0] = ceilings[0] = -np.inf
+        return np.minimum(floors, ceilings) - self.base, ceilings - self.base, float(needed)
 
-    def margin(self, effect: float, rank: int) -> float:
+    def margin(self, effect: float, rank: int, exact: bool) -> float:
         """Return the `rank`-th largest of the others' criteria, minus what they have to reach.
 
-        Only problems whose ceiling could change that order statistic are solved.
+        Unless `exact`, stop at an estimate once its sign is certain.
         """
-        ceilings = self._ceilings(effect)
-        ceilings[0] = np.inf
-        order = np.argsort(-ceilings, kind="stable")
-        done = min(2 * rank + 1, len(order))
-        values = self._solve(order[:done], effect)
+        floors, ceilings, needed = self._brackets(effect)
+        batch = rank + 8
         while True:
-            critical = np.partition(values[1:], -rank)[-rank]
-            pending = int((ceilings[order[done:]] > critical).sum())
-            if not pending:
-                return float(critical + self.slack - self.factor * values[0])
-            more = pending if np.isinf(ceilings[order[done]]) else min(pending, done)
-            values = np.append(values, self._solve(order[done : done + more], effect))
-            done += more
-
-    def rank(self, values: Floats) -> float:
-        """Return the p-value, given the data's criterion followed by the others'."""
-        return rank_pvalue(self.factor * values[0] - self.slack, values[1:])
+            low, high = (np.partition(ends, -rank)[-rank] for ends in (floors, ceilings))
+            if low == high or (not exact and (low >= needed or high < needed)):
+                return float(high - needed)
+            # The ceilings are close to the truth, so those nearest the critical one matter most.
+            open_ = np.flatnonzero((floors < ceilings) & (floors <= high) & (ceilings >= low))
+            open_ = open_[np.argsort(np.abs(ceilings[open_] - high), kind="stable")[:batch]]
+            floors[open_] = ceilings[open_] = self._solve(open_, effect)
+            batch += batch // 2
 
     def pvalue(self, effect: float) -> float:
         """Test one value of the effect."""
-        values = self._ceilings(effect)
-        values[0] = self._solve(np.arange(1), effect)[0]
-        open_ = 1 + np.flatnonzero(values[1:] + self.slack >= self.factor * values[0])
-        values[open_] = self._solve(open_, effect)
-        return self.rank(values)
+        floors, ceilings, needed = self._brackets(effect)
+        open_ = np.flatnonzero((floors < needed) & (needed <= ceilings))
+        floors[open_] = self._solve(open_, effect)
+        return rank_pvalue(needed, floors[1:])
 
     def interval(self, alpha: float, centre: tuple[float, float]) -> Hull:
         """Find the hull of the effects whose p-value exceeds `alpha`."""
         rank = rank_needed(alpha, self.reps)
         if rank == 0:
             return Hull(-np.inf, np.inf)
-        return invert(lambda effect: self.margin(effect, rank), centre, *self.scan(rank))
+        exact, rough = (partial(self.margin, rank=rank, exact=flag) for flag in (True, False))
+        return invert(exact, centre, *self.scan(rank), rough=rough)
 
     def feasibility(self) -> tuple[float, float]:
         """Test that some weights fit the pre-trends (Remark 4.2)."""
-        values = self.pre_criteria()
-        return float(values[0]), self.rank(values)
+        return float(self.pre[0]), rank_pvalue(self.factor * self.pre[0] - self.slack, self.pre[1:])

@@ -4,8 +4,9 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.estimators.spt.bootstrap import SLACK, select
+from synthdid_py.estimators.spt.estimands import Part, pool
 from synthdid_py.estimators.spt.model import Analysis
-from synthdid_py.estimators.spt.permutation import assignments, swap
+from synthdid_py.estimators.spt.permutation import swap, swaps
 from synthdid_py.estimators.spt.program import Groups
 from synthdid_py.inference.inversion import rank_pvalue
 from synthdid_py.results.hypothesis import HypothesisTest
@@ -45,27 +46,26 @@ def did_weights(analysis: Analysis) -> HypothesisTest:
     model, data, inference = analysis.model, analysis.data, analysis.model.inference
     estimand = model.layout.overall()
 
-    def misses(groups: Groups, sizes: Floats) -> Floats:
-        parts = []
-        for part in estimand:
-            shares = sizes[..., part.donors] / sizes[..., part.donors].sum(axis=-1, keepdims=True)
-            parts.append(
-                (shares[..., None] * model.assumption.moments(part, groups)[0]).sum(axis=-2)
-            )
-        return np.concatenate(parts, axis=-1)
+    def misses(part: Part, groups: Groups) -> Floats:
+        points = model.assumption.moments(part, groups)[0]
+        return pool(points, groups.sizes[..., part.donors], slice(None))
 
     if inference.method == "placebo":
-        placebos = swap(data, assignments(estimand, data.start, inference.reps, inference.seed)[0])
-        own, *others = misses(placebos, placebos.sizes)
+        tables = swaps(estimand, data.start, inference.reps, inference.seed)[0]
+        drawn = np.hstack([misses(p, swap(data, t)) for p, t in zip(estimand, tables, strict=True)])
+        own, others = drawn[0], drawn[1:]
     else:  # the moments are linear, so the plain bootstrap is valid
-        sizes = data.sizes + np.pad(
-            analysis.noise.source.draw()[..., data.means.shape[1]], ((1, 0), (0, 0))
+        errors = analysis.noise.source.draw()[..., data.means.shape[1]]
+        draws = analysis.noise.perturb(data, 1.0, model.scale)
+        # The donors' shares are estimated too; the cohorts' are in the draws already.
+        sizes = data.sizes + np.pad(errors, ((1, 0), (0, 0))) * ~np.isin(
+            data.start, [p.cohort for p in estimand]
         )
-        drawn = misses(analysis.noise.perturb(data, 1.0, model.scale), sizes)
-        own, others = drawn[0], list(drawn[1:] - drawn[0])
+        drawn = np.hstack([misses(part, draws._replace(sizes=sizes)) for part in estimand])
+        own, others = drawn[0], drawn[1:] - drawn[0]
     statistic = float((own**2).sum())
     return HypothesisTest(
         "the difference-in-differences weights fit the pre-trends",
         statistic * model.scale**2,
-        rank_pvalue(statistic - 1e-12, (np.array(others) ** 2).sum(axis=1)),
+        rank_pvalue(statistic - 1e-12, (others**2).sum(axis=1)),
     )

@@ -77,7 +77,7 @@ class Layout:
         return self.average({g: range(g - lead, g) for g in self._posts() if g > lead}, lead)
 
 
-def pool(values: Floats, sizes: Floats, members: np.ndarray) -> Floats:
+def pool(values: Floats, sizes: Floats, members: np.ndarray | slice) -> Floats:
     """Average the rows `members` of `values` by size. Both may have a leading axis."""
     sizes = sizes[..., members, None]
     return (sizes * values[..., members, :]).sum(axis=-2) / sizes.sum(axis=-2)

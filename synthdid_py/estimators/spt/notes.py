@@ -4,7 +4,7 @@ import numpy as np
 
 from synthdid_py.errors import count, listing, warn
 from synthdid_py.estimators.spt.model import Analysis, Model, Row
-from synthdid_py.estimators.spt.permutation import assignments
+from synthdid_py.estimators.spt.permutation import swaps
 from synthdid_py.inference.inversion import rank_needed, reps_needed
 from synthdid_py.inference.multipliers import ExponentialDraws
 
@@ -54,10 +54,8 @@ def describe_inference(model: Model, shape: str, se: str | None) -> str:
 
 def _placebos(model: Model) -> tuple[int, bool]:
     layout, inference = model.layout, model.inference
-    rows, complete = assignments(
-        layout.overall(), layout.cells.start, inference.reps, inference.seed
-    )
-    return len(rows) - 1, complete
+    tables, complete = swaps(layout.overall(), layout.cells.start, inference.reps, inference.seed)
+    return len(tables[0]) - 1, complete
 
 
 def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[str]:

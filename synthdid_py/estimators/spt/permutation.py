@@ -1,13 +1,11 @@
 """A permutation test for aggregate panels. It assumes exchangeable units and is not in the paper.
 
-The candidate effect is removed from the treated cells, and the units swap roles. The statistic is
-the criterion with the post moment minus the criterion without it, so that a unit whose pre-trends
-are hard to fit is not for that reason extreme.
+The candidate effect is removed from the treated cells, and each cohort's units swap roles with its
+donors. The statistic is the criterion with the post moment minus the criterion without it, so that
+a unit whose pre-trends are hard to fit is not for that reason extreme.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,40 +13,33 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.estimators.spt.criterion import RankTest
 from synthdid_py.estimators.spt.estimands import Estimand
 from synthdid_py.estimators.spt.program import Assumption, Groups
+from synthdid_py.inference.placebo import assignments, count_assignments
 
 
-def assignments(estimand: Estimand, start: Ints, reps: int, seed: int) -> tuple[Ints, bool]:
-    """Return rows that say which unit takes each unit's place, and whether they are all there are.
+def swaps(estimand: Estimand, start: Ints, reps: int, seed: int) -> tuple[list[Ints], bool]:
+    """Say, for each part, which unit takes each unit's place; and whether these are all the ways.
 
     The first row is the data. With one treated unit, every donor is tried whatever `reps` is.
     """
-    cohorts = [part.cohort for part in estimand]
-    donors = np.unique(np.concatenate([part.donors for part in estimand]))
-    donors = donors[~np.isin(start[donors], cohorts)]
-    roles = [np.flatnonzero(start == cohort) for cohort in cohorts]
-    # Donors that adopt at different times are alike unless the cohorts use different ones.
-    shared = len({len(part.donors) for part in estimand}) == 1
-    roles += [donors] if shared else [donors[start[donors] == g] for g in np.unique(start[donors])]
-    places, sizes = np.concatenate(roles), [len(role) for role in roles]
-    total = math.factorial(len(places)) // math.prod(map(math.factorial, sizes))
-    complete = total <= max(reps + 1, len(places))
-    if complete:
-        orders = np.array(list(_splits(tuple(range(len(places))), sizes)))
+    members = [np.flatnonzero(start == part.cohort) for part in estimand]
+    sizes = [(len(own), len(part.donors)) for own, part in zip(members, estimand, strict=True)]
+    if len(estimand) == 1:
+        only, complete = assignments(sizes[0], reps, seed)
+        orders = [only]
+    elif complete := math.prod(map(count_assignments, sizes)) <= reps + 1:
+        each = [assignments(roles, reps, seed)[0] for roles in sizes]
+        picks = np.indices([len(order) for order in each]).reshape(len(each), -1)
+        orders = [order[pick] for order, pick in zip(each, picks, strict=True)]
     else:
-        orders = np.tile(np.arange(len(places)), (reps + 1, 1))
-        orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
-    rows = np.tile(np.arange(len(start)), (len(orders), 1))
-    rows[:, places] = places[orders]
-    return rows, complete
-
-
-def _splits(items: tuple[int, ...], sizes: list[int]) -> Iterator[tuple[int, ...]]:
-    if len(sizes) == 1:
-        yield items
-        return
-    for chosen in itertools.combinations(items, sizes[0]):
-        rest = tuple(item for item in items if item not in chosen)
-        yield from (chosen + others for others in _splits(rest, sizes[1:]))
+        rng = np.random.default_rng(seed)
+        orders = [np.tile(np.arange(sum(roles)), (reps + 1, 1)) for roles in sizes]
+        for order in orders:
+            order[1:] = rng.permuted(order[1:], axis=1)
+    tables = [np.tile(np.arange(len(start)), (len(order), 1)) for order in orders]
+    for table, own, part, order in zip(tables, members, estimand, orders, strict=True):
+        places = np.r_[own, part.donors]
+        table[:, places] = places[order]
+    return tables, complete
 
 
 def swap(data: Groups, rows: Ints) -> Groups:
@@ -63,38 +54,38 @@ class Permutation(RankTest):
         self, assumption: Assumption, estimand: Estimand, data: Groups, reps: int, seed: int
     ) -> None:
         self._assumption, self._estimand, self._data = assumption, estimand, data
-        self._rows = assignments(estimand, data.start, reps, seed)[0]
-        self._treated = np.zeros(data.means.shape)
-        for part in estimand:
-            self._treated[data.start == part.cohort, part.pre.stop :] = 1.0
-        own = assumption.joint(estimand, data)
-        super().__init__(len(self._rows) - 1, assumption.limits(estimand), own.shape[1])
-        self.base = self.pre_criteria()
-        # The slack variables and the covariates do not move with the effect.
-        self._fixed = assumption.joint(estimand, self._swap(0 * data.means, np.arange(1), False))
-        effects = own[self.limits.block >= 0, -1] / assumption.post_weight(estimand)
+        self._swaps = swaps(estimand, data.start, reps, seed)[0]
+        periods = np.arange(data.means.shape[1])
+        self._treated = [
+            np.outer(data.start == part.cohort, periods >= part.pre.stop) * 1.0 for part in estimand
+        ]
+        self._blank = data._replace(means=0 * data.means, traits=0 * data.traits)
+        self._slacks = assumption.joint(estimand, self._blank)  # all that does not move
+        super().__init__(assumption, estimand, len(self._swaps[0]) - 1)
+        self.base = self.pre
+        effects = assumption.joint(estimand, data)[self.limits.block >= 0, -1]
         spread = np.abs(effects - np.median(effects)) * len(estimand)
+        spread /= assumption.post_weight(estimand)
         self._step = max(float(np.median(spread)) / 2, 1e-3)
-        self._reach = 4 * float(spread.max() + np.sqrt(self.base.max()))
+        self._reach = 4 * float(spread.max() + np.sqrt(self.pre.max()))
 
-    def _swap(self, means: Floats, problems: Ints, traits: bool = True) -> Groups:
-        data = self._data._replace(means=means, traits=self._data.traits * traits)
-        return swap(data, self._rows[problems])
+    def _without(self, effect: float, data: Groups, problems: Ints) -> Floats:
+        swapped = (
+            swap(data._replace(means=data.means - effect * treated), rows[problems])
+            for treated, rows in zip(self._treated, self._swaps, strict=True)
+        )
+        return self._assumption.joint(self._estimand, *swapped)
 
     def points(self, problems: Ints, effect: float) -> tuple[Floats, float]:
         """Return the placebos' points once the effect is removed."""
-        untreated = self._swap(self._data.means - effect * self._treated, problems)
-        return self._assumption.joint(self._estimand, untreated), 0.0
+        return self._without(effect, self._data, problems), 0.0
 
     def pull(self, problems: Ints, weights: Floats) -> Floats:
         """Return how the moments move with the effect, wherever the treated units now are."""
-        unit = self._assumption.joint(self._estimand, self._swap(self._treated, problems, False))
-        return (weights[:, None, :] @ (self._fixed - unit))[:, 0]
+        return (weights[:, None, :] @ (self._without(1.0, self._blank, problems) - self._slacks))[
+            :, 0
+        ]
 
     def scan(self, rank: int) -> tuple[float, float]:
         """Reach well beyond the spread of the donors, which limits a placebo's statistic."""
         return self._step, self._reach
-
-    def feasibility(self) -> tuple[float, float]:
-        """Rank the treated units' misses of the pre-trends among the placebos'."""
-        return float(self.base[0]), self.rank(self.base)

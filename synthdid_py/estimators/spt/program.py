@@ -6,6 +6,7 @@ admissible ``w`` has ``w @ points = 0`` and ``w @ effects = tau``. The weights c
 them come the slack variables that turn an equality into a tolerance.
 """
 
+import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -125,19 +126,28 @@ class Assumption:
         """Return the weight of the post moment. With time weights it stands for every donor's."""
         return np.sqrt(np.mean([len(part.donors) for part in estimand])) if self.over_time else 1.0
 
-    def joint(self, estimand: Estimand, groups: Groups) -> Floats:
-        """Return the points of all parts. They share only the last moment, the average effect."""
-        programs = [self.program(part, groups) for part in estimand]
-        for part, rows in zip(estimand, programs, strict=True):
-            rows[..., -1] *= part.share * self.post_weight(estimand)
+    def places(self, estimand: Estimand) -> list[tuple[slice, slice]]:
+        """Return each part's rows and columns in `joint`, without the column that they share."""
+        places, row, column = [], 0, 0
+        for part in estimand:
+            slacks, moments = self._slacks(part)[0].shape
+            rows = slice(row, row + self.n_weights(part) + slacks)
+            places.append((rows, slice(column, column + moments - 1)))
+            row, column = rows.stop, column + moments - 1
+        return places
+
+    def joint(self, estimand: Estimand, *groups: Groups) -> Floats:
+        """Return the points of all parts. They share only the last moment, the average effect.
+
+        There is one `groups` for all parts, or one for each.
+        """
+        programs = list(map(self.program, estimand, itertools.cycle(groups)))
+        for part, program in zip(estimand, programs, strict=True):
+            program[..., -1] *= part.share * self.post_weight(estimand)
         if len(programs) == 1:
             return programs[0]
-        heights, widths = np.cumsum(
-            [(0, 0), *((p.shape[-2], p.shape[-1] - 1) for p in programs)], 0
-        ).T
-        points = np.zeros((*programs[0].shape[:-2], heights[-1], widths[-1] + 1))
-        for i, rows in enumerate(programs):
-            own = slice(heights[i], heights[i + 1])
-            points[..., own, widths[i] : widths[i + 1]] = rows[..., :-1]
-            points[..., own, -1] = rows[..., -1]
+        places = self.places(estimand)
+        points = np.zeros((*programs[0].shape[:-2], places[-1][0].stop, places[-1][1].stop + 1))
+        for (rows, columns), program in zip(places, programs, strict=True):
+            points[..., rows, columns], points[..., rows, -1] = program[..., :-1], program[..., -1]
         return points
