@@ -1,0 +1,149 @@
+"""One cohort against its controls in two periods (Sant'Anna and Zhao, 2020).
+
+Every estimator is a signed sum of means of *arms*: the treated and the controls in a panel, where
+the outcome is a change, and each of them in each period in cross-sections. An arm's mean is moved
+to the treated rows' covariates by propensity odds ('ipw'), by a regression ('reg') or by both
+('dr'). Arrays hold one variable in each row. An influence is an observation's term in the
+first-order error of the estimate, so the variance is the sum of squares of its cluster totals.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.data.collinear import independent_columns
+from synthdid_py.estimators.csdid.propensity import fit_propensity
+
+EXTREME = 0.995  # R's DRDID drops the controls with a higher propensity score
+
+
+class Arm(NamedTuple):
+    """Adjacent observations, and the sign with which their mean enters the effect."""
+
+    rows: slice
+    sign: int
+
+
+@dataclass
+class Findings:
+    """What the notes must tell about the covariates of one comparison."""
+
+    collinear: set[int] = field(default_factory=set)
+    unmatched: set[int] = field(default_factory=set)  # collinear among the controls alone
+    own_collinear: set[int] = field(default_factory=set)  # left out of the treated's regression
+    extreme: bool = False
+    thin: float = np.inf  # the effective number of controls, if the covariates leave few
+
+
+class Contrast(NamedTuple):
+    """The effects, their influences (effects, observations), and each control's weight."""
+
+    effects: Floats
+    influence: Floats
+    weights: Floats
+    findings: Findings
+
+
+class _Mean(NamedTuple):
+    """An arm's mean, and its derivatives in the treated's mean covariates and in the logit."""
+
+    weights: Floats
+    influence: Floats
+    slope: Floats
+    odds_slope: Floats
+
+
+def contrast(
+    y: Floats, x: Floats, weight: Floats, treated: list[Arm], controls: list[Arm], method: str
+) -> Contrast:
+    """Estimate an effect for each row of `y`. The treated observations come first."""
+    findings, own = Findings(), slice(treated[-1].rows.stop)
+    x, kept = _design(x, weight, treated, controls, findings)
+    target = weight[own] / weight[own].sum()
+    x[1:] -= (x[1:, own] @ target)[:, None]
+    score = None
+    if len(kept) and method != "reg":
+        score = fit_propensity(x, 1.0 * (np.arange(len(weight)) < own.stop), weight)
+        findings.extreme = bool(score.probability.max() > EXTREME)
+
+    effects, influence, weights = np.zeros(len(y)), np.empty(y.shape), np.zeros(len(weight))
+    slope, odds_slope = np.zeros((2, len(y), len(x)))
+    for rows, sign in [*treated, *controls]:
+        shares, is_control = weight[rows] / weight[rows].sum(), rows.start >= own.stop
+        regressors = np.full(len(x), is_control and method != "ipw" and len(kept) > 0)
+        if method == "dr" and len(kept) and not is_control and len(treated) > 1:
+            regressors = np.r_[True, _independent(x[1:, rows], shares)]
+            findings.own_collinear |= set(kept[~regressors[1:]].tolist())
+        log_odds = score.index[rows] if score and is_control else None
+        mean = _mean(y[:, rows], x[:, rows], shares, log_odds, regressors)
+        effects += sign * (y[:, rows] @ mean.weights)
+        np.multiply(mean.influence, sign, out=influence[:, rows])
+        slope += sign * mean.slope
+        odds_slope += sign * mean.odds_slope
+        if is_control:
+            weights[rows] = mean.weights / len(controls)
+            findings.thin = min(findings.thin, _thin(mean.weights, shares))
+
+    influence[:, own] += slope[:, 1:] @ (x[1:, own] * target)
+    if score:
+        influence += odds_slope @ score.influence
+    return Contrast(effects, influence, weights, findings)
+
+
+def _mean(y: Floats, x: Floats, plain: Floats, log_odds: Floats | None, regressors: Bools) -> _Mean:
+    """Weight an arm by its odds, and move its mean by least squares to covariates of zero."""
+    slope, odds_slope = np.zeros((2, len(y), len(x)))
+    shares = plain
+    if log_odds is not None:
+        shares = plain * np.exp(log_odds - log_odds.max())
+        shares /= shares.sum()
+    residual = y - (y @ shares)[:, None]
+    weights, influence = shares, None
+    if regressors.any():
+        z = x[regressors]
+        projection = np.linalg.inv((z * plain) @ z.T) @ (z * plain)
+        slope[:, regressors] = residual @ projection.T
+        residual -= slope @ x
+        shift = -(z[1:] @ shares) @ projection[1:]
+        weights, influence = shares + shift, residual * shift
+        residual -= (residual @ shares)[:, None]
+    residual *= shares
+    if log_odds is not None:
+        odds_slope = residual @ x.T
+    return _Mean(
+        weights, residual if influence is None else residual + influence, slope, odds_slope
+    )
+
+
+def _independent(x: Floats, weight: Floats) -> Bools:
+    centred = x - (x @ weight / weight.sum())[:, None]
+    return independent_columns(centred.T, x.T, weight)
+
+
+def _design(
+    x: Floats, weight: Floats, treated: list[Arm], controls: list[Arm], findings: Findings
+) -> tuple[Floats, Ints]:
+    """Return a constant and a basis of the covariates that the controls tell apart, and which."""
+    if not len(x):
+        return np.ones((1, len(weight))), np.arange(0)
+    keep = np.ones(len(x), bool)
+    for own, other in zip(treated, controls, strict=True):
+        among_controls = _independent(x[:, other.rows], weight[other.rows])
+        keep &= among_controls
+        if not among_controls.all():
+            both = np.r_[own.rows, other.rows]
+            overall = _independent(x[:, both], weight[both])
+            findings.collinear |= set(np.flatnonzero(~among_controls & ~overall).tolist())
+            findings.unmatched |= set(np.flatnonzero(~among_controls & overall).tolist())
+    shares = weight / weight.sum()
+    x = x[keep] - (x[keep] @ shares)[:, None]
+    whiten = np.linalg.inv(np.linalg.cholesky((x * shares) @ x.T))
+    return np.vstack([np.ones(len(weight)), whiten @ x]), np.flatnonzero(keep)
+
+
+def _thin(implied: Floats, plain: Floats) -> float:
+    """Return Kish's effective number of controls if adjusting shrank it badly, else infinity."""
+    after, before = 1 / (implied @ implied), 1 / (plain @ plain)
+    return float(after) if after < max(before / 20, min(before / 2, 20)) else np.inf

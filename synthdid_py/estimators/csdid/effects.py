@@ -1,0 +1,204 @@
+"""Estimate every group-time effect, and total its influence by cluster."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import SynthdidError, listing, show
+from synthdid_py.estimators.csdid.contrast import Arm, Findings, contrast
+from synthdid_py.estimators.csdid.plan import Cell
+from synthdid_py.estimators.csdid.propensity import SeparationError
+from synthdid_py.inference.parallel import run
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The group-time effects that the data allow.
+
+    Attributes
+    ----------
+    cohort, time, estimate : (cells,)
+    clusters : (cells, 2)
+        The number of clusters among the treated and among the controls.
+    cohorts, sizes : (cohorts,)
+        The periods of adoption, and each cohort's share of the weight of all rows.
+    scores : (cells + cohorts, clusters)
+        Each cluster's influence on the effects, then its part of the sizes. The parts need no
+        centring, because averages depend only on the ratios of the sizes.
+    donors
+        By cohort, each cluster's weight as a control, averaged over the treated periods. It is
+        NaN for a cluster that never serves.
+    findings
+        What each comparison found, with its cohort.
+    empty
+        The cells without a treated or a control observation.
+    varying
+        The weights and covariates that change within the units of a panel.
+    """
+
+    cohort: Ints
+    time: Ints
+    estimate: Floats
+    clusters: Ints
+    cohorts: Ints
+    sizes: Floats
+    scores: Floats
+    donors: dict[int, Floats]
+    findings: list[tuple[int, Findings]]
+    empty: list[Cell]
+    varying: list[str]
+
+
+class _Observations(NamedTuple):
+    """The arguments of `contrast`, and each observation's cluster."""
+
+    y: Floats
+    x: Floats
+    weight: Floats
+    treated: list[Arm]
+    controls: list[Arm]
+    cluster: Ints
+
+
+class _Wide:
+    """A panel as (periods, units). A change comes from the units seen in both of its periods."""
+
+    def __init__(self, panel: Panel) -> None:
+        shape = panel.n_periods, len(panel.units)
+        position = panel.time * shape[1] + panel.unit
+        tables = np.zeros((2 + panel.x.shape[1], shape[0] * shape[1]))
+        for table, values in zip(tables, (panel.y, panel.weight, *panel.x.T), strict=True):
+            table[position] = values
+        tables = tables.reshape(-1, *shape)
+        self.panel, self.y, self.weight, self.x = panel, tables[0], tables[1], tables[2:]
+        self.balanced = len(position) == self.y.size
+        seen, names = self.weight > 0, (panel.names.weights, *panel.names.covariates)
+        self.varying = [
+            name
+            for name, table in zip(names, tables[1:], strict=True)
+            if name and (table.max(0, where=seen, initial=-np.inf) != table).any(where=seen)
+        ]
+
+    def key(self, cell: Cell) -> object:
+        """Return what cells have in common if they can share their regressors and logit."""
+        earlier = min(cell.time, cell.base) if self.varying else 0
+        return (cell.cohort, cell.controls, earlier) if self.balanced else cell
+
+    def select(self, cells: list[Cell]) -> _Observations:
+        cell, start = cells[0], self.panel.start
+        seen = (self.weight[cell.time] > 0) & (self.weight[cell.base] > 0)
+        serves = np.bincount(cell.controls, minlength=len(self.y) + 1) > 0
+        own = np.flatnonzero(seen & (start == cell.cohort))
+        units = np.r_[own, np.flatnonzero(seen & serves[start])]
+        y, earlier = np.empty((len(cells), len(units))), min(cell.time, cell.base)
+        for change, each in zip(y, cells, strict=True):
+            change[:] = (self.y[each.time] - self.y[each.base])[units]
+        arms = [Arm(slice(0, len(own)), 1)], [Arm(slice(len(own), len(units)), -1)]
+        x, weight = self.x[:, earlier].take(units, axis=1), self.weight[earlier][units]
+        return _Observations(y, x, weight, *arms, self.panel.cluster[units])
+
+
+class _CrossSections:
+    """Rows grouped by their period of adoption and their own period."""
+
+    def __init__(self, panel: Panel) -> None:
+        n = panel.n_periods
+        group = panel.start[panel.unit] * n + panel.time
+        order = np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")
+        self.rows = np.split(order, np.cumsum(np.bincount(group, minlength=n * (n + 1)))[:-1])
+        self.panel, self.y = panel, panel.y - panel.y.mean()
+        self.varying: list[str] = []
+
+    def key(self, cell: Cell) -> object:
+        return cell
+
+    def select(self, cells: list[Cell]) -> _Observations:
+        (cell,), panel = cells, self.panel
+        parts = [
+            np.concatenate([self.rows[g * panel.n_periods + t] for g in starts])
+            for starts in ([cell.cohort], cell.controls)
+            for t in (cell.time, cell.base)
+        ]
+        rows, ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
+        arms = [Arm(slice(*ends[i : i + 2]), sign) for i, sign in enumerate((1, -1, -1, 1))]
+        values = self.y[None, rows], np.ascontiguousarray(panel.x[rows].T), panel.weight[rows]
+        return _Observations(*values, arms[:2], arms[2:], panel.cluster[panel.unit[rows]])
+
+
+def estimate_effects(
+    panel: Panel, cells: list[Cell], method: str, n_jobs: int, progress: bool
+) -> Effects:
+    """Run every comparison. Cells that differ only in their outcome are fitted together."""
+    data = _CrossSections(panel) if panel.shape == "repeated cross-sections" else _Wide(panel)
+    blocks = defaultdict(list)
+    for i, cell in enumerate(cells):
+        blocks[data.key(cell)].append(i)
+    cohort, time = np.array([cell[:2] for cell in cells]).T
+    cohorts, size = np.unique(cohort), len(panel.clusters)
+    estimate, clusters = np.full(len(cells), np.nan), np.zeros((len(cells), 2), np.intp)
+    scores = np.zeros((len(cells) + len(cohorts), size))
+
+    def fit_cohort(g: int) -> tuple[Floats, list[Findings]]:
+        donors, served, findings = np.zeros(size), np.zeros(size, bool), []
+        for block in (block for block in blocks.values() if cohort[block[0]] == g):
+            sample = data.select([cells[i] for i in block])
+            if any(arm.rows.start == arm.rows.stop for arm in sample.treated + sample.controls):
+                continue
+            try:
+                fit = contrast(*sample[:-1], method)
+            except SeparationError:
+                raise _no_overlap(panel, cells[block[0]]) from None
+            sides = np.split(sample.cluster, [sample.controls[0].rows.start])
+            present = [np.bincount(side, minlength=size) > 0 for side in sides]
+            estimate[block], clusters[block] = fit.effects, np.count_nonzero(present, axis=1)
+            for i, influence in zip(block, fit.influence, strict=True):
+                scores[i] = np.bincount(sample.cluster, influence, size)
+            if post := np.count_nonzero(time[block] >= g):
+                donors += post * np.bincount(sample.cluster, fit.weights, size)
+                served |= present[1]
+            findings.append(fit.findings)
+        return np.where(served, donors / (donors.sum() or 1), np.nan), findings
+
+    fits = run(fit_cohort, cohorts.tolist(), n_jobs, progress, "Cohorts")
+    known = ~np.isnan(estimate)
+    _require_effects(panel, cohort[time >= cohort], known[time >= cohort])
+    unit_weight = np.bincount(panel.unit, panel.weight) / panel.weight.sum()
+    for part, g in zip(scores[len(cells) :], cohorts, strict=True):
+        part[:] = np.bincount(panel.cluster, unit_weight * (panel.start == g), size)
+    return Effects(
+        cohort[known],
+        time[known],
+        estimate[known],
+        clusters[known],
+        cohorts,
+        sizes=scores[len(cells) :].sum(axis=1),
+        scores=scores if known.all() else np.delete(scores, np.flatnonzero(~known), axis=0),
+        donors={g: fit[0] for g, fit in zip(cohorts.tolist(), fits, strict=True)},
+        findings=[(g, found) for g, fit in zip(cohorts, fits, strict=True) for found in fit[1]],
+        empty=[cell for cell, ok in zip(cells, known, strict=True) if not ok],
+        varying=data.varying,
+    )
+
+
+def _no_overlap(panel: Panel, cell: Cell) -> SynthdidError:
+    return SynthdidError(
+        f"There is no overlap for the cohort of {show(panel.periods[cell.cohort])} in "
+        f"{show(panel.periods[cell.time])}: the covariates ({listing(panel.names.covariates)}) "
+        "separate some of its units perfectly from the controls, so the propensity score is 1. "
+        "Use fewer covariates, drop those units, or extrapolate with method='reg'."
+    )
+
+
+def _require_effects(panel: Panel, cohort: Ints, known: np.ndarray) -> None:
+    lost = np.setdiff1d(cohort, cohort[known])
+    if len(lost):
+        raise SynthdidError(
+            f"No effect can be estimated for the cohort of {listing(panel.periods[lost])}: it or "
+            f"its controls lack {panel.names.outcome!r} in the base period, the last one before "
+            "it can respond, or in all treated periods. Drop that cohort, or that period for all "
+            "units."
+        )
