@@ -34,7 +34,7 @@ class Findings:
     unmatched: set[int] = field(default_factory=set)  # collinear among the controls alone
     own_collinear: set[int] = field(default_factory=set)  # left out of the treated's regression
     extreme: bool = False
-    thin: float = np.inf  # the effective number of controls, if the covariates leave few
+    thin: float = np.inf  # the least effective size of an arm that the covariates left small
 
 
 class Contrast(NamedTuple):
@@ -76,15 +76,15 @@ def contrast(
         if method == "dr" and len(kept) and not is_control and len(treated) > 1:
             regressors = np.r_[True, _independent(x[1:, rows], shares)]
             findings.own_collinear |= set(kept[~regressors[1:]].tolist())
-        log_odds = score.index[rows] if score and is_control else None
+        log_odds = score.log_odds[rows] if score and is_control else None
         mean = _mean(y[:, rows], x[:, rows], shares, log_odds, regressors)
         effects += sign * (y[:, rows] @ mean.weights)
         np.multiply(mean.influence, sign, out=influence[:, rows])
         slope += sign * mean.slope
         odds_slope += sign * mean.odds_slope
+        findings.thin = min(findings.thin, _thin(mean.weights, shares))
         if is_control:
             weights[rows] = mean.weights / len(controls)
-            findings.thin = min(findings.thin, _thin(mean.weights, shares))
 
     influence[:, own] += slope[:, 1:] @ (x[1:, own] * target)
     if score:
@@ -144,6 +144,6 @@ def _design(
 
 
 def _thin(implied: Floats, plain: Floats) -> float:
-    """Return Kish's effective number of controls if adjusting shrank it badly, else infinity."""
-    after, before = 1 / (implied @ implied), 1 / (plain @ plain)
-    return float(after) if after < max(before / 20, min(before / 2, 20)) else np.inf
+    """Return Kish's effective size of an arm if adjusting shrank it badly, else infinity."""
+    after, before = 1 / float(implied @ implied), 1 / float(plain @ plain)
+    return after if after < max(before / 20, min(before / 2, 20)) else np.inf

@@ -40,14 +40,14 @@ class Table:
 
     def _widen(self, pointwise: pd.DataFrame) -> pd.DataFrame:
         """Widen the intervals to a band, which simulation error may not make narrower."""
-        from scipy.special import ndtri
+        from scipy.special import stdtrit
 
         estimate, se, draws = self.wald.estimate, self.wald.se, self.draws
         maxima = np.sort(_maxima(draws.draw()[:, 0], se) if isinstance(draws, tuple) else draws)
         larger = len(maxima) - np.searchsorted(maxima, pointwise["t value"].abs())
         pvalue = np.maximum((1 + larger) / (1 + len(maxima)), pointwise["Pr(>|t|)"])
         beyond = int(self.alpha * (1 + len(maxima)) + 1e-9)
-        reach = max(maxima[-beyond], -ndtri(self.alpha / 2)) * se
+        reach = max(maxima[-beyond], -stdtrit(self.wald.df, self.alpha / 2)) * se
         band = np.column_stack([estimate - reach, estimate + reach])
         return tidy_frame(
             self.index, self.alpha, estimate=estimate, se=se, pvalue=pvalue, interval=band

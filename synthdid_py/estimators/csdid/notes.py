@@ -77,8 +77,8 @@ def covariate_notes(panel: Panel, effects: Effects) -> list[str]:
     if thin := [(g, found.thin) for g, found in effects.findings if found.thin < np.inf]:
         notes.append(
             f"Limited overlap for {_cohorts(panel, [g for g, _ in thin])}: after adjusting for the "
-            f"covariates, the controls are worth as few as {min(n for _, n in thin):,.1f} equally "
-            "weighted observations. Standard errors may be too small."
+            f"covariates, some means rest on the equivalent of {min(n for _, n in thin):,.1f} "
+            "equally weighted observations. Standard errors may be too small."
         )
     return notes
 

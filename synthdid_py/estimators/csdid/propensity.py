@@ -15,7 +15,7 @@ class SeparationError(SynthdidError):
 class Propensity(NamedTuple):
     """Each row's log odds and probability of treatment, and its influence on the coefficients."""
 
-    index: Floats
+    log_odds: Floats
     probability: Floats
     influence: Floats
 
