@@ -4,6 +4,8 @@ from synthdid_py import datasets
 from synthdid_py.comparison import Comparison, compare
 from synthdid_py.data.adoption import adopted
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
+from synthdid_py.estimators.csdid.api import csdid
+from synthdid_py.estimators.csdid.result import CsdidResult
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.estimators.twfe import twfe
@@ -15,6 +17,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
+    "CsdidResult",
     "Result",
     "SolverError",
     "SptResult",
@@ -23,6 +26,7 @@ __all__ = [
     "adopted",
     "coefplot",
     "compare",
+    "csdid",
     "datasets",
     "etable",
     "iplot",

@@ -86,4 +86,5 @@ def noted(fit, *words):
 ESTIMATORS = {
     "twfe": (sd.twfe, {}),
     "spt": (sd.spt, {"reps": 59}),
+    "csdid": (sd.csdid, {}),
 }

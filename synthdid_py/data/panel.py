@@ -79,7 +79,7 @@ class Panel:
     @property
     def n_treated_clusters(self) -> int:
         """The number of clusters with a treated row."""
-        return len(np.unique(self.cluster[self.unit[self.treated == 1]]))
+        return int(np.count_nonzero(np.bincount(self.cluster[self.unit[self.treated == 1]])))
 
     def noting(self, *notes: str) -> "Panel":
         """Return the panel with more notes."""

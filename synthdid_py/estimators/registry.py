@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.twfe import twfe
 from synthdid_py.results.result import Result
 
 ESTIMATORS: dict[str, Callable[..., Result]] = {
     "twfe": twfe,
+    "csdid": csdid,
     "spt": spt,
 }
