@@ -24,24 +24,27 @@ def build_panel(
     *,
     extra: Iterable[str] = (),
     absorbing: bool = True,
+    treatment: bool = True,
 ) -> Panel:
     """Turn a formula and a data frame into a `Panel`.
 
     `extra` names numeric columns to carry along; they may hold NaN. With ``absorbing=False`` a
-    treatment that switches off is recorded in `Panel.irregular` instead of being refused.
+    treatment that switches off is recorded in `Panel.irregular` instead of being refused. With
+    ``treatment=False`` the formula has none, and no unit is treated.
     """
-    panel, owners, row_cluster, row_start = _read(formula, data, cluster, weights, extra)
+    panel, owners, row_cluster, row_start = _read(formula, data, cluster, weights, extra, treatment)
     panel = _nest(panel, row_cluster)
     panel = _date_adoption(panel, row_start)
     if absorbing and panel.irregular:
         raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
     panel = _drop_unusable(panel, owners)
-    _require_a_switch(panel)
+    if treatment:
+        _require_a_switch(panel)
     if panel.irregular is None:
         cause = "of units treated from the first period, which have no pre-period"
         panel = panel.drop(panel.start[panel.unit] == 0, cause, cohorts_may_go=True)
     steps = np.diff(panel.instants)
-    if np.ptp(steps) > 1e-6 * steps.max():
+    if len(steps) and np.ptp(steps) > 1e-6 * steps.max():
         panel = panel.noting(
             f"The values of {panel.periods.name!r} are unevenly spaced. Trends and event time "
             "count observed periods."
@@ -50,10 +53,15 @@ def build_panel(
 
 
 def _read(
-    formula: str, data: pd.DataFrame, cluster: str | None, weights: str | None, extra: Iterable[str]
+    formula: str,
+    data: pd.DataFrame,
+    cluster: str | None,
+    weights: str | None,
+    extra: Iterable[str],
+    treatment: bool,
 ) -> tuple[Panel, list[str], Ints, Ints | None]:
     """Evaluate every variable. Return a draft, each covariate's term, and two codes per row."""
-    parts = parse_formula(formula)
+    parts = parse_formula(formula, treatment=treatment)
     notes: list[str] = []
     note = notes.append
     variables = Variables(data, note)
@@ -73,7 +81,8 @@ def _read(
             note(warn(f"Dropped {count(int(missing.sum()), 'row')} with no {labels.name!r}."))
     known = slice(None) if labelled.all() else labelled  # a slice copies nothing
 
-    name, values, row_start = parts.treatment.expr, variables.evaluate(parts.treatment), None
+    name, row_start = parts.treatment.expr if parts.treatment else "treatment", None
+    values = variables.evaluate(parts.treatment) if parts.treatment else pd.Series(0 * unit)
     if isinstance(values, Adoption):
         row_start = cohort_starts(values, name, periods, note)
         treated, row_start = (time >= row_start).astype(float), row_start[known]
