@@ -9,6 +9,8 @@ from typing import ParamSpec, TypeVar
 
 from synthdid_py.errors import OptionError, SynthdidError, nearest
 
+MOST_REPS = 1_000_000
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -61,6 +63,8 @@ def check_resampling(reps: object, seed: object, n_jobs: object) -> None:
     """Check the options that every resampling method shares; `reps` may be None."""
     if reps is not None:
         check_count("reps", reps, 2)
+        if isinstance(reps, Integral) and int(reps) > MOST_REPS:
+            raise OptionError(f"reps={reps:,} is above the limit of {MOST_REPS:,}.")
     check_count("seed", seed, 0)
     if n_jobs != -1:
         check_count("n_jobs", n_jobs)

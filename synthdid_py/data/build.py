@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,23 @@ from synthdid_py.data.columns import as_labels, as_numbers, as_treatment
 from synthdid_py.data.formula import parse_formula
 from synthdid_py.data.panel import Names, Panel, Shape
 from synthdid_py.data.periods import as_periods
+from synthdid_py.data.sources import as_frame
 from synthdid_py.data.variables import Variables
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
 
 
+class Draft(NamedTuple):
+    """Rows as they were read, with each covariate's term and two codes for each row."""
+
+    panel: Panel
+    owners: list[str]
+    cluster: Ints
+    start: Ints | None  # known at once only from adopted()
+
+
 def build_panel(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     cluster: str | None = None,
     weights: str | None = None,
     *,
@@ -26,18 +37,29 @@ def build_panel(
     absorbing: bool = True,
     treatment: bool = True,
 ) -> Panel:
-    """Turn a formula and a data frame into a `Panel`.
+    """Turn a formula and the user's data into a `Panel`.
 
     `extra` names numeric columns to carry along; they may hold NaN. With ``absorbing=False`` a
     treatment that switches off is recorded in `Panel.irregular` instead of being refused. With
     ``treatment=False`` the formula has none, and no unit is treated.
     """
-    panel, owners, row_cluster, row_start = _read(formula, data, cluster, weights, extra, treatment)
-    panel = _nest(panel, row_cluster)
-    panel = _date_adoption(panel, row_start)
+    extra = list(extra)
+    frame = as_frame(data, [formula, cluster, weights, *extra])
+    draft = read_rows(formula, frame, cluster, weights, extra, treatment)
+    return check_rows(draft, absorbing=absorbing, treatment=treatment)
+
+
+def check_rows(draft: Draft, *, absorbing: bool, treatment: bool) -> Panel:
+    """Date the adoptions, drop what cannot be used, and detect the shape."""
+    panel = _date_adoption(_nest(draft.panel, draft.cluster), draft.start)
     if absorbing and panel.irregular:
         raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
-    panel = _drop_unusable(panel, owners)
+    panel = settle(drop_unusable(panel, draft.owners), treatment)
+    return replace(panel, shape=_detect_shape(panel))
+
+
+def settle(panel: Panel, treatment: bool) -> Panel:
+    """Require a switch into treatment, drop the units without one, and note uneven periods."""
     if treatment:
         _require_a_switch(panel)
     if panel.irregular is None:
@@ -49,20 +71,20 @@ def build_panel(
             f"The values of {panel.periods.name!r} are unevenly spaced. Trends and event time "
             "count observed periods."
         )
-    return replace(panel, shape=_detect_shape(panel))
+    return panel
 
 
-def _read(
+def read_rows(
     formula: str,
     data: pd.DataFrame,
     cluster: str | None,
     weights: str | None,
-    extra: Iterable[str],
+    extra: list[str],
     treatment: bool,
-) -> tuple[Panel, list[str], Ints, Ints | None]:
-    """Evaluate every variable. Return a draft, each covariate's term, and two codes per row."""
+) -> Draft:
+    """Evaluate every variable, and leave out the rows that have no unit, period or cluster."""
     parts = parse_formula(formula, treatment=treatment)
-    notes: list[str] = []
+    notes: list[str] = list(data.attrs.get("notes", ()))
     note = notes.append
     variables = Variables(data, note)
 
@@ -78,7 +100,8 @@ def _read(
         if not labelled.any():
             raise SynthdidError(f"{labels.name!r} is missing in every row.")
         if missing.any():
-            note(warn(f"Dropped {count(int(missing.sum()), 'row')} with no {labels.name!r}."))
+            lost = data["#rows"][missing].sum() if "#rows" in extra else missing.sum()
+            note(warn(f"Dropped {count(int(lost), 'row')} with no {labels.name!r}."))
     known = slice(None) if labelled.all() else labelled  # a slice copies nothing
 
     name, row_start = parts.treatment.expr if parts.treatment else "treatment", None
@@ -105,7 +128,7 @@ def _read(
         units, periods, clusters, instants, cluster=unset, start=unset,
         notes=tuple(dict.fromkeys(notes)),
     )  # fmt: skip
-    return draft, owners, group[known], row_start
+    return Draft(draft, owners, group[known], row_start)
 
 
 def _per_unit(panel: Panel, codes: Ints) -> tuple[Ints, int | None]:
@@ -169,7 +192,7 @@ def _date_adoption(panel: Panel, row_start: Ints | None) -> Panel:
     return replace(panel, start=start)
 
 
-def _drop_unusable(panel: Panel, owners: list[str]) -> Panel:
+def drop_unusable(panel: Panel, owners: list[str]) -> Panel:
     """Refuse infinite values and negative weights; drop missing values and zero weights."""
     names = panel.names
     if (panel.weight < 0).any():
@@ -225,7 +248,7 @@ def _detect_shape(panel: Panel) -> Shape:
     cell = panel.unit * panel.n_periods + panel.time
     if len(panel.units) * panel.n_periods > 20 * len(cell):  # too sparse to count directly
         cell = pd.factorize(cell)[0]
-    rows = np.bincount(cell)
+    rows = np.bincount(cell, panel.extra.get("#rows"))
     if rows.max() == 1:
         return "micro panel" if nested else "aggregate panel"
     if not nested and (rows > 1).sum() > (rows == 1).sum():

@@ -92,8 +92,13 @@ def average(panel: Panel, values: Floats, group: Ints) -> Floats:
     if not matched:
         return plain + level
     early, late = matched
-    chain = np.pad(np.cumsum(late[:, 1:] - early[:, :-1], axis=1), ((0, 0), (1, 0)))
-    return chain + (plain - chain).mean(axis=1, keepdims=True) + level
+    return chained(plain, late[:, 1:] - early[:, :-1]) + level
+
+
+def chained(plain: Floats, trends: Floats) -> Floats:
+    """Return the series with these one-period trends and the average level of the plain means."""
+    chain = np.pad(np.cumsum(trends, axis=1), ((0, 0), (1, 0)))
+    return chain + (plain - chain).mean(axis=1, keepdims=True)
 
 
 def effective_weights(panel: Panel) -> list[Floats]:
@@ -114,11 +119,8 @@ def cell_notes(panel: Panel, cells: Cells) -> list[str]:
     """Say what `cell_means` did beyond averaging."""
     notes = []
     if panel.shape == "micro panel" and (gaps := panel.incomplete_units()).any():
-        notes.append(
-            f"The panel is unbalanced: {count(int(gaps.sum()), 'unit')} of {len(gaps):,} lack a "
-            f"period ({panel.units.name} {listing(panel.units[gaps])}). Each one-period trend uses "
-            "the units seen in both periods; unbalanced='drop' uses complete units only."
-        )
+        which = f" ({panel.units.name} {listing(panel.units[gaps])})"
+        notes.append(unbalanced_note(int(gaps.sum()), len(gaps), which))
     if cells.labels.has_duplicates:
         split = panel.clusters[panel.clusters.isin(cells.labels[cells.labels.duplicated()])]
         notes.append(
@@ -126,6 +128,15 @@ def cell_notes(panel: Panel, cells: Cells) -> list[str]:
             "cohort, and the untreated rest of each cluster is a donor."
         )
     return notes
+
+
+def unbalanced_note(gaps: int, units: int, which: str = "") -> str:
+    """State the rule for a micro panel in which `gaps` units lack a period."""
+    return (
+        f"The panel is unbalanced: {count(gaps, 'unit')} of {units:,} lack a period{which}. Each "
+        "one-period trend uses the units seen in both periods; unbalanced='drop' uses complete "
+        "units only."
+    )
 
 
 def _require_every_cell(panel: Panel, labels: pd.Index, totals: list[np.ndarray]) -> None:

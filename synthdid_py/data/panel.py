@@ -46,6 +46,8 @@ class Panel:
         One entry per unit: its cluster, and its first treated period (`n_periods` if never).
     irregular
         Why the treatment is not a one-time adoption, or None. `start` means nothing if it is set.
+    collapsed_unit
+        The name of the user's units, if an engine has aggregated them and ours are their groups.
     """
 
     names: Names
@@ -65,6 +67,23 @@ class Panel:
     shape: Shape = "aggregate panel"
     irregular: str | None = None
     notes: tuple[str, ...] = ()
+    collapsed_unit: str | None = None
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether each row is a cell that an engine aggregated; see `data.engine.collapse`."""
+        return "#rows" in self.extra
+
+    def n_rows(self, rows: Bools | slice = slice(None)) -> int:
+        """Count the user's rows behind some of ours."""
+        return int(self.extra["#rows"][rows].sum()) if self.collapsed else len(self.y[rows])
+
+    @property
+    def n_units(self) -> int:
+        """The number of the user's units."""
+        if self.collapsed_unit is None:
+            return len(self.units)
+        return int(self.extra["#units"][self.time == 0].sum())
 
     @property
     def n_periods(self) -> int:
@@ -94,7 +113,7 @@ class Panel:
 
     def locate(self, rows: Bools) -> str:
         """Name the first of some rows, and count the others."""
-        first, others = rows.argmax(), int(rows.sum()) - 1
+        first, others = rows.argmax(), self.n_rows(rows) - 1
         where = self.place(self.unit[first], self.time[first])
         return where + (f" and {count(others, 'more row')}" if others else "")
 
@@ -142,11 +161,11 @@ class Panel:
                     lost.append(f"{kind} row of the cohort of {show(self.periods[g])}")
         if lost:
             raise SynthdidError(
-                f"Dropping the {count(int(rows.sum()), 'row')} {cause} leaves no {lost[0]}. "
+                f"Dropping the {count(self.n_rows(rows), 'row')} {cause} leaves no {lost[0]}. "
                 "Repair those rows, or leave out what needs them."
             )
         kept = self.keep(left)
-        note = f"Dropped {count(int(rows.sum()), 'row')} {cause}."
+        note = f"Dropped {count(self.n_rows(rows), 'row')} {cause}."
         for before, after in ((self.units, kept.units), (self.periods, kept.periods)):
             if len(after) < len(before):
                 note += f" No row is left of {before.name} {listing(before[~before.isin(after)])}."

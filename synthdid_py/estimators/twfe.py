@@ -31,7 +31,7 @@ MOST_DUMMY_CELLS = 200_000_000  # rows times dummies; each copy of them takes 1.
 @checked
 def twfe(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     cluster: str | None = None,
     weights: str | None = None,
@@ -47,7 +47,7 @@ def twfe(
     ----------
     formula : str
         ``"outcome ~ treatment + covariates | unit + time"``. The treatment may switch off again.
-    data : DataFrame
+    data : DataFrame or path
     cluster : str, optional
         The level at which treatment is assigned and errors are clustered. Default: the unit.
     weights : str, optional

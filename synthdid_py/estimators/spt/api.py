@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.data.build import build_panel
 from synthdid_py.data.cells import cell_means, cell_notes
+from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, show
 from synthdid_py.estimators.spt import diagnostics, frames, notes, restrictions
@@ -32,7 +33,7 @@ from synthdid_py.results.sample import Sample
 @checked
 def spt(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     cluster: str | None = None,
     weights: str | None = None,
@@ -64,7 +65,7 @@ def spt(
     formula : str
         ``"outcome ~ treatment + covariates | unit + time"``. Covariates are removed from the
         outcome with coefficients fitted within cluster-period cells on untreated rows.
-    data : DataFrame
+    data : DataFrame, lazy frame or path
     cluster : str, optional
         The level at which treatment is assigned and donors are weighted. Default: the unit.
     weights : str, optional
@@ -127,7 +128,8 @@ def spt(
     assumption = _assumption(constraint, over, tolerance, gaps, max_weight)
     request = Request(inference, se, multiplier, step, reps, seed, n_jobs, progress)
 
-    panel = build_panel(formula, data, cluster, weights, extra=[*gaps, *filter(None, [se])])
+    extra, noise = [*gaps, *filter(None, [se])], inference not in ("placebo", "none")
+    panel = build_for_cells(formula, data, cluster, weights, unbalanced, extra=extra, noise=noise)
     way_out = "Pass control_group='not_yet' to use later adopters as donors."
     panel = _window(panel.with_donors(way_out if control_group == "never" else None), pre_periods)
     adjusted = adjust(panel.balanced() if unbalanced == "drop" else panel)

@@ -14,6 +14,7 @@ from synthdid_py.estimators.spt.sampling import Adjusted, Noise, sampled_noise, 
 from synthdid_py.options import check_choice, check_number, check_resampling, refuse_unused
 
 REPS = 1000
+MOST_DRAWN = 250_000_000  # draws times cells; each copy takes 2 GB
 STEP_POWER = -0.49
 
 
@@ -52,6 +53,11 @@ class Request:
             return inference
         if method == "studentized":
             _require_plain(panel, assumption)
+        if (held := reps * layout.cells.means.size) > MOST_DRAWN and method == "bootstrap":
+            raise SynthdidError(
+                f"{reps:,} draws of {layout.cells.means.size:,} cells are {held:,} numbers, and the "
+                f"limit is {MOST_DRAWN:,}. Use fewer reps, or fewer periods with pre_periods."
+            )
         if self.se is not None:
             noise = stated_noise(panel, group, self.se, reps, self.seed)
         else:

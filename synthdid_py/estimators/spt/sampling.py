@@ -130,7 +130,17 @@ def sampled_noise(
 ) -> Noise:
     """Measure the errors of cell means from the rows behind them."""
     panel = adjusted.panel
-    n = len(panel.units) if panel.shape == "micro panel" else len(panel.y)
+    micro = panel.shape == "micro panel"
+    n = panel.n_units if micro else panel.n_rows()
+    if panel.collapsed:
+        from synthdid_py.data.engine.collapse import group_covariances
+        from synthdid_py.data.engine.query import needs_rows
+
+        if multiplier == "exponential":
+            raise needs_rows("multiplier='exponential'")
+        covariances, effective = group_covariances(panel, group)
+        nothing = np.empty((len(effective), panel.n_periods, 0))
+        return Noise(NormalDraws(covariances, reps, seed), nothing, effective, n, micro)
     exponential = multiplier == "exponential" or (multiplier == "auto" and n * reps <= CHEAP)
     scores = np.column_stack([panel.weight / panel.n_periods, adjusted.influence])
     samples: list[GroupSample] = group_samples(panel, panel.y, group, scores, canonical=exponential)
@@ -143,7 +153,7 @@ def sampled_noise(
     for j, column in enumerate(panel.x.T):
         covariates[..., j] = average(panel, column, group)
     effective = np.array([sample.effective for sample in samples])
-    return Noise(source, covariates, effective, n, panel.shape == "micro panel")
+    return Noise(source, covariates, effective, n, micro)
 
 
 def stated_noise(panel: Panel, group: Ints, name: str, reps: int, seed: int) -> Noise:

@@ -1,0 +1,1 @@
+"""Aggregate lazy frames in their own engine, for the methods that need only cell moments."""

@@ -1,0 +1,207 @@
+"""Name a formula's columns in a lazy frame, and sum the rows of each cell in one pass."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from synthdid_py.data.formula import ParsedFormula
+from synthdid_py.errors import SynthdidError, nearest
+
+MOST_CELLS = 5_000_000
+CANCELLED = 1e-6  # a sum of squares this far below its terms has lost too many digits
+
+# Why a row cannot be used, as the outcome and weight that make the panel builder say so.
+FAULTS = {
+    1: (0.0, -1.0),
+    2: (0.0, 0.0),
+    3: (np.inf, 1.0),
+    4: (np.nan, 1.0),
+    5: (0.0, np.inf),
+    6: (0.0, np.nan),
+}
+NO_UNIT = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """A lazy frame with our own column names.
+
+    `rows` has ``unit``, ``cluster``, ``time``, ``treat``, ``fault``, one ``x0, x1, ...`` for each of
+    `extra`, and ``w`` and ``y``, which are zero in faulty rows. `y` is measured from `level`.
+    `names` maps the first four to the user's names.
+    """
+
+    rows: Any
+    level: float
+    names: dict[str, str]
+    outcome: str
+    weights: str | None
+    extra: list[str]
+
+    @property
+    def nested(self) -> bool:
+        """Whether units and clusters are different columns."""
+        return self.names["unit"] != self.names["cluster"]
+
+
+def needs_rows(what: str) -> SynthdidError:
+    """Refuse what cannot be done in the engine."""
+    return SynthdidError(
+        f"{what} needs the rows in memory, and a lazy frame is only aggregated. Compute the "
+        "column in your engine, or collect the frame and pass the result."
+    )
+
+
+def prepare(
+    frame: Any, parts: ParsedFormula, cluster: str | None, weights: str | None, extra: list[str]
+) -> Query:
+    """Select and classify the rows, without reading more than the first thousand."""
+    if parts.covariates:
+        raise needs_rows(f"The covariate {str(parts.covariates[0])!r}")
+    for factor in (parts.outcome, parts.unit, parts.time):
+        if factor.eval_method.value != "lookup":
+            raise needs_rows(f"The expression {factor.expr!r}")
+    unit, outcome = parts.unit.expr, parts.outcome.expr
+    names = {"unit": unit, "cluster": cluster or unit, "time": parts.time.expr}
+    if parts.treatment is not None:
+        names["treat"] = _treatment_column(parts.treatment)
+    schema = frame.collect_schema()
+    numeric = [outcome, *([weights] if weights else []), *extra]
+    for name in [*names.values(), *numeric]:
+        if not isinstance(name, str) or name not in schema:
+            raise SynthdidError(f"data has no column {name!r}. {nearest(name, schema)}")
+        if name in numeric and not (schema[name].is_numeric() or schema[name] == nw.Boolean):
+            raise SynthdidError(f"{name!r} is stored as {schema[name]}. Cast it to a number first.")
+
+    def number(name: str) -> Any:
+        return nw.col(name).cast(nw.Float64)
+
+    sample = frame.select(number(outcome)).head(1000).collect(backend="pyarrow")[outcome].to_numpy()
+    level = float(np.median(sample[np.isfinite(sample)])) if np.isfinite(sample).any() else 0.0
+    rows = frame.select(
+        **{ours: nw.col(name) for ours, name in names.items()},
+        **{f"x{j}": number(name) for j, name in enumerate(extra)},
+        y=number(outcome),
+        **({"w": number(weights)} if weights else {}),
+    )
+    y, w = nw.col("y"), nw.col("w")
+    tests = {4: y.is_null() | y.is_nan(), 3: ~y.is_finite()}
+    if weights:  # NaN compares as the largest number in some engines, so it is tested first
+        tests = {6: w.is_null() | w.is_nan(), 1: w < 0, 2: w == 0, **tests, 5: ~w.is_finite()}
+    if names["unit"] != names["cluster"]:
+        tests = {NO_UNIT: nw.col("unit").is_null(), **tests}
+    good = nw.col("fault") == 0
+    rows = rows.with_columns(fault=first_of(tests, 0)).with_columns(
+        y=nw.when(good).then(y - level).otherwise(0.0),
+        w=nw.when(good).then(w if weights else 1.0).otherwise(0.0),
+    )
+    return Query(rows, level, names, outcome, weights, extra)
+
+
+def _treatment_column(factor: Any) -> str:
+    if factor.eval_method.value == "lookup":
+        return factor.expr
+    if found := re.fullmatch(r"adopted\((?:`([^`]+)`|(\w+))(?:, never=[^,]+)?\)", factor.expr):
+        return found[1] or found[2]
+    raise needs_rows(f"The expression {factor.expr!r}")
+
+
+def first_of(tests: dict[int, Any], default: int) -> Any:
+    """Return the key of the first test that holds, as an expression."""
+    expression: Any = nw.lit(default)
+    for key, test in reversed(tests.items()):
+        expression = nw.when(test).then(int(key)).otherwise(expression)
+    return expression
+
+
+def fetch(frame: Any) -> Any:
+    """Run a query whose answer should be small."""
+    table = frame.head(MOST_CELLS + 1).collect(backend="pyarrow")
+    if len(table) > MOST_CELLS:
+        raise SynthdidError(
+            f"The data have more than {MOST_CELLS:,} cluster-period cells. cluster= must name the "
+            "level at which treatment is assigned, not a person."
+        )
+    if not len(table):
+        raise SynthdidError("data has no rows.")
+    return table
+
+
+def summed(frame: Any, keys: list[str], terms: dict[str, Any], *others: Any) -> Any:
+    """Sum expressions by group. They become columns first, since Dask aggregates only those."""
+    sums = (nw.col(name).sum() for name in terms)
+    return frame.with_columns(**terms).group_by(keys).agg(*sums, *others)
+
+
+def cell_sums(query: Query) -> tuple[pd.DataFrame, dict[str, list]]:
+    """Return a row for each cluster, period, treatment and fault, and its keys as Python values.
+
+    The columns are the keys, ``rows``, ``total`` weight, ``mean``, and with ``e = y - mean``:
+    ``squares``, ``cross`` and ``spread``, the sums of ``w^2``, ``w^2 e`` and ``w^2 e^2``.
+    """
+    keys = [*(key for key in query.names if key != "unit"), "fault"]
+    table, values = _sums(query, query.rows, keys)
+    noisy = table["spread"] < CANCELLED * table["squares"] * table["shift"] ** 2
+    if (noisy & (table["rows"] > 1)).any():  # cells far apart for their spread: centre each
+        terms = {"total": nw.col("w"), "first": nw.col("w") * nw.col("y")}
+        means = summed(query.rows.filter(nw.col("fault") == 0), ["cluster", "time"], terms)
+        means = means.select("cluster", "time", centre=nw.col("first") / nw.col("total"))
+        rows = query.rows.join(means, on=["cluster", "time"], how="left")
+        rows = rows.with_columns(nw.col("centre").fill_null(0.0))
+        rows = rows.with_columns(y=nw.col("y") - nw.col("centre"))
+        table, values = _sums(query, rows, keys, nw.col("centre").max())
+    return table.assign(mean=table["shift"] + table.get("centre", 0.0) + query.level), values
+
+
+def _sums(query: Query, rows: Any, keys: list[str], *others: Any) -> tuple[pd.DataFrame, dict]:
+    y, w = nw.col("y"), nw.col("w")
+    terms = {"first": y, "spread": y * y}
+    if query.weights:
+        terms = {
+            "total": w,
+            "first": w * y,
+            "squares": w * w,
+            "cross": w * w * y,
+            "spread": (w * y) * (w * y),
+        }
+    ranges = [
+        end
+        for name in (f"x{j}" for j in range(len(query.extra)))
+        for end in (
+            nw.col(name).min(),
+            nw.col(name).max().alias(f"{name}_max"),
+            nw.col(name).count().alias(f"{name}_rows"),
+        )
+    ]
+    answer = fetch(summed(rows, keys, terms, nw.len().alias("rows"), *ranges, *others))
+    table = answer.to_pandas()
+    if not query.weights:
+        table = table.assign(
+            total=table["rows"] * 1.0, squares=table["rows"] * 1.0, cross=table["first"]
+        )
+    shift = table["shift"] = (table["first"] / table["total"]).fillna(0.0)
+    table["spread"] = (
+        table["spread"] - shift * (2 * table["cross"] - shift * table["squares"])
+    ).clip(0)
+    table["cross"] -= shift * table["squares"]
+    return table, {key: answer[key].to_list() for key in keys}
+
+
+def as_rows(query: Query, table: pd.DataFrame) -> pd.DataFrame:
+    """Write the cells under the user's names, as if each were one row with its total weight."""
+    stand_ins = np.array([FAULTS.get(fault, (0.0, 1.0)) for fault in range(NO_UNIT + 1)])
+    fault = table["fault"].to_numpy(int)
+    columns = {name: table[key] for key, name in query.names.items() if key != "unit"}
+    columns[query.names["unit"]] = table["cluster"].where(fault != NO_UNIT)
+    columns[query.outcome] = np.where(fault, stand_ins[fault, 0], table["mean"])
+    columns[query.weights or "#weight"] = np.where(fault, stand_ins[fault, 1], table["total"])
+    for j, name in enumerate(query.extra):
+        if (table[f"x{j}"] < table[f"x{j}_max"]).any():
+            raise needs_rows(f"{name!r} varies within cells, so it")
+        columns.setdefault(name, table[f"x{j}"].where(table[f"x{j}_rows"] == table["rows"]))
+    moments = {f"#{name}": table[name] for name in ("rows", "squares", "cross", "spread")}
+    return pd.DataFrame(columns | moments | {"#line": np.arange(len(table))})

@@ -1,0 +1,57 @@
+"""The panel builder for methods that weight donors and need only cell moments."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from synthdid_py.data.build import build_panel
+from synthdid_py.data.panel import Panel
+from synthdid_py.data.sources import lazy_frame
+from synthdid_py.errors import SynthdidError
+
+MOST_CLUSTERS = 10_000
+MOST_PERIODS = 5_000
+
+
+def build_for_cells(
+    formula: str,
+    data: Any,
+    cluster: str | None,
+    weights: str | None,
+    unbalanced: str,
+    *,
+    extra: Iterable[str] = (),
+    treatment: bool = True,
+    noise: bool = False,
+) -> Panel:
+    """Build a panel as `build_panel` does, but leave a lazy frame's rows in its engine.
+
+    The caller still applies `unbalanced`; only the engine must know it this early. `noise` asks the
+    engine for the cells' covariances too.
+    """
+    frame = lazy_frame(data)
+    if frame is None:
+        panel = build_panel(formula, data, cluster, weights, extra=extra, treatment=treatment)
+    else:
+        from synthdid_py.data.engine.collapse import collapse
+
+        panel = collapse(
+            formula, frame, cluster, weights, list(extra),
+            treatment=treatment, complete=unbalanced == "drop", noise=noise,
+        )  # fmt: skip
+    check_size(panel)
+    return panel
+
+
+def check_size(panel: Panel) -> None:
+    """Refuse more donors or periods than weights can sensibly be fitted to."""
+    if len(panel.clusters) > MOST_CLUSTERS:
+        raise SynthdidError(
+            f"{panel.clusters.name!r} has {len(panel.clusters):,} values, and the limit for donors "
+            f"is {MOST_CLUSTERS:,}. Name the level at which treatment is assigned with cluster=, "
+            "such as the state and not the person, or use csdid."
+        )
+    if panel.n_periods > MOST_PERIODS:
+        raise SynthdidError(
+            f"{panel.periods.name!r} has {panel.n_periods:,} values, and the limit for periods is "
+            f"{MOST_PERIODS:,}. Use coarser periods."
+        )
