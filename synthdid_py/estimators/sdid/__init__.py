@@ -1,0 +1,1 @@
+"""Synthetic difference in differences (Arkhangelsky, Athey, Hirshberg, Imbens and Wager)."""
