@@ -1,0 +1,1 @@
+"""Synthetic control (Abadie, Diamond and Hainmueller), with its placebo and conformal tests."""
