@@ -1,8 +1,8 @@
 """Choose the predictors' importance V so that the weights they imply track the outcome.
 
 The outer problem has kinks, plateaus and many local minima, so it is searched by differential
-evolution over log V, as Becker and Klossner (2018) advise. Each generation is one batch for the
-kernel, started from the weights of the generation before.
+evolution over log V. Each generation is one batch for the kernel, started from the weights of
+the generation before.
 """
 
 from typing import NamedTuple
