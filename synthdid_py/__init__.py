@@ -6,6 +6,10 @@ from synthdid_py.data.adoption import adopted
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
+from synthdid_py.estimators.sc.api import sc
+from synthdid_py.estimators.sc.result import ScResult
+from synthdid_py.estimators.sdid.api import sdid
+from synthdid_py.estimators.sdid.result import SdidResult
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.estimators.twfe import twfe
@@ -19,6 +23,8 @@ __all__ = [
     "Comparison",
     "CsdidResult",
     "Result",
+    "ScResult",
+    "SdidResult",
     "SolverError",
     "SptResult",
     "SynthdidError",
@@ -30,6 +36,8 @@ __all__ = [
     "datasets",
     "etable",
     "iplot",
+    "sc",
+    "sdid",
     "spt",
     "twfe",
 ]

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from numbers import Integral, Real
 from typing import ParamSpec, TypeVar
 
+import numpy as np
+
 from synthdid_py.errors import OptionError, SynthdidError, nearest
 
 MOST_REPS = 1_000_000
@@ -57,6 +59,12 @@ def check_number(name: str, value: object, *, zero: bool = False) -> None:
     if not (0 < number < math.inf or (zero and number == 0)):
         kind = "zero or a positive number" if zero else "a positive number"
         raise OptionError(f"{name}={value!r} must be {kind}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name}={value!r} must be True or False.")
 
 
 def check_resampling(reps: object, seed: object, n_jobs: object) -> None:

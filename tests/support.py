@@ -87,4 +87,6 @@ ESTIMATORS = {
     "twfe": (sd.twfe, {}),
     "spt": (sd.spt, {"reps": 59}),
     "csdid": (sd.csdid, {}),
+    "sdid": (sd.sdid, {}),
+    "sc": (sd.sc, {"intercept": True}),
 }

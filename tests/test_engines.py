@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import FORMULA, assert_same, noted, simulate
+from support import ESTIMATORS, FORMULA, assert_same, noted, simulate
 
 import synthdid_py as sd
 
@@ -123,6 +123,19 @@ def test_variances_survive_large_levels(engine, shape):
 def test_bad_input_is_refused_in_the_engine_too(engine, shape, change, options, message):
     with pytest.raises(sd.SynthdidError, match=message):
         fit(ENGINES[engine](change(small(shape))), **options)
+
+
+@pytest.mark.parametrize("name", ["sdid", "sc"])
+@pytest.mark.parametrize("shape", ["micro", "cross"])
+def test_the_other_weighting_methods_stay_in_the_engine(name, shape):
+    data, (method, options) = simulate(shape), ESTIMATORS[name]
+    data = data[data.index % 37 > 0]
+    ours, expected = (
+        method(ADOPTED, d, cluster="state", weights="w", **options)
+        for d in (duckdb.from_df(data), data)
+    )
+    assert_same(ours, expected)
+    assert ours.sample == expected.sample and not noted(ours, "loaded into memory")
 
 
 def test_frames_in_memory_and_methods_that_need_rows():

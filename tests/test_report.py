@@ -199,6 +199,25 @@ def test_compare_equals_the_separate_fits():
     assert all(figure.axes[0].has_data() for figure in (both.plot(), both.iplot(), both.coefplot()))
 
 
+@pytest.mark.parametrize("starts", [(7,), (5, 7)])
+def test_event_studies_side_by_side_share_their_base_period(starts):
+    data, methods = simulate("aggregate", starts), ["twfe", "csdid", "sdid", "sc"]
+    both = sd.compare(FORMULA, data, methods=methods)
+    table = both.event_study()
+    np.testing.assert_allclose(table.xs(-1, level="event_time")["Estimate"], 0, atol=1e-12)
+    assert (
+        table.loc["sdid"].loc[0:, "Std. Error"].gt(0).all()
+        and table.loc["sc"].loc[0:, "2.5%"].notna().all()
+    )
+    assert "relative to event time -1" in both.etable("md", event_study=True)
+    assert "SDID (rebased)" in [
+        text.get_text() for text in both.iplot().axes[0].get_legend().get_texts()
+    ]
+    if len(starts) == 1:
+        own = both["sdid"].event_study()["Estimate"]
+        np.testing.assert_allclose(table.loc["sdid", "Estimate"], own - own[-1], atol=1e-12)
+
+
 def test_compare_says_what_differs_and_what_does_not_apply():
     data = simulate(starts=(5, 7))
     both = sd.compare(

@@ -246,6 +246,23 @@ def test_covariates_are_fitted_within_cells_on_untreated_rows():
         bound(simulate("aggregate"), "y ~ treat + x | unit + time")
 
 
+def test_point_estimates_equal_the_methods_own_fits():
+    data, options = simulate(starts=(5, 5, 7)), {"cluster": "state", "inference": "none"}
+    fit = bound(data)
+    table = fit.point_estimates()
+    own = [
+        sd.csdid(FORMULA, data, cluster="state"),
+        sd.sc(FORMULA, data, **options),
+        sd.sdid(FORMULA, data, **options),
+    ]
+    np.testing.assert_allclose(table["Estimate"], [f.coef().iloc[0] for f in own], atol=1e-8)
+    inside = table["Estimate"].between(*fit.bounds().iloc[0])
+    assert list(table["Outside bounds by"] == 0) == list(inside)
+    # A tolerance as large as a method's worst miss makes its weights admissible.
+    wider = fit.sensitivity(table["Largest pre-trend miss"])
+    assert table["Effect since -1"].between(*wider[ENDS].to_numpy().T).all()
+
+
 def test_placebo_in_time_equals_a_backdated_fit():
     data = simulate()
     earlier = data[data["time"] < 7].assign(treat=lambda d: (d["first"] == 7) & (d["time"] >= 5))

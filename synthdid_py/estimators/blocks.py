@@ -24,7 +24,7 @@ BATCH_CELLS = 1_000_000  # donors times periods times blocks that are fitted at 
 
 
 class Tests(Protocol):
-    """Inference on every estimand of `Blocks.masks`: `Student`, `Ranks` or `Conformal`."""
+    """Inference on `Blocks.reported`, or on its first half: `Student`, `Ranks` or `Conformal`."""
 
     @property
     def se(self) -> Floats:
@@ -114,6 +114,14 @@ class Blocks:
         weight = sizes @ self.masks.sum(axis=2).T
         return totals / np.where(weight > 0, weight, np.nan)
 
+    def reported(self, gaps: Floats, sizes: Floats | None = None) -> Floats:
+        """Return `average`, then the same for the gaps' changes since event time -1.
+
+        The second half lets an event study stand beside those of methods with that base.
+        """
+        base = gaps[..., np.arange(len(self.cohorts)), self.cells.cohorts - 1, None]
+        return np.concatenate([self.average(gaps, sizes), self.average(gaps - base, sizes)], -1)
+
     def weights_table(self, weights: list[Floats]) -> pd.DataFrame:
         """Label each cohort's donor weights."""
         tables = [self.cells.by_label(self.cells.never_treated, weight=own) for own in weights]
@@ -131,8 +139,13 @@ class Blocks:
         if tests is not None:
             interval = tests.intervals(alpha)
             inference = {"se": tests.se, "pvalue": tests.pvalues(), "interval": interval}
-        rows = pd.RangeIndex(len(self.masks))
-        table = tidy_frame(rows, alpha, estimate=self.average(gaps), **inference)
+        estimate = self.reported(gaps)[: None if tests is None else len(tests.se)]
+        table = tidy_frame(pd.RangeIndex(len(estimate)), alpha, estimate=estimate, **inference)
+        table, changes = table.iloc[: len(self.masks)], table.iloc[len(self.masks) :]
+        rebased = None
+        if len(changes):
+            rebased = changes.iloc[1 : -len(gaps)].set_axis(self.event_times).copy()
+            rebased.loc[-1, rebased.columns[1:]] = np.nan
         observed = np.array([cells.shares(cohort) @ cells.means for cohort in self.cohorts])
         paths = map(partial(counterfactual_frame, cells.periods), observed, observed - gaps)
         return {
@@ -140,6 +153,7 @@ class Blocks:
             "_tidy": table.iloc[:1].set_axis([name]),
             "_intervals": None if tests is None else partial(tests.intervals, rows=slice(1)),
             "_event_study": table.iloc[1 : -len(gaps)].set_axis(self.event_times),
+            "_rebased": rebased,
             "_cohorts": table.iloc[-len(gaps) :].set_axis(cells.periods[self.cohorts]),
             "_weights": self.weights_table(weights),
             "_counterfactual": self.stack(list(paths)),

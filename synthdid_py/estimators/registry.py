@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 from synthdid_py.estimators.csdid.api import csdid
+from synthdid_py.estimators.sc.api import sc
+from synthdid_py.estimators.sdid.api import sdid
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.twfe import twfe
 from synthdid_py.results.result import Result
@@ -10,5 +12,7 @@ from synthdid_py.results.result import Result
 ESTIMATORS: dict[str, Callable[..., Result]] = {
     "twfe": twfe,
     "csdid": csdid,
+    "sdid": sdid,
+    "sc": sc,
     "spt": spt,
 }

@@ -1,8 +1,8 @@
 """Build a `Panel` whose rows are cells that the engine has aggregated.
 
 It goes through the same checks as any other panel. Its `extra` holds what the rows would have told:
-``#rows`` behind each cell, and either the sums of `query.cell_sums` or, for a micro panel, ``#units``,
-``#effective``, ``#period`` and the cell's row of its group's ``#covariance``.
+``#rows`` behind each cell, and either the sums of `query.cell_sums` or, for a micro panel,
+``#units``, ``#effective``, ``#period`` and the cell's row of its group's ``#covariance``.
 """
 
 from dataclasses import replace
@@ -85,8 +85,8 @@ def _micro(
     unit, n = query.names["unit"], cells.n_periods
     faults = {
         "split": f"is in more than one {cells.clusters.name}. Each unit must stay in one cluster.",
-        "repeated": "has duplicate rows for a period. A panel has one row for each unit and period.",
-        "reversed": "has a treatment that switches off again, or a period of adoption that changes.",
+        "repeated": "has duplicate rows for a period. A panel has one per unit and period.",
+        "reversed": "has a treatment that switches off again, or a changing period of adoption.",
     }
     for fault, problem in faults.items():
         units.refuse(sums, fault, f"{unit} {{}} {problem}")

@@ -30,8 +30,8 @@ NO_UNIT = 7
 class Query:
     """A lazy frame with our own column names.
 
-    `rows` has ``unit``, ``cluster``, ``time``, ``treat``, ``fault``, one ``x0, x1, ...`` for each of
-    `extra`, and ``w`` and ``y``, which are zero in faulty rows. `y` is measured from `level`.
+    `rows` has ``unit``, ``cluster``, ``time``, ``treat``, ``fault``, one ``x0, x1, ...`` for each
+    of `extra`, and ``w`` and ``y``, which are zero in faulty rows. `y` is measured from `level`.
     `names` maps the first four to the user's names.
     """
 

@@ -2,8 +2,7 @@
 
 import math
 from functools import partial
-
-import pandas as pd
+from typing import Any
 
 from synthdid_py.data.build import build_panel
 from synthdid_py.errors import count
@@ -28,7 +27,7 @@ _REPS = {"analytic": 19_999, "bootstrap": 999}
 @checked
 def csdid(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     cluster: str | None = None,
     weights: str | None = None,
@@ -54,7 +53,7 @@ def csdid(
     formula : str
         ``"outcome ~ treatment + covariates | unit + time"``. In a panel, each effect takes the
         covariates and weights from the earlier of its two periods.
-    data : DataFrame
+    data : DataFrame or path
     cluster : str, optional
         The level at which treatment is assigned and errors are clustered. Default: the unit.
     weights : str, optional

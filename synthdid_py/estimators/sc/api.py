@@ -1,10 +1,11 @@
 """The public function `sc`."""
 
+from typing import Any
+
 import numpy as np
-import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.data.build import build_panel
+from synthdid_py.data.moments import build_for_cells
 from synthdid_py.errors import listing
 from synthdid_py.estimators.blocks import make_blocks
 from synthdid_py.estimators.sc import testing
@@ -28,7 +29,7 @@ from synthdid_py.solvers.ridge import is_unique
 @checked
 def sc(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     cluster: str | None = None,
     weights: str | None = None,
@@ -55,7 +56,7 @@ def sc(
         ``"outcome ~ treatment + covariates | unit + time"``. Covariates are removed from the
         outcome, with slopes from a fixed effects regression on the donors. To match on a variable
         instead, use `predictors`.
-    data : DataFrame
+    data : DataFrame, lazy frame or path
     cluster : str, optional
         The level at which treatment is assigned and donors are weighted. Default: the unit.
     weights : str, optional
@@ -107,7 +108,8 @@ def sc(
         refuse_unused("with solver='synthdid'", predictors=predictors, penalty=penalty or None)
     wanted = parse(predictors)
 
-    panel = build_panel(formula, data, cluster, weights, extra=[column for column, _ in wanted])
+    extra = dict.fromkeys(column for column, _ in wanted)
+    panel = build_for_cells(formula, data, cluster, weights, unbalanced, extra=extra)
     least = 2 if intercept or solver == "synthdid" else 1
     panel, blocks, group = make_blocks(panel, "sc", least, unbalanced)
     traits, skipped = read(panel, group, blocks.cells.labels, wanted) if wanted else (None, [])

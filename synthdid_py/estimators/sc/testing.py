@@ -58,15 +58,16 @@ def placebo(
         progress=progress, batch=1 if searched else blocks.batch,
     )  # fmt: skip
     gaps, sizes = with_placebos(model, placebos)
-    estimates = blocks.average(gaps, sizes)
+    estimates = blocks.reported(gaps, sizes)
     own, draws = estimates[0], estimates[1:]
-    draws[:, 1 + np.flatnonzero(blocks.event_times < 0)] = np.nan  # the weights were fitted there
+    fitted = ~(blocks.masks & blocks.masks[0]).any(axis=(1, 2))  # the event times before adoption
+    draws[:, np.tile(fitted, 2)] = np.nan
     notes = placebos.notes(alpha, reps is not None) + blocks.placebo_notes()
     if not placebos.singles:
         tests = Student.of(own, draws, placebos)
         description = f"placebo standard errors, {placebos.describe()}; t({tests.df[0]:,.0f})"
         return Inference(tests, description, notes, placebos)
-    misfit, statistic = pre_rmspe(blocks, gaps, sizes), "effect"
+    misfit, statistic = np.tile(pre_rmspe(blocks, gaps, sizes), 2), "effect"
     if misfit.min() > EXACT * model.spread:
         draws, statistic = draws * misfit[0] / misfit[1:], "effect over pre-period RMSPE"
     else:

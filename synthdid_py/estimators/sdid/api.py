@@ -1,9 +1,12 @@
 """The public function `sdid`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from synthdid_py.data.build import build_panel
+from synthdid_py.data.moments import build_for_cells, check_size
 from synthdid_py.errors import listing
 from synthdid_py.estimators.blocks import make_blocks
 from synthdid_py.estimators.sdid import resampling
@@ -25,7 +28,7 @@ from synthdid_py.solvers.ridge import is_unique
 @checked
 def sdid(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     cluster: str | None = None,
     weights: str | None = None,
@@ -50,7 +53,7 @@ def sdid(
     ----------
     formula : str
         ``"outcome ~ treatment + covariates | unit + time"``.
-    data : DataFrame
+    data : DataFrame, lazy frame or path
     cluster : str, optional
         The level at which treatment is assigned and donors are weighted. Default: the unit.
     weights : str, optional
@@ -99,7 +102,11 @@ def sdid(
     if inference in ("jackknife", "none"):
         refuse_unused(f"with inference={inference!r}", reps=reps, seed=seed or None)
 
-    panel = build_panel(formula, data, cluster, weights)
+    if collapse:
+        panel = build_for_cells(formula, data, cluster, weights, unbalanced)
+    else:
+        panel = build_panel(formula, data, cluster, weights)
+        check_size(panel)
     if adjust == "optimized" and not panel.names.covariates:
         refuse_unused("without covariates", adjust=adjust)
     panel, blocks, _ = make_blocks(panel, "sdid", 2, unbalanced, collapse=collapse)
@@ -108,7 +115,7 @@ def sdid(
     gaps = np.concatenate([solution.gaps for solution in solutions])
 
     inference = resampling.choose(blocks, collapse) if inference == "auto" else inference
-    estimate = blocks.average(gaps)
+    estimate = blocks.reported(gaps)
     request = resampling.Request(alpha, reps, seed, n_jobs, progress)
     tests, description, notes = {
         "placebo": lambda: resampling.placebo(model, estimate, request, collapse),

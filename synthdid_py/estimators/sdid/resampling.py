@@ -66,7 +66,7 @@ def placebo(model: Model, estimate: Floats, request: Request, collapse: bool) ->
         reps=request.reps or REPS, seed=request.seed, n_jobs=request.n_jobs,
         progress=request.progress,
     )  # fmt: skip
-    tests = Student.of(estimate, blocks.average(placebos.gaps, placebos.sizes(sizes)), placebos)
+    tests = Student.of(estimate, blocks.reported(placebos.gaps, placebos.sizes(sizes)), placebos)
     return Inference(
         tests,
         f"placebo standard errors, {placebos.describe()}; t({tests.df[0]:,.0f})",
@@ -95,7 +95,7 @@ def bootstrap(model: Model, estimate: Floats, request: Request) -> Inference:
             sizes[:, c], seen = own @ cells.sizes, own.any(axis=1)
             if seen.any():
                 gaps[seen, c] = model.gaps(cohort, _places(own[seen]), donors[seen])
-        return blocks.average(gaps, sizes)
+        return blocks.reported(gaps, sizes)
 
     firsts = range(0, reps, blocks.batch)
     draws = np.concatenate(run(task, firsts, request.n_jobs, request.progress, "Bootstrap"))
@@ -128,7 +128,7 @@ def jackknife(model: Model, estimate: Floats, solutions: list[Solution]) -> Infe
         others, _ = without_each(donors, solution.units[0], series, "donor clusters with weight")
         gaps.append(own - others)
         sizes.append(size)
-    draws = blocks.average(np.stack(gaps, axis=1), np.column_stack(sizes))
+    draws = blocks.reported(np.stack(gaps, axis=1), np.column_stack(sizes))
     se = np.sqrt((n - 1) * draws.var(axis=0))
     return _clustered(blocks, estimate, se, "jackknife standard errors, with fixed weights")
 
@@ -141,7 +141,7 @@ def _clustered(blocks: Blocks, estimate: Floats, se: Floats, description: str) -
         for cohort in blocks.cohorts
     ]
     df = np.minimum((blocks.masks.any(axis=2) @ np.array(member)).sum(axis=1), donors) - 1.0
-    notes = []
+    df, notes = np.tile(df, 2), []
     if treated <= FEW_TREATED:
         notes.append(
             f"With {count(treated, 'treated cluster')}, these standard errors are unreliable. "

@@ -102,6 +102,9 @@ class Analysis:
         rounding = 8 * np.finfo(float).eps * np.abs(model.layout.cells.means).max() / model.scale
         self.bounder = Bounder(model.assumption, self.data, float(rounding))
 
+    def __reduce__(self) -> tuple:  # a worker in another process builds its own solvers
+        return Analysis, (self.model,)
+
     @cached_property
     def draws(self) -> Groups:
         """The data, then the perturbed data; all estimands share them."""

@@ -55,8 +55,8 @@ class Request:
             _require_plain(panel, assumption)
         if (held := reps * layout.cells.means.size) > MOST_DRAWN and method == "bootstrap":
             raise SynthdidError(
-                f"{reps:,} draws of {layout.cells.means.size:,} cells are {held:,} numbers, and the "
-                f"limit is {MOST_DRAWN:,}. Use fewer reps, or fewer periods with pre_periods."
+                f"{reps:,} draws of {layout.cells.means.size:,} cells are {held:,} numbers, and "
+                f"the limit is {MOST_DRAWN:,}. Use fewer reps, or fewer periods with pre_periods."
             )
         if self.se is not None:
             noise = stated_noise(panel, group, self.se, reps, self.seed)

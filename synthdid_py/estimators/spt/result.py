@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.errors import SynthdidError
-from synthdid_py.estimators.spt import diagnostics
+from synthdid_py.estimators.spt import diagnostics, rivals
 from synthdid_py.estimators.spt.model import Analysis, Model, frame
 from synthdid_py.estimators.spt.tolerance import least_tolerance
 from synthdid_py.options import check_count, check_number
@@ -73,6 +73,15 @@ class SptResult(Result):
     def did_weights_test(self) -> HypothesisTest:
         """Test that the weights of difference-in-differences fit the pre-trends (eq. 13)."""
         return diagnostics.did_weights(Analysis(self._unit_model("did_weights_test")))
+
+    def point_estimates(self) -> pd.DataFrame:
+        """Set DiD, SC and SDID against the bounds, on the same cell means (sections 3.2, 3.3).
+
+        Beside each estimate stand its distance from the bounds, the effect that its donor weights
+        give when measured from the last pre-period as the bounds are, and how far those weights
+        miss the one-period pre-trends.
+        """
+        return rivals.point_estimates(self._model, self.bounds().to_numpy()[0])
 
     def breakdown(self, value: float = 0.0) -> float:
         """Return the smallest `tolerance` at which exactly fitting weights give the effect `value`.
