@@ -1,5 +1,6 @@
 """Find when each unit adopts the treatment."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.columns import read_numbers
+from synthdid_py.data.columns import read_numbers, value_labels
 from synthdid_py.data.periods import instants, is_blank
 from synthdid_py.errors import SynthdidError, listing, show
 
@@ -49,7 +50,7 @@ def adopted(cohort: pd.Series, never: Any = ...) -> Adoption:
     """
     if np.ndim(cohort) != 1:
         raise SynthdidError("adopted() takes a column that holds each unit's first treated period.")
-    return Adoption(pd.Series(cohort), never)
+    return Adoption(cohort if isinstance(cohort, pd.Series) else pd.Series(cohort), never)
 
 
 def cohort_starts(
@@ -57,8 +58,17 @@ def cohort_starts(
 ) -> Ints:
     """Return each row's first treated period as a position; ``len(periods)`` means never."""
     codes, values = pd.factorize(adoption.cohort)
-    cohorts = pd.Series(np.asarray(values, object), dtype=object)
+    cohorts = pd.Series(_decoded(list(values), adoption.cohort, name, periods), dtype=object)
     numbers = read_numbers(cohorts)[0]
+    stata_zero = np.array([_is_stata_zero(value) for value in cohorts], bool)
+    if stata_zero.any() and not any(map(_is_stata_zero, periods)):
+        if adoption.never is ...:
+            raise SynthdidError(
+                f"In {name}, {show(cohorts[stata_zero].iloc[0])} is how Stata shows 0 as a date. "
+                f"Write {name[:-1]}, never=0) if it means never treated, or {name[:-1]}, "
+                "never=None) if it is a date of adoption."
+            )
+        numbers = np.where(stata_zero, 0, numbers)
     never = 0 if adoption.never is ... else adoption.never
     zero_observed = (read_numbers(pd.Series(periods))[0] == 0).any()
     if adoption.never is ... and zero_observed and (numbers == 0).any():
@@ -91,6 +101,29 @@ def cohort_starts(
     return starts[codes]
 
 
+def _is_stata_zero(value: object) -> bool:
+    start = value.start_time if isinstance(value, pd.Period) else value
+    return isinstance(start, date) and (start.year, start.month, start.day) == (1960, 1, 1)
+
+
+def _decoded(cohorts: list, column: pd.Series, name: str, periods: pd.Index) -> list:
+    """Follow a cohort's value labels where they name periods that its codes do not.
+
+    Stata's ``encode`` numbers each variable on its own, so that the codes cannot be compared.
+    """
+    variable = re.fullmatch(r"adopted\(`?([^`,()]*)`?(,.*)?\)", name)
+    own = value_labels(column, variable[1]) if variable else {}
+    if not own:
+        return cohorts
+    times = value_labels(column, str(periods.name))
+    by_name = {times.get(period, show(period)): period for period in periods}
+    if all(by_name.get(own.get(code, ""), code) == code for code in cohorts):
+        return cohorts
+    return [
+        by_name.get(own[code], own[code]) if own.get(code) and code else code for code in cohorts
+    ]
+
+
 def _on_one_line(periods: pd.Index, cohorts: pd.Series, name: str) -> tuple[Floats, Floats]:
     """Read the periods and the cohorts together, so that they share one spelling and scale."""
     positions = periods.get_indexer(pd.Index(list(cohorts), dtype=object))
@@ -107,8 +140,9 @@ def _on_one_line(periods: pd.Index, cohorts: pd.Series, name: str) -> tuple[Floa
         pass
     raise SynthdidError(
         f"{name} holds {listing(cohorts[positions < 0])}, which cannot be compared with periods "
-        f"such as {show(periods[0])}. Write it as {periods.name!r} is written, with NaN for units "
-        "that are never treated, or name their code with never=."
+        f"such as {show(periods[0])}. Write it as {periods.name!r} is written (in Stata, give it "
+        "the same format), with NaN for units that are never treated, or name their code with "
+        "never=."
     )
 
 

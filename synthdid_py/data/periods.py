@@ -8,7 +8,9 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.columns import MISSING, as_labels, read_numbers, reorder
+from synthdid_py.data.columns import distinct, is_text, read_numbers, reorder
+from synthdid_py.data.dates import DOTTED_MONTH, disagreement, read_dates
+from synthdid_py.data.numerals import MISSING
 from synthdid_py.errors import SynthdidError, listing, show
 
 # Parts of a year, as Stata and spreadsheets write them: 2010q4, Q42010, 2008m11, 2010w7, 2010h2.
@@ -18,23 +20,12 @@ _YEAR_PARTS = (
     r"(?P<kind>[hqmw])(?P<part>\d\d?)[ :/_-]?(?P<year>\d{4})",
     r"(?P<part>\d)(?P<kind>[hq])[ :/_-]?(?P<year>\d{4})",
 )
-# Date formats, once every run of punctuation has become one space.
-_DATES = [
-    "%Y %m %d", "%Y %m", "%m %Y", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d",
-    *(
-        form.replace("%b", month)
-        for month in ("%b", "%B")
-        for form in ("%b %Y", "%b%Y", "%Y %b", "%b %y", "%d %b %Y", "%d%b%Y", "%b %d %Y",
-                     "%d %b %y", "%Y %b %d")
-    ),
-]  # fmt: skip
-_CLOCKS = ("", " %H %M", " %H %M %S")
 
 
 def as_periods(column: pd.Series, name: str) -> tuple[Ints, pd.Index, Floats]:
     """Return codes in the order of time (-1 for missing), the user's labels, and their instants."""
-    codes, labels = as_labels(column, name)
-    if labels.dtype == object or isinstance(labels.dtype, pd.StringDtype):
+    codes, labels = distinct(column, name)
+    if is_text(labels):
         present = [i for i, label in enumerate(labels) if not is_blank(label)]
         codes, labels = reorder(codes, labels, np.array(present, np.intp))
     try:
@@ -57,8 +48,8 @@ def as_periods(column: pd.Series, name: str) -> tuple[Ints, pd.Index, Floats]:
 
 
 def is_blank(label: object) -> bool:
-    """Say whether a label is empty text or one of Stata's missing values."""
-    return isinstance(label, str) and re.fullmatch(MISSING, label.strip()) is not None
+    """Say whether a label is empty text or a mark for a missing value, such as NA."""
+    return isinstance(label, str) and label.strip().lower() in MISSING
 
 
 def instants(labels: pd.Index, name: str) -> Floats:
@@ -72,16 +63,19 @@ def instants(labels: pd.Index, name: str) -> Floats:
     if all(isinstance(label, date) for label in labels):
         return _calendar(pd.DatetimeIndex(labels))
     text = [show(label).strip().lower() for label in labels]
-    numbers, odd = read_numbers(pd.Series(text, dtype=object))
-    if not odd:
+    numbers, odd = read_numbers(pd.Series(labels))
+    packed = [re.fullmatch(r"(\d\d)?(\d\d)((?:19|20)\d\d)", label) for label in text]
+    if all(packed) and any(label.startswith("0") for label in text):  # such as 01312020
+        text = [" ".join(filter(None, found.groups())) for found in packed if found]
+    elif not odd and not all(re.match(DOTTED_MONTH, label) for label in text):
         return numbers
-    for reader in (_year_parts, _dates, _numbered):
+    for reader in (_year_parts, _year_spans, _dates, _numbered):
         times = reader(text, name)
         if times is not None:
             return times
     raise SynthdidError(
         f"The time {name!r} holds text that has no one order in time: {listing(labels)}. Use "
-        "numbers, dates, or an ordered Categorical."
+        "numbers, dates in one spelling, or an ordered Categorical."
     )
 
 
@@ -109,24 +103,24 @@ def _year_parts(text: list[str], name: str) -> Floats | None:
     return years * (max(52, parts.max()) if kind == "w" else _PARTS[kind]) + parts
 
 
+def _year_spans(text: list[str], name: str) -> Floats | None:
+    """Read fiscal and school years, such as 2010-11 and 2010/2011."""
+    found = [re.fullmatch(r"(?:[a-z]y ?)?(\d{4})\W(\d\d|\d{4})", label) for label in text]
+    years = [int(m[1]) for m in found if m and str(int(m[1]) + 1).endswith(m[2])]
+    return np.array(years, float) if len(years) == len(text) else None
+
+
 def _dates(text: list[str], name: str) -> Floats | None:
-    plain = pd.Index([re.sub(r"[\W_]+|(?<=\d)t(?=\d)", " ", label).strip() for label in text])
-    readings = {}
-    for form in (day + clock for day in _DATES for clock in _CLOCKS):
-        dates = pd.to_datetime(plain, format=form, errors="coerce")
-        if not dates.hasnans:
-            readings[form] = dates
+    readings = read_dates(text)
     if not readings:
         return None
-    first, *others = readings.values()
-    for other in others:
-        for i in np.flatnonzero(first != other):
-            raise SynthdidError(
-                f"The time {name!r} reads both day first and month first: {text[i]!r} could be "
-                f"{first[i]:%d %B %Y} or {other[i]:%d %B %Y}. Convert it with "
-                "pd.to_datetime(..., format=...)."
-            )
-    return _calendar(first)
+    if doubt := disagreement(readings):
+        how = "both day first and month first" if "ymd" not in readings else "in several orders"
+        raise SynthdidError(
+            f"The time {name!r} reads {how}: {text[doubt[0]]!r} could be {doubt[1]}. Read the "
+            "file with that option, or convert the column with pd.to_datetime(..., format=...)."
+        )
+    return _calendar(next(iter(readings.values())))
 
 
 def _numbered(text: list[str], name: str) -> Floats | None:

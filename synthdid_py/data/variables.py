@@ -19,6 +19,11 @@ from synthdid_py.errors import SynthdidError, caller, nearest
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor, Term
 
+_MISTAKES = (NameError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
+_NUMERIC_CALL = re.compile(
+    r"(np\.)?(log(2|10|1p)?|exp(2|10)?|sqrt|abs|arcsinh|center|scale|standardize|poly|bs|cr|cs|cc)"
+)
+
 
 class Variables:
     """The columns of a data frame and the caller's own names, as a formula sees them."""
@@ -119,13 +124,14 @@ class Variables:
             for name in [factor.expr] if bare else self._mentioned(factor.expr):
                 column = self.column(name)
                 if is_text(column) and not factor.expr.startswith("adopted("):
-                    numbers, odd = read_numbers(column)
-                    # Inside an expression, text such as '02' may be meant as text.
-                    marked = not odd and (np.isnan(numbers) != column.isna()).any()
-                    if np.isfinite(numbers).any() and (bare or marked):
+                    if _means_numbers(column, name, None if bare else factor.expr):
                         inputs[name] = pd.Series(as_numbers(column, name, self._note))
                 elif not isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-                    column = pd.Series(read_numbers(column)[0])  # pd.NA becomes NaN
+                    numbers = read_numbers(column)[0]  # pd.NA becomes NaN
+                    if column.dtype.kind == "f" or not (np.abs(numbers) >= 2**53).any():
+                        column = pd.Series(numbers)
+                elif column.dtype.kind in "iu" and column.dtype.itemsize < 8:
+                    column = column.astype(np.int64)  # the square of Stata's byte would overflow
                 inputs.setdefault(name, column)
         return inputs
 
@@ -152,6 +158,47 @@ class Variables:
         return names
 
 
+def _means_numbers(column: pd.Series, name: str, expression: str | None) -> bool:
+    """Say whether a text column stands for numbers, as a term of its own or in an expression."""
+    numbers, odd = read_numbers(column)
+    if not np.isfinite(numbers).any():
+        return False
+    if expression is None:
+        return True
+    uses = _uses(name, expression)
+    if uses:
+        return "text" not in uses
+    # Where the expression does not tell, digits such as '02' may be meant as text.
+    if odd or (np.abs(numbers) >= 2**53).any():
+        return False
+    fractions = np.nan_to_num(numbers, posinf=0, neginf=0) % 1 != 0
+    marked = np.isnan(numbers) != column.isna()
+    return bool(marked.any() or (fractions.any() and not expression.startswith("C(")))
+
+
+def _uses(name: str, expression: str) -> set[str]:
+    """Find whether an expression treats a column as 'text', as 'numbers', or shows neither."""
+    source = re.sub(r"`([^`]*)`", lambda m: "_own_" if m[1] == name else "_other_", expression)
+    uses = set()
+    for node in ast.walk(ast.parse(source, mode="eval")):
+        children = list(ast.iter_child_nodes(node))
+        if not any(isinstance(c, ast.Name) and c.id in (name, "_own_") for c in children):
+            continue
+        constants = {type(c.value) for c in children if isinstance(c, ast.Constant)}
+        if isinstance(node, ast.Attribute) and node.attr == "str":
+            uses.add("text")
+        elif isinstance(node, ast.Call):
+            if _NUMERIC_CALL.fullmatch(ast.unparse(node.func)):
+                uses.add("numbers")
+        elif isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp):
+            joins = isinstance(node, ast.Compare) or isinstance(node.op, ast.Add)
+            if str in constants:
+                uses.add("text")
+            elif constants or not joins:
+                uses.add("numbers")
+    return uses
+
+
 def _lag(*_: object) -> None:
     raise SynthdidError(
         "lag() would shift rows across units. Build the lag first, with "
@@ -169,5 +216,5 @@ def _reporting(expression: str) -> Iterator[None]:
             yield
     except SynthdidError:
         raise
-    except (FormulaicError, NameError, TypeError, ValueError, LookupError, AttributeError) as error:
+    except (FormulaicError, *_MISTAKES) as error:
         raise SynthdidError(f"{expression!r} cannot be evaluated: {error}") from error
