@@ -1,0 +1,1 @@
+"""The command line: commands and options are derived from the public functions."""

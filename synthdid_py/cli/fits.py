@@ -1,0 +1,169 @@
+"""The commands that estimate: one for each estimator, and `compare`."""
+
+import argparse
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import synthdid_py as sd
+from synthdid_py.cli import inputs, output, records
+from synthdid_py.cli.flags import Flag, dashed, flags_of, keywords
+from synthdid_py.errors import OptionError, listing, nearest
+from synthdid_py.estimators.registry import ESTIMATORS
+from synthdid_py.options import check_choice
+
+TABLE = flags_of(sd.etable, "type", "file_name", "event_study")
+_PLOT = "the outcome and its counterfactual, or with --event-study the event study,"
+
+
+def add_commands(commands: argparse._SubParsersAction) -> None:
+    """Add a command for every registered estimator, and one to compare them."""
+    for name, function in ESTIMATORS.items():
+        parser = _add_command(commands, name, function, flags_of(function), _PLOT)
+        parser.set_defaults(run=partial(_estimate, function))
+    plot = "the estimates, or with --event-study the event studies,"
+    parser = _add_command(commands, "compare", sd.compare, _comparing(), plot)
+    parser.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        metavar="METHOD.NAME=VALUE",
+        help="An option for one method only, such as spt.pre_periods=5. May be repeated.",
+    )
+    parser.set_defaults(run=_compare)
+
+
+def _add_command(
+    commands: argparse._SubParsersAction,
+    name: str,
+    function: Callable,
+    flags: dict[str, Flag],
+    plot: str,
+) -> argparse.ArgumentParser:
+    parser = inputs.add_command(commands, name, function)
+    inputs.add_formula(parser)
+    for flag in flags.values():
+        flag.add_to(parser)
+    add_output(parser, plot)
+    inputs.add_data(parser)
+    return parser
+
+
+def add_output(parser: argparse.ArgumentParser, plot: str = _PLOT) -> None:
+    """Add the options that choose what is shown of a fit."""
+    group = output.add_options(parser, plot)
+    group.add_argument(
+        "--event-study",
+        action="store_true",
+        help="Show the effects by event time in tables, CSV and the plot.",
+    )
+    group.add_argument(
+        "--frame",
+        choices=[part for part in records.FRAMES if part != "event_study"],
+        help="What CSV output holds. Default: estimates. JSON holds them all.",
+    )
+    tables = parser.add_argument_group(f"tables ({', '.join(output.TABLES)})")
+    for flag in TABLE.values():
+        flag.add_to(tables)
+
+
+def _comparing() -> dict[str, Flag]:
+    """Offer the list of methods, and every option that any method has."""
+    default = inspect.signature(sd.compare).parameters["methods"].default
+    text = f"Some of {', '.join(ESTIMATORS)}. Default: {' '.join(default)}."
+    flags = {"methods": Flag("methods", (list[str],), default, (), text)}
+    owners: dict[str, dict[str, Flag]] = {}
+    for method, function in ESTIMATORS.items():
+        for name, flag in flags_of(function).items():
+            owners.setdefault(name, {})[method] = flag
+    for name, own in owners.items():
+        kinds = tuple(dict.fromkeys(kind for flag in own.values() for kind in flag.kinds))
+        text = "For every method." if len(own) == len(ESTIMATORS) else f"For {listing(own, 9)}."
+        flags[name] = replace(next(iter(own.values())), kinds=kinds, choices=(), help=text)
+    return flags
+
+
+def _estimate(function: Callable[..., sd.Result], options: argparse.Namespace) -> output.Report:
+    check_output(options)
+    data = inputs.read_data(options)
+    given = keywords(flags_of(function), vars(options), inputs.unit_labels(options, data))
+    return report(function(options.formula, data, **given), options)
+
+
+def _compare(options: argparse.Namespace) -> output.Report:
+    check_output(options)
+    offered, given = _comparing(), vars(options)
+    choice = offered.pop("methods")
+    methods = choice.value(given["methods"]) if "methods" in given else choice.default
+    for method in methods:
+        check_choice("methods", method, *ESTIMATORS)
+    flags = {method: flags_of(ESTIMATORS[method]) for method in methods}
+    for name in offered.keys() & given.keys():
+        if not any(name in own for own in flags.values()):
+            raise OptionError(f"None of {listing(methods, 9)} has the option {dashed(name)}.")
+    words = {method: dict(given) for method in methods}
+    for entry in options.option:
+        key, equals, value = entry.partition("=")
+        method, _, name = key.replace("-", "_").partition(".")
+        if not equals or method not in flags:
+            raise OptionError(f"--option {entry} must be METHOD.NAME=VALUE, for {listing(flags)}.")
+        if name not in flags[method]:
+            raise OptionError(f"{method} has no option {name!r}. {nearest(name, flags[method])}")
+        words[method][name] = value
+    data = inputs.read_data(options)
+    labels = inputs.unit_labels(options, data)
+    own = {method: keywords(flags[method], words[method], labels) for method in methods}
+    return report(sd.compare(options.formula, data, methods=methods, options=own), options)
+
+
+def check_output(options: argparse.Namespace) -> None:
+    """Refuse an option that none of the outputs would show."""
+    asked, given = output.formats(options), vars(options)
+    if options.frame and "csv" not in asked:
+        raise OptionError("--frame needs CSV output: add --out FILE.csv or --print csv.")
+    if not asked & set(output.TABLES.values()):
+        for name in TABLE.keys() & given.keys():
+            raise OptionError(f"{dashed(name)} needs a table: add, say, --out table.tex.")
+    if "label" in given and not asked & {"tex", "html", "typst"}:
+        raise OptionError("--label needs a table in LaTeX, HTML or Typst.")
+
+
+def report(found: sd.Result | sd.Comparison, options: argparse.Namespace) -> output.Report:
+    """Offer a fit or a comparison in every format."""
+    events = options.event_study
+    table: Callable = (
+        found.etable if isinstance(found, sd.Comparison) else partial(sd.etable, found)
+    )
+    if events:
+        records.frame_of(found, "event_study")  # say why there is none, not an empty table
+
+    def text(kind: str) -> str:
+        if kind == "json":
+            return records.to_json(records.describe(found))
+        if kind == "csv":
+            part = options.frame or ("event_study" if events else "estimates")
+            return records.to_csv(records.frame_of(found, part))
+        if kind == "summary":
+            below = [table("text", event_study=True)] if events else []
+            return "\n\n".join(map(str, [found.summary(), *below]))
+        return str(table(kind, event_study=events, **_table_keywords(options, kind)))
+
+    overall = found.coefplot if isinstance(found, sd.Comparison) else found.plot
+    return output.Report(text, found.iplot if events else overall)
+
+
+def _table_keywords(options: argparse.Namespace, kind: str) -> dict[str, Any]:
+    """Read the table's options. Labels and notes are prose, in which a comma separates nothing."""
+    given = vars(options)
+    found = keywords({k: flag for k, flag in TABLE.items() if k not in ("labels", "notes")}, given)
+    pairs = [word.partition("=") for word in given.get("labels", ())]
+    if not all(equals for _, equals, _ in pairs):
+        raise OptionError('--labels takes pairs, as in --labels "treat=Death penalty".')
+    found |= {"labels": {name: text for name, _, text in pairs}, "notes": given.get("notes", ())}
+    if options.event_study and "keep" in given:
+        found["keep"] = Flag("keep", (list[int],), None, (), "").value(given["keep"])
+    if kind in ("text", "md"):  # it is meant for another of the tables
+        found.pop("label", None)
+    return found

@@ -1,0 +1,61 @@
+"""The arguments that name the data, and reading them."""
+
+import argparse
+from collections.abc import Callable
+from functools import cache
+from inspect import getdoc
+from pathlib import Path
+
+import pandas as pd
+
+from synthdid_py.cli.flags import Labels, flags_of, keywords
+from synthdid_py.data.columns import as_labels, distinct
+from synthdid_py.data.files.read import read
+from synthdid_py.data.formula import FORM
+from synthdid_py.errors import show
+
+READING = flags_of(read, "path")
+
+
+def add_command(
+    commands: argparse._SubParsersAction, name: str, function: Callable
+) -> argparse.ArgumentParser:
+    """Add a command that is described by the first line of a function's docstring."""
+    purpose = (getdoc(function) or "").partition("\n")[0].replace("`", "")
+    return commands.add_parser(name, help=purpose.replace("%", "%%"), description=purpose)
+
+
+def add_formula(parser: argparse.ArgumentParser, form: str = FORM) -> None:
+    """Add the formula."""
+    parser.add_argument("formula", help=f'"{form}", in quotes. It is run as Python code.')
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    """Add the data file, and the options of `read`."""
+    parser.add_argument("data", type=Path, help="A Stata, CSV, TSV, Excel or Parquet file.")
+    group = parser.add_argument_group("reading the data")
+    for flag in READING.values():
+        flag.add_to(group)
+
+
+def read_data(options: argparse.Namespace) -> pd.DataFrame:
+    """Open the data file."""
+    return read(options.data, **keywords(READING, vars(options)))
+
+
+def unit_labels(options: argparse.Namespace, data: pd.DataFrame) -> Labels:
+    """Find units by what is typed: 06001 may be text, and 6 a number or a labelled state."""
+
+    @cache
+    def labels() -> dict[str, object]:
+        unit = options.formula.rpartition("|")[2].partition("+")[0].strip(" `")
+        name = getattr(options, "cluster", unit)
+        if list(data.columns).count(name) != 1:
+            return {}
+        shown, stored = as_labels(data[name], name)[1], distinct(data[name], name)[1]
+        codes = zip(stored, shown, strict=True) if stored.dtype.kind in "iuf" else ()
+        return {show(code): label for code, label in codes} | {
+            show(label): label for label in shown
+        }
+
+    return labels

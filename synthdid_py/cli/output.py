@@ -1,0 +1,100 @@
+"""Print a result and write its files, each in the format that its ending names."""
+
+import argparse
+import io
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from synthdid_py.errors import OptionError, SynthdidError, listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TABLES = {".tex": "tex", ".md": "md", ".html": "html", ".typ": "typst", ".txt": "text"}
+FORMATS = TABLES | {".json": "json", ".csv": "csv"}
+PLOTS = (".pdf", ".png", ".svg", ".eps", ".jpg")
+
+
+@dataclass(frozen=True)
+class Report:
+    """A command's result: `text` writes it as 'summary' or in one of the `FORMATS`."""
+
+    text: Callable[[str], str]
+    figure: Callable[[], "Figure"] | None = None
+
+
+def add_options(parser: argparse.ArgumentParser, plot: str | None) -> argparse._ArgumentGroup:
+    """Add the options that say where the result goes. `plot` says what the figure shows."""
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--out",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"Write the result to a file ending in {', '.join(FORMATS)}. May be repeated.",
+    )
+    if plot:
+        text = f"Draw {plot} in a file ending in {', '.join(PLOTS)}."
+        group.add_argument("--plot", type=Path, metavar="FILE", help=text)
+    parser.set_defaults(plot=None)
+    group.add_argument(
+        "--print",
+        choices=("summary", "json", "csv", "none"),
+        default="summary",
+        help="What goes to standard output. Default: summary.",
+    )
+    return group
+
+
+def formats(options: argparse.Namespace) -> set[str]:
+    """Return the formats that were asked for."""
+    return {options.print, *(FORMATS.get(path.suffix.lower(), "") for path in options.out)}
+
+
+def check_paths(options: argparse.Namespace, inputs: Iterable[Path]) -> None:
+    """Refuse, before any work is done, a file that cannot or must not be written."""
+    sources = [path for path in inputs if path.exists()]
+    targets = [("--out", path, tuple(FORMATS)) for path in options.out]
+    targets += [("--plot", options.plot, PLOTS)] if options.plot else []
+    for flag, path, endings in targets:
+        if path.suffix.lower() not in endings:
+            raise OptionError(f"{flag} {path} must end in one of {listing(endings, 9)}.")
+        if not path.parent.is_dir():
+            raise SynthdidError(f"{flag} {path}: there is no folder {str(path.parent)!r}.")
+        if path.is_dir():
+            raise SynthdidError(f"{flag} {path} is a folder.")
+        if path.exists() and any(map(path.samefile, sources)):
+            raise OptionError(f"{flag} {path} would overwrite the input. Choose another name.")
+
+
+def deliver(report: Report, options: argparse.Namespace) -> None:
+    """Make everything first and write it afterwards, so that a refusal leaves no file for make."""
+    files = {
+        path: _ended(report.text(FORMATS[path.suffix.lower()])).encode() for path in options.out
+    }
+    if options.plot and report.figure:
+        files[options.plot] = draw(report.figure, options.plot.suffix[1:].lower())
+    printed = "" if options.print == "none" else _ended(report.text(options.print))
+    for path, content in files.items():
+        path.write_bytes(content)
+    if options.print == "csv" and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    print(printed, end="", flush=True)
+
+
+def draw(make: Callable[[], "Figure"], kind: str) -> bytes:
+    """Render a figure without a display."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    buffer = io.BytesIO()
+    make().savefig(buffer, format=kind, dpi=200)
+    return buffer.getvalue()
+
+
+def _ended(text: str) -> str:
+    return text.removesuffix("\n") + "\n"
