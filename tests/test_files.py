@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from support import simulate
+from support import FORMULA, noted, simulate
 
 import synthdid_py as sd
 from synthdid_py.data.build import build_panel
@@ -242,6 +242,12 @@ def test_a_stray_quote_that_swallows_rows_is_reported(read):
 def test_refusals(read, content, name, options, message):
     with pytest.raises(sd.SynthdidError, match=message):
         read(content, name, **options)
+
+
+def test_a_path_gives_the_fit_of_the_clean_frame_with_the_readers_notes(tmp_path):
+    DATA.to_csv(tmp_path / "data.csv", sep=";", decimal=",", encoding="utf-16")
+    fit = sd.twfe(FORMULA, tmp_path / "data.csv")
+    assert fit.tidy().equals(sd.twfe(FORMULA, DATA).tidy()) and noted(fit, "decimal comma")
 
 
 def test_a_misspelt_path_gets_the_nearest_file(read, tmp_path):

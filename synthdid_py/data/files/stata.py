@@ -34,6 +34,9 @@ def read_stata(content: bytes, name: str, note: Callable[[str], None]) -> pd.Dat
 
     labels = {}
     for column, form, label_set in zip(list(frame), formats, label_sets, strict=True):
+        values = frame[column]
+        if values.dtype.kind == "f" and ((values == values.round()) & (values.abs() < 2**53)).all():
+            frame[column] = values.astype(np.int64)  # Stata stores years and ids as floats
         if form.startswith(("%tm", "%tq")):
             frame[column] = frame[column].dt.to_period(form[2].upper())
         elif label_set in sets and frame[column].dtype.kind in "if":
