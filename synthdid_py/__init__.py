@@ -3,6 +3,7 @@
 from synthdid_py import datasets
 from synthdid_py.comparison import Comparison, compare
 from synthdid_py.data.adoption import adopted
+from synthdid_py.data.files.read import read
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
@@ -36,6 +37,7 @@ __all__ = [
     "datasets",
     "etable",
     "iplot",
+    "read",
     "sc",
     "sdid",
     "spt",

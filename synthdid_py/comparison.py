@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from synthdid_py.data.sources import as_frame, lazy_frame
 from synthdid_py.errors import OptionError, SynthdidError, listing, nearest
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.options import check_choice
@@ -59,6 +60,8 @@ def compare(
     (['twfe', 'spt'], True)
     """
     calls = _calls(methods, options or {}, shared)
+    if lazy_frame(data) is None:  # read a file once, not for each method
+        data = as_frame(data, ())
     outcomes: dict[str, Result | str] = {}
     errors = []
     for name, keywords in calls.items():

@@ -1,16 +1,18 @@
 """Accept whatever holds the user's data: a pandas frame, a path, or a frame that narwhals knows."""
 
 from collections.abc import Iterable
+from os import PathLike
 from typing import Any
 
 import pandas as pd
 
+from synthdid_py.data.files.read import read
 from synthdid_py.errors import SynthdidError
 
 
 def lazy_frame(data: Any) -> Any:
     """Return `data` as a narwhals lazy frame, or None if its rows are in memory or in a file."""
-    frame = None if isinstance(data, pd.DataFrame) else _wrap(data)
+    frame = None if isinstance(data, pd.DataFrame | str | PathLike) else _wrap(data)
     return frame if hasattr(frame, "collect") else None
 
 
@@ -21,6 +23,8 @@ def as_frame(data: Any, mentions: Iterable[object]) -> pd.DataFrame:
     """
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, str | PathLike):
+        return read(data)
     frame = _wrap(data)
     if frame is None:
         raise SynthdidError(

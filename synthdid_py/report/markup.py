@@ -46,7 +46,7 @@ def text(table: Table) -> str:
 
     head = ["\n".join(cells) for cells in zip(*table.head, strict=True)]
     align = ["left"] + ["center"] * (len(head) - 1)
-    rows = [*table.body, SEPARATING_LINE, *table.foot]
+    rows = [*table.body, SEPARATING_LINE, *table.foot] if table.foot else table.body
     grid = tabulate(rows, head, disable_numparse=True, colalign=align)
     notes = [textwrap.fill(note, max(grid.find("\n"), 88)) for note in table.notes]
     return "\n".join(filter(None, [table.caption, grid, *notes]))
@@ -98,7 +98,8 @@ def latex(table: Table) -> str:
         return [" & ".join(map(escape, row)) + r" \\" for row in part]
 
     lines = [rf"\begin{{tabular}}{{l{'c' * (len(table.head[0]) - 1)}}}", r"\toprule"]
-    lines += [*rows(table.head), r"\midrule", *rows(table.body), r"\midrule", *rows(table.foot)]
+    lines += [*rows(table.head), r"\midrule", *rows(table.body)]
+    lines += [r"\midrule", *rows(table.foot)] if table.foot else []
     lines += [r"\bottomrule", r"\end{tabular}"]
     if table.notes:
         # The notes take the table's width, which a box has to measure first.
@@ -169,8 +170,7 @@ def typst(table: Table) -> str:
         *rows(table.head),
         rule,
         *rows(table.body),
-        rule,
-        *rows(table.foot),
+        *([rule, *rows(table.foot)] if table.foot else []),
         "    table.hline(),",
         "  ),",
         f"  align(left, text(size: 0.8em, {quote(' '.join(table.notes))})),",
