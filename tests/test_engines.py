@@ -104,7 +104,7 @@ def test_variances_survive_large_levels(engine, shape):
             "cross",
             lambda d: d.assign(y=d["y"].mask(d.index == 14, -np.inf)),
             {},
-            "infinite for unit 0 in time 3",
+            "infinite for state 0 in time 3",
         ),
         (
             "cross",

@@ -158,7 +158,9 @@ def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:
         covariances[own, panel.time] = extra["#covariance"][:, kept]
         covariances[:, n] = covariances[:, :, n]
         covariances[own, n, n], effective[own] = extra["#size"], extra["#effective"]
-        return covariances, effective
+        rebase = np.eye(n + 1)
+        rebase[:n, 0] -= 1  # changes since the first period that is still in the panel
+        return rebase @ covariances @ rebase.T, effective
 
     def total(values: Floats) -> Any:
         return np.bincount(own * n + panel.time, values).reshape(k, n)
