@@ -31,7 +31,7 @@ class Query:
     """A lazy frame with our own column names.
 
     `rows` has ``unit``, ``cluster``, ``time``, ``treat``, ``fault``, one ``x0, x1, ...`` for each
-    of `extra`, and ``w`` and ``y``, which are zero in faulty rows. `y` is measured from `level`.
+    of `extra`, ``w`` and ``y``. A row is usable if its fault is 0. `y` is measured from `level`.
     `names` maps the first four to the user's names.
     """
 
@@ -94,11 +94,12 @@ def prepare(
         tests = {6: w.is_null() | w.is_nan(), 1: w < 0, 2: w == 0, **tests, 5: ~w.is_finite()}
     if names["unit"] != names["cluster"]:
         tests = {NO_UNIT: nw.col("unit").is_null(), **tests}
-    good = nw.col("fault") == 0
-    rows = rows.with_columns(fault=first_of(tests, 0)).with_columns(
-        y=nw.when(good).then(y - level).otherwise(0.0),
-        w=nw.when(good).then(w if weights else 1.0).otherwise(0.0),
-    )
+    good = y.is_finite() & w.is_finite() & (w > 0) if weights else y.is_finite()
+    if NO_UNIT in tests:
+        good &= ~tests[NO_UNIT]
+    # Most rows are good, and the engine should learn that from its first test.
+    rows = rows.with_columns(fault=first_of({0: good, **tests}, 0), y=y - level)
+    rows = rows if weights else rows.with_columns(w=nw.lit(1.0))
     return Query(rows, level, names, outcome, weights, extra)
 
 
@@ -146,7 +147,9 @@ def cell_sums(query: Query) -> tuple[pd.DataFrame, dict[str, list]]:
     keys = [*(key for key in query.names if key != "unit"), "fault"]
     table, values = _sums(query, query.rows, keys)
     noisy = table["spread"] < CANCELLED * table["squares"] * table["shift"] ** 2
-    if (noisy & (table["rows"] > 1)).any():  # cells far apart for their spread: centre each
+    if (
+        noisy & (table["rows"] > 1) & (table["fault"] == 0)
+    ).any():  # cells far apart for their spread: centre each
         terms = {"total": nw.col("w"), "first": nw.col("w") * nw.col("y")}
         means = summed(query.rows.filter(nw.col("fault") == 0), ["cluster", "time"], terms)
         means = means.select("cluster", "time", centre=nw.col("first") / nw.col("total"))

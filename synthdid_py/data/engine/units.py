@@ -46,7 +46,7 @@ class Units:
         """
         rows = query.rows.filter(~nw.col("unit").is_null(), ~nw.col("cluster").is_null())
         rows = rows.with_columns(period=period).with_columns(on=on, off=off)
-        usable = (nw.col("w") > 0) & ((nw.col("on") < n) | (nw.col("off") >= 0))
+        usable = (nw.col("fault") == 0) & ((nw.col("on") < n) | (nw.col("off") >= 0))
         rows = rows.with_columns(slot=nw.when(usable).then(nw.col("period")).otherwise(-1))
         terms = {
             f"{name}{t}": nw.when(nw.col("slot") == t).then(nw.col(name)).otherwise(0.0)

@@ -1,0 +1,29 @@
+site_name: synthdid_py
+theme: readthedocs
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - choosing.md
+  - Methods: [spt.md, drsc.md, gmmsc.md, design.md, sdid.md, sc.md, factor.md, csdid.md, twfe.md]
+  - Data: [data.md, files.md, large-data.md]
+  - tables-and-plots.md
+  - command-line.md
+  - stata-and-r.md
+  - validation.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            filters: ["!^_"]
