@@ -1,0 +1,187 @@
+"""Read the units that a design chooses from, through the shared panel builder."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.data.build import build_panel
+from synthdid_py.data.cells import average, cell_means, cell_notes
+from synthdid_py.data.collinear import independent_columns
+from synthdid_py.data.columns import as_labels, reorder
+from synthdid_py.data.panel import Panel
+from synthdid_py.data.variables import Variables
+from synthdid_py.errors import SynthdidError, count, listing, show
+
+_CODES = "<clusters>"  # the column that carries cluster labels through the builder, as numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The units before the experiment, ordered by their data and not by their labels.
+
+    Attributes
+    ----------
+    formula, outcome, cluster, weights
+        What the user wrote.
+    shape
+        The shape of the rows behind `outcomes`.
+    outcomes : (units, periods)
+        The fitting periods, then the `n_blank` blank periods.
+    covariates : (units, len(covariate_names))
+        Means over the fitting periods.
+    shares : (units,)
+        Each unit's share of the population.
+    """
+
+    formula: str
+    outcome: str
+    cluster: str | None
+    weights: str | None
+    shape: str
+    units: pd.Index
+    periods: pd.Index
+    n_blank: int
+    outcomes: Floats
+    covariate_names: tuple[str, ...]
+    covariates: Floats
+    shares: Floats
+
+    @property
+    def n_fitted(self) -> int:
+        """The number of fitting periods."""
+        return len(self.periods) - self.n_blank
+
+    @property
+    def by_label(self) -> Ints:
+        """The units in the order of their labels."""
+        return np.argsort(as_labels(pd.Series(self.units), "")[0])
+
+    def labels(self, chosen: Bools) -> list:
+        """List the labels of some units, in their order."""
+        return self.units[self.by_label[chosen[self.by_label]]].tolist()
+
+    def predictors(self, standardize: bool) -> Floats:
+        """Return the centred outcomes of the fitting periods and covariates, one row per unit."""
+        raw = np.column_stack([self.outcomes[:, : self.n_fitted], self.covariates])
+        raw = raw[:, _varies(raw)]
+        return (raw - raw.mean(axis=0)) / (raw.std(axis=0, ddof=1) if standardize else 1.0)
+
+    def marked(self, name: str, labels: Any) -> Bools:
+        """Mark the units that an option lists."""
+        if labels is None:
+            return np.zeros(len(self.units), bool)
+        wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        found = self.units.get_indexer(pd.Index(wanted, tupleize_cols=False))
+        if (found < 0).any():
+            raise SynthdidError(
+                f"{name} names {wanted[found.argmin()]!r}, which is not a {self.units.name} in the "
+                f"data. The labels are {listing(map(repr, self.units[self.by_label].tolist()))}."
+            )
+        return np.isin(np.arange(len(self.units)), found)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A population, each unit's cost and cluster if columns gave them, and notes on the data."""
+
+    population: Population
+    cost: Floats | None
+    clusters: tuple[Ints, pd.Index] | None
+    notes: tuple[str, ...]
+
+
+def read_population(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    cluster: str | None,
+    weights: str | None,
+    blank_periods: int | None,
+    cost: str | None,
+    clusters: str | None,
+    drop: bool,
+) -> Reading:
+    """Check the data and average them into one series for each unit of assignment."""
+    extra = [] if cost is None else [cost]
+    if clusters is not None:
+        codes, names = as_labels(Variables(data, lambda _: None).column(clusters), clusters)
+        data = data.assign(**{_CODES: np.where(codes < 0, np.nan, codes)})
+        extra.append(_CODES)
+    panel = build_panel(formula, data, cluster, weights, extra=extra, treatment=False)
+    panel = panel.balanced() if drop else panel
+    cells, group = cell_means(panel)
+    if len(cells.labels) < 2:
+        raise SynthdidError(f"A design needs two or more values of {cells.labels.name!r}.")
+    n_blank = panel.n_periods // 4 if blank_periods is None else int(blank_periods)
+    if n_blank >= panel.n_periods:
+        raise SynthdidError(
+            f"blank_periods={n_blank} leaves none of the {count(panel.n_periods, 'period')} to "
+            "fit on. A quarter of them is the default."
+        )
+    kept, covariates, notes = _covariates(panel, group, panel.n_periods - n_blank)
+    population = Population(
+        formula, panel.names.outcome, cluster, weights, panel.shape, cells.labels, panel.periods,
+        n_blank, cells.means, kept, covariates, cells.sizes / cells.sizes.sum(),
+    )  # fmt: skip
+    if not _varies(cells.means[:, : population.n_fitted]).any() and not kept:
+        raise SynthdidError(
+            f"{population.outcome!r} is the same for every {cells.labels.name} in each fitting "
+            "period, so no design is better than another."
+        )
+    if panel.shape == "aggregate panel" and _differing(panel.weight, group[panel.unit]).any():
+        notes.append(f"The weights {weights!r} change over time; the shares use their means.")
+    costs = None if cost is None else _per_unit(panel, group, cost, cost)
+    grouping = None
+    if clusters is not None:
+        codes = _per_unit(panel, group, _CODES, clusters).astype(np.intp)
+        grouping = reorder(codes, names, np.unique(codes))
+    return Reading(population, costs, grouping, (*panel.notes, *cell_notes(panel, cells), *notes))
+
+
+def _varies(columns: Floats) -> Bools:
+    """Mark the columns whose entries differ by more than rounding."""
+    return np.ptp(columns, axis=0) > 1e-13 * np.abs(columns).max(axis=0)
+
+
+def _differing(values: Floats, owner: Ints) -> Bools:
+    """Mark the rows whose value is missing, or not the same in all rows of their owner."""
+    one = np.empty(owner.max() + 1)
+    one[owner] = values
+    return one[owner] != values
+
+
+def _per_unit(panel: Panel, group: Ints, key: str, name: str) -> Floats:
+    """Read a column that has one value for each unit of assignment."""
+    values, owner = panel.extra[key], group[panel.unit]
+    if not np.isfinite(values).all():
+        where = panel.locate(~np.isfinite(values))
+        raise SynthdidError(f"{name!r} is missing or infinite for {where}. Fill it in.")
+    if (differing := _differing(values, owner)).any():
+        label = panel.clusters[panel.cluster[panel.unit[differing.argmax()]]]
+        raise SynthdidError(
+            f"{name!r} changes within {panel.clusters.name} {show(label)}. Give all its rows the "
+            "same value."
+        )
+    return values[np.unique(owner, return_index=True)[1]]
+
+
+def _covariates(panel: Panel, group: Ints, n_fitted: int) -> tuple[tuple, Floats, list[str]]:
+    """Average the covariates over the fitting periods, and drop those that add nothing."""
+    names, notes, n = np.array(panel.names.covariates, object), [], group.max() + 1
+    series = [average(panel, column, group)[:, :n_fitted] for column in panel.x.T]
+    means = np.array([values.mean(axis=1) for values in series]).reshape(-1, n).T
+    keep = _varies(means)
+    if keep.sum() < n:  # any more must be collinear, and would each still be worth matching
+        keep &= independent_columns(means - means.mean(axis=0), means, np.ones(n))
+    if not keep.all():
+        notes.append(
+            f"Dropped {listing(names[~keep])}: the same for every {panel.clusters.name}, or "
+            "collinear with the other covariates."
+        )
+    moving = keep & np.array([_varies(values.T).any() for values in series], bool)
+    if moving.any():
+        notes.append(f"Means over the fitting periods stand for {listing(names[moving])}.")
+    return tuple(names[keep]), means[:, keep], notes
