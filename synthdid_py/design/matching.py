@@ -1,0 +1,168 @@
+"""Read the data of a finished experiment, and refuse them unless they continue the plan's."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.data.build import build_panel
+from synthdid_py.data.cells import cell_means, cell_notes
+from synthdid_py.data.formula import parse_formula
+from synthdid_py.data.panel import Panel
+from synthdid_py.design.population import Population
+from synthdid_py.errors import SynthdidError, count, listing, show, warn
+
+AGREEMENT = 1e-6  # of an outcome: room for single precision, and for a trip through a text file
+
+
+class Observed(NamedTuple):
+    """The rows used, the positions in the plan of their `units`, and one series for each."""
+
+    panel: Panel
+    units: Ints
+    outcomes: Floats
+    start: int
+
+
+def read_experiment(
+    population: Population, treated: Bools, needed: Bools, data: pd.DataFrame, start: object,
+    drop: bool,
+) -> Observed:  # fmt: skip
+    """Match data to a plan. The `needed` units must be complete; the others may be left out."""
+    formula, weights = population.formula, population.weights
+    if population.shape == "aggregate panel":  # the plan holds the covariates and the shares
+        formula, weights = parse_formula(formula, treatment=False).outcome_only(), None
+    panel = build_panel(formula, data, population.cluster, weights, treatment=False)
+    panel = _periods(_units(panel, population, needed), population)
+    panel = _complete(panel.balanced() if drop else panel, population, needed)
+    first = _start(panel, population, start)
+    cells, _ = cell_means(panel)
+    units = population.units.get_indexer(cells.labels)
+    order = np.argsort(units)
+    units, outcomes = units[order], cells.means[order]
+    if panel.shape == "micro panel":
+        outcomes = _level(panel, outcomes, population.outcomes[units])
+    _compare(population, units, outcomes)
+
+    adopts = treated[population.units.get_indexer(panel.clusters)][panel.cluster]
+    starts = np.where(adopts, first, panel.n_periods)
+    panel = replace(
+        panel.noting(*cell_notes(panel, cells)),
+        names=replace(panel.names, formula=population.formula),
+        start=starts,
+        treated=(panel.time >= starts[panel.unit]).astype(float),
+    )
+    return Observed(panel, units, outcomes, first)
+
+
+def _mismatch(problem: str) -> SynthdidError:
+    return SynthdidError(f"The data do not match the plan: {problem}")
+
+
+def _require(panel: Panel, population: Population, needed: Bools) -> None:
+    absent = needed & (panel.clusters.get_indexer(population.units) < 0)
+    if absent.any():
+        raise _mismatch(
+            f"they lack {population.units.name} {listing(map(repr, population.labels(absent)))}, "
+            f"with weight in the design. They hold {listing(map(repr, panel.clusters.tolist()))}."
+        )
+
+
+def _units(panel: Panel, population: Population, needed: Bools) -> Panel:
+    _require(panel, population, needed)
+    new = population.units.get_indexer(panel.clusters) < 0
+    if not new.any():
+        return panel
+    note = f"Left out {panel.clusters.name} {listing(panel.clusters[new])}: not in the plan."
+    return panel.keep(~new[panel.cluster[panel.unit]]).noting(warn(note))
+
+
+def _periods(panel: Panel, population: Population) -> Panel:
+    """Require the plan's periods, in a row, and leave out any before them."""
+    name, found = population.periods.name, panel.periods.get_indexer(population.periods)
+    if (found < 0).any():
+        lacking = population.periods[found < 0].tolist()
+        raise _mismatch(
+            f"they lack {name} {listing(map(repr, lacking), 3)}. Pass the periods before the "
+            f"experiment too, written as they were. The data begin with "
+            f"{panel.periods.tolist()[0]!r}."
+        )
+    for i in np.flatnonzero(np.diff(found) != 1):
+        raise _mismatch(
+            f"in the plan {name} {show(population.periods[i + 1])} directly follows "
+            f"{show(population.periods[i])}, and in the data it does not."
+        )
+    if not found[0]:
+        return panel
+    note = f"Periods before {show(population.periods[0])} are not in the plan and are left out."
+    return panel.keep(panel.time >= found[0]).noting(note)
+
+
+def _complete(panel: Panel, population: Population, needed: Bools) -> Panel:
+    """Leave out the units without weight that lack a period, and refuse if one with weight does."""
+    _require(panel, population, needed)
+    seen = np.zeros((len(panel.clusters), panel.n_periods), bool)
+    seen[panel.cluster[panel.unit], panel.time] = True
+    weighted = needed[population.units.get_indexer(panel.clusters)]
+    holes = np.argwhere(~seen & weighted[:, None])
+    if len(holes):
+        cells = (f"{show(panel.clusters[j])} in {show(panel.periods[t])}" for j, t in holes)
+        raise _mismatch(
+            f"{population.outcome!r} is missing in {count(len(holes), 'cell')} of units with "
+            f"weight in the design: {panel.clusters.name} {listing(cells)}. Fill them in, or "
+            "leave those periods of the experiment out for all units."
+        )
+    whole = seen.sum(axis=1) == panel.n_periods
+    gone = ~population.units.isin(panel.clusters[whole])
+    if not gone.any():
+        return panel
+    return panel.keep(whole[panel.cluster[panel.unit]]).noting(
+        f"Left out {panel.clusters.name} {listing(population.labels(gone))}: not observed in "
+        "every period, and without weight in the design."
+    )
+
+
+def _start(panel: Panel, population: Population, start: object) -> int:
+    """Find the first period of the experiment."""
+    n, last = len(population.periods), show(population.periods[-1])
+    if panel.n_periods == n:
+        raise _mismatch(
+            f"they end with the plan's last period, {last}. Add the periods of the experiment."
+        )
+    if start is None:
+        return n
+    wanted = pd.Index([start])
+    if isinstance(start, str) and start in panel.periods:  # such as '2024-03-01' among dates
+        place = np.arange(panel.n_periods)[panel.periods.get_loc(start)]
+        wanted = panel.periods[np.ravel(place)[:1]]
+    first = int(panel.periods.get_indexer(wanted)[0])
+    if first < n:
+        raise SynthdidError(
+            f"start={start!r} must be one of the periods after the plan's last, {last}: "
+            f"{listing(panel.periods[n:])}."
+        )
+    return first
+
+
+def _level(panel: Panel, outcomes: Floats, planned: Floats) -> Floats:
+    """Take the plan's level for chained means, whose own depends on all periods in the data."""
+    if not panel.incomplete_units().any():
+        return outcomes
+    return outcomes - (outcomes[:, : planned.shape[1]] - planned).mean(axis=1, keepdims=True)
+
+
+def _compare(population: Population, units: Ints, outcomes: Floats) -> None:
+    planned = population.outcomes[units]
+    given = outcomes[:, : planned.shape[1]]
+    room = AGREEMENT * np.abs(planned) + 1e-12 * np.abs(planned).max()
+    changed = np.argwhere(np.abs(given - planned) > room)
+    if len(changed):
+        j, t = changed[0]
+        raise _mismatch(
+            f"{population.outcome!r} differs in {count(len(changed), 'cell')} from before the "
+            f"experiment. For {population.units.name} {show(population.units[units[j]])} in "
+            f"{show(population.periods[t])} it was {planned[j, t]:.9g} and is now "
+            f"{given[j, t]:.9g}. For those periods, use the data that the plan was made from."
+        )

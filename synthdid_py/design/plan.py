@@ -1,0 +1,296 @@
+"""The plan of an experiment: whom to treat, and how to measure the effect afterwards."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats
+from synthdid_py.design import describe, plots
+from synthdid_py.design.effects import contrast, effects
+from synthdid_py.design.frontier import frontier
+from synthdid_py.design.matching import read_experiment
+from synthdid_py.design.permutation import statistic_of
+from synthdid_py.design.power import PowerCurve
+from synthdid_py.design.problem import Problem
+from synthdid_py.design.solve import Solution
+from synthdid_py.errors import SynthdidError
+from synthdid_py.options import (
+    check_alpha,
+    check_choice,
+    check_count,
+    check_number,
+    checked,
+)
+from synthdid_py.report.summary import Summary
+from synthdid_py.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """What `design` and `load` return. It is immutable, and holds each unit's earlier outcomes.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        Everything that was dropped, assumed or doubtful.
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.simulate_experiment()
+    >>> plan = sd.design("y ~ 1 | unit + time", data[data["time"] <= 25], max_treated=3)
+    >>> plan.status, plan.gap, list(plan.weights().columns)
+    ('optimal', 0.0, ['treated', 'control'])
+    """
+
+    _problem: Problem
+    _solution: Solution
+    notes: tuple[str, ...]
+
+    @property
+    def treated(self) -> list:
+        """The labels of the units to treat."""
+        return self._problem.population.labels(self._solution.treated > 0)
+
+    @property
+    def objective(self) -> float:
+        """The value that the design minimizes."""
+        return self._solution.objective
+
+    @property
+    def gap(self) -> float:
+        """The share of `objective` that another design might save: 0 if it is proven optimal."""
+        return self._solution.gap
+
+    @property
+    def status(self) -> str:
+        """How the search ended: 'optimal', 'time limit' or 'interrupted'."""
+        return self._solution.status
+
+    def weights(self) -> pd.DataFrame:
+        """Return each unit's `treated` and `control` weight. Each column sums to one."""
+        return describe.weights(self._problem, self._solution)
+
+    def clusters(self) -> pd.Series:
+        """Return each unit's cluster in a clustered design."""
+        problem, population = self._problem, self._problem.population
+        if problem.groups is None:
+            raise SynthdidError("Only a design with method='clustered' has clusters.")
+        return pd.Series(problem.groups[problem.group], population.units).iloc[population.by_label]
+
+    def paths(self) -> pd.DataFrame:
+        """Return by period the `treated`, `control` and `population` means, `gap` and `blank`."""
+        population, treated, control = self._problem.population, *self._sides()
+        sides = {"treated": treated, "control": control, "population": population.shares}
+        columns = {name: weights @ population.outcomes for name, weights in sides.items()}
+        blank = np.arange(len(population.periods)) >= population.n_fitted
+        return pd.DataFrame(columns | {"gap": self._gaps(), "blank": blank}, population.periods)
+
+    def summary(self) -> Summary:
+        """Return a summary that prints as text and shows as HTML in a notebook."""
+        return describe.summary(self._problem, self._solution, self._gaps(), self.notes)
+
+    @checked
+    def plot(self, kind: str = "fit", ax: "Axes | None" = None) -> "Figure":
+        """Plot the 'fit' of both sides to the population, their 'gap', or the 'weights'."""
+        check_choice("kind", kind, "fit", "gap", "weights")
+        if kind == "weights":
+            return plots.weights(self.weights(), ax)
+        population = self._problem.population
+        table = self.paths()[["gap"] if kind == "gap" else ["treated", "control", "population"]]
+        return plots.series(table, population.n_fitted, population.outcome, ax)
+
+    @checked
+    def frontier(
+        self,
+        max_treated: int | None = None,
+        *,
+        time_limit: float | None = 60.0,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Solve the design again for each limit on the number treated, up to `max_treated`.
+
+        The default is the plan's own limit, or else the number it treats. `time_limit` covers all
+        rows. The columns are `objective`, its `gap`, the root mean square difference between
+        treated and control in the fitting and blank periods, and the `treated` units.
+        """
+        if max_treated is None:
+            max_treated = self._problem.max_treated or len(self.treated)
+        check_count("max_treated", max_treated)
+        if time_limit is not None:
+            check_number("time_limit", time_limit)
+        return frontier(self._problem, self._solution, max_treated, time_limit, progress)
+
+    @checked
+    def power(
+        self,
+        effects: float | Sequence[float],
+        periods: int | Sequence[int] | None = None,
+        *,
+        relative: bool = True,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        statistic: str | None = None,
+        reps: int = 4000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Simulate the chance that the test of `estimate` detects a constant effect.
+
+        Parameters
+        ----------
+        effects : float or list
+            Shares of the synthetic treated unit's mean outcome in the blank periods: 0.01 is 1%.
+        periods : int or list, optional
+            The length of the experiment. Default: the number of blank periods.
+        relative : bool
+            If False, `effects` are in the outcome's own units.
+        alpha, alternative, statistic
+            The test, as in `estimate`.
+        reps, seed : int
+            The number of simulated experiments, and their seed.
+
+        Returns
+        -------
+        DataFrame
+            `periods`, `relative`, `effect` (in the outcome's units) and `power`.
+        """
+        sizes = pd.to_numeric(pd.Series(np.ravel(effects)), errors="coerce").to_numpy(float)
+        if not len(sizes) or not np.isfinite(sizes).all():
+            raise SynthdidError(f"effects={effects!r} must be a finite number or a list of them.")
+        level = self._level()
+        if relative and np.isnan(level):
+            raise SynthdidError(
+                f"{self._problem.population.outcome!r} is a logarithm or not always positive, so "
+                "shares of its mean say little. Pass relative=False, and effects in its own units."
+            )
+        curves = self._curves(periods, statistic_of(alternative, statistic), alpha, reps, seed)
+        sizes = sizes * level if relative else sizes
+        return self._power_table([(n, e, curve(e)) for n, curve in curves.items() for e in sizes])
+
+    @checked
+    def mde(
+        self,
+        periods: int | Sequence[int] | None = None,
+        *,
+        power: float = 0.8,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        statistic: str | None = None,
+        reps: int = 4000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Find the minimum detectable effect: the constant one that is detected with `power`.
+
+        The other options and the columns are those of `Plan.power`. The effect is positive unless
+        the alternative is 'less', and infinite if there are too few periods for `alpha`.
+        """
+        check_number("power", power)
+        curves = self._curves(periods, statistic_of(alternative, statistic), alpha, reps, seed)
+        if not alpha < power < 1:
+            raise SynthdidError(f"power={power!r} must lie between alpha and 1; 0.8 is usual.")
+        return self._power_table([(n, c.detectable(power), power) for n, c in curves.items()])
+
+    @checked
+    def estimate(
+        self,
+        data: pd.DataFrame,
+        *,
+        start: object = None,
+        bias_correction: bool = False,
+        alpha: float = 0.05,
+        alternative: str = "two-sided",
+        statistic: str | None = None,
+        unbalanced: str = "keep",
+        reps: int = 50_000,
+        seed: int = 0,
+    ) -> Result:
+        """Estimate the effect of the experiment, and test it against the blank periods.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The periods that the plan was made from, unchanged, and those of the experiment.
+        start : label, optional
+            The first treated period. Default: the first after the plan's. Any between are blank.
+        bias_correction : bool
+            Remove what a regression on the predictors says the imperfect match adds to the gap.
+        alpha : float
+            One minus the confidence level.
+        alternative : {"two-sided", "greater", "less"}
+        statistic : {"absolute", "mean"}, optional
+            The paper's mean absolute gap, the two-sided default, or the mean gap, which suits the
+            average of an effect that changes over time.
+        unbalanced : {"keep", "drop"}
+            Whether to keep the units that lack a period, as in `design`.
+        reps, seed : int
+            The test is exact up to `reps` other choices of periods; beyond, it draws that many.
+
+        Returns
+        -------
+        Result
+            `event_study()` has the effect in each period, after the gaps of the blank periods.
+        """
+        check_alpha(alpha)
+        check_choice("unbalanced", unbalanced, "keep", "drop")
+        check_count("reps", reps, 2)
+        check_count("seed", seed, 0)
+        kind, (treated, control) = statistic_of(alternative, statistic), self._sides()
+        observed = read_experiment(
+            self._problem.population, treated > 0, treated + control > 0, data, start,
+            unbalanced == "drop",
+        )  # fmt: skip
+        return effects(
+            self._problem, self._solution, observed, corrected=bias_correction, kind=kind,
+            alpha=alpha, reps=int(reps), seed=seed,
+        )  # fmt: skip
+
+    def save(self, path: str | PathLike) -> None:
+        """Write the plan as JSON, for `load`. A file at `path` is replaced whole or not at all."""
+        from synthdid_py.design.storage import save
+
+        save(self, path)
+
+    def _sides(self) -> tuple[Floats, Floats]:
+        return self._solution.treated, self._solution.control
+
+    def _gaps(self) -> Floats:
+        return contrast(*self._sides(), self._problem.population.outcomes)
+
+    def _level(self) -> float:
+        """Return the mean that relative effects are shares of; NaN where they would mislead."""
+        population = self._problem.population
+        path = self._solution.treated @ population.outcomes
+        logged = re.search(r"\blog(2|10|1p)?\(", population.outcome)
+        return np.nan if logged or path.min() <= 0 else float(path[-population.n_blank :].mean())
+
+    def _curves(
+        self, periods: Any, kind: str, alpha: float, reps: int, seed: int
+    ) -> dict[int, PowerCurve]:
+        check_alpha(alpha)
+        check_count("reps", reps, 2)
+        check_count("seed", seed, 0)
+        blank = self._gaps()[self._problem.population.n_fitted :]
+        lengths = [max(len(blank), 1)] if periods is None else np.ravel(periods).tolist()
+        for length in lengths or [periods]:
+            check_count("periods", length)
+        return {n: PowerCurve(blank, n, kind, alpha, reps, seed) for n in lengths}
+
+    def _power_table(self, rows: list[tuple[int, float, float]]) -> pd.DataFrame:
+        table = pd.DataFrame(rows, columns=["periods", "effect", "power"])
+        table.insert(1, "relative", table["effect"] / self._level())
+        return table
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

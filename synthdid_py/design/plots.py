@@ -1,0 +1,57 @@
+"""Figures of a plan: its fit, its gap and its weights."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.report.plots import COLOURS, GUIDE, canvas, period_axis, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+NAMED = 50  # the most units whose labels fit under the bars
+STYLES: dict[str, dict[str, Any]] = {
+    "treated": {"label": "Synthetic treated", "color": COLOURS[0], "linewidth": 1.2},
+    "control": {"label": "Synthetic control", "color": COLOURS[1], "linestyle": "--"},
+    "population": {"label": "Population", "color": "0.7", "linewidth": 3, "zorder": 1},
+    "gap": {"color": COLOURS[0], "linewidth": 1.2},
+}
+
+
+def series(table: pd.DataFrame, n_fitted: int, outcome: str, ax: "Axes | None") -> "Figure":
+    """Plot columns of a plan's `paths()` table over time, with the blank periods shaded."""
+    figure, ax = canvas(ax)
+    x = period_axis(ax, table.index)
+    for name, values in table.items():
+        ax.plot(x, values.to_numpy(), **STYLES[name])
+    if n_fitted < len(x):
+        ax.axvspan(x[n_fitted] - 0.5, x[-1] + 0.5, color="0.93", zorder=-1, label="Blank periods")
+    if "gap" in table:
+        ax.axhline(0, **GUIDE)
+    ax.set_ylabel(plain(f"Treated minus control, {outcome}" if "gap" in table else outcome))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def weights(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
+    """Plot the positive weights as bars: the treated units, then the controls, largest first."""
+    figure, ax = canvas(ax)
+    labels: list[str] = []
+    for side, colour in (("treated", COLOURS[0]), ("control", COLOURS[6])):
+        used = table.loc[table[side] > 0, side].sort_values(ascending=False, kind="stable")
+        ax.bar(
+            len(labels) + np.arange(len(used)), used.to_numpy(), label=side.title(), color=colour
+        )
+        labels += map(plain, used.index)
+    named = len(labels) <= NAMED
+    upright = sum(len(label) + 1 for label in labels) <= 80
+    ax.set_xticks(
+        range(len(labels) * named), labels * named, rotation=90 * (not upright), fontsize="x-small"
+    )
+    name = plain(table.index.name)
+    ax.set(xlabel=name if named else f"{name}, by weight", ylabel="Weight")
+    ax.legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,215 @@
+"""Save a plan as JSON, and load it in this or any later release.
+
+The format is described in docs/design.md. Every key is spelt out here, so that renaming something
+inside the package cannot change a file. To change the format, raise `VERSION`, write a reader for
+it, and keep the readers of all earlier versions with their test files.
+"""
+
+import hashlib
+import json
+import os
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from synthdid_py.design import labels
+from synthdid_py.design.plan import Plan
+from synthdid_py.design.population import Population
+from synthdid_py.design.problem import Problem
+from synthdid_py.design.solve import Solution
+from synthdid_py.errors import SynthdidError
+from synthdid_py.options import checked
+
+FORMAT = "synthdid_py plan"
+VERSION = 1
+
+
+def save(plan: Plan, path: str | PathLike) -> None:
+    """Write a plan to a new file beside `path`, then move that into its place."""
+    from synthdid_py import __version__
+
+    content = _write(plan)
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    text = json.dumps(header | {"sha256": _checksum(content), "plan": content}, indent=1)
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if target.is_dir() or not target.parent.is_dir():
+        raise SynthdidError(f"Cannot save to {str(path)!r}: name a file in a folder that exists.")
+    draft = target.with_name(f".{uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="\n") as file:
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            file.write(text + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@checked
+def load(path: str | PathLike) -> Plan:
+    """Read a plan that `Plan.save` wrote, in this or any earlier release.
+
+    Loading runs no code from the file. `Plan.estimate` evaluates the plan's formula, as any
+    estimator does, so read the formula of a plan that somebody else made.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.simulate_experiment()
+    >>> plan = sd.design("y ~ 1 | unit + time", data[data["time"] <= 25], max_treated=3)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     plan.save(pathlib.Path(folder) / "plan.json")
+    ...     sd.load(pathlib.Path(folder) / "plan.json").treated == plan.treated
+    True
+    """
+    name, raw = repr(str(path)), Path(path).expanduser().read_bytes()
+
+    def damaged(reason: str) -> SynthdidError:
+        return SynthdidError(f"The plan {name} is damaged: {reason}. Restore it from a copy.")
+
+    try:
+        file = json.loads(raw)
+    except ValueError:
+        if FORMAT.encode() in raw[:200] or not raw.strip():
+            raise damaged("it is cut short or no longer valid JSON") from None
+        file = None
+    if not isinstance(file, dict) or file.get("format") != FORMAT:
+        raise SynthdidError(f"{name} is not a plan written by Plan.save().")
+    version = file.get("version")
+    if type(version) is not int or version < 1:
+        raise damaged("it has no version number")
+    if version > VERSION:
+        raise SynthdidError(
+            f"The plan {name} has format version {version}, from synthdid_py "
+            f"{file.get('written_by')}. This release reads up to version {VERSION}; upgrade it."
+        )
+    if file.get("sha256") != _checksum(file.get("plan")):
+        raise damaged("it was changed after it was saved, as its checksum shows")
+    try:
+        return _READERS[version](file["plan"])
+    except (LookupError, TypeError, ValueError) as error:
+        raise damaged(f"an entry is missing or cannot be read ({error})") from error
+
+
+def _checksum(content: object) -> str:
+    """Hash the content, whatever the file's spacing and order of keys, and with 1.0 as 1."""
+
+    def number(text: str) -> float | int:
+        value = float(text)
+        return int(value) if value.is_integer() else value
+
+    plain = json.loads(json.dumps(content), parse_float=number)
+    text = json.dumps(plain, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _write(plan: Plan) -> dict[str, Any]:
+    problem, solution = plan._problem, plan._solution
+    population = problem.population
+    return {
+        "notes": list(plan.notes),
+        "options": {
+            "method": problem.method,
+            "standardize": problem.standardize,
+            "xi": problem.xi,
+            "penalty": list(problem.penalty),
+            "min_treated": problem.min_treated,
+            "max_treated": problem.max_treated,
+            "min_weight": problem.min_weight,
+            "budget": problem.budget,
+            "seed": problem.seed,
+            "include": np.flatnonzero(problem.include).tolist(),
+            "exclude": np.flatnonzero(problem.exclude).tolist(),
+            "cost": problem.cost.tolist(),
+            "clusters": None if problem.groups is None else labels.encode(problem.groups),
+            "cluster_of": problem.group.tolist(),
+        },
+        "solution": {
+            "status": solution.status,
+            "objective": solution.objective,
+            "bound": solution.bound,
+            "perfect_fit": solution.perfect,
+            "treated": solution.treated.tolist(),
+            "control": solution.control.tolist(),
+        },
+        "data": {
+            "formula": population.formula,
+            "outcome": population.outcome,
+            "cluster": population.cluster,
+            "weights": population.weights,
+            "shape": population.shape,
+            "blank_periods": population.n_blank,
+            "units": labels.encode(population.units),
+            "periods": labels.encode(population.periods),
+            "shares": population.shares.tolist(),
+            "covariate_names": list(population.covariate_names),
+            "covariates": population.covariates.tolist(),
+            "outcomes": population.outcomes.tolist(),
+        },
+    }
+
+
+def _read_version_1(content: dict[str, Any]) -> Plan:
+    data, options, found = content["data"], content["options"], content["solution"]
+    units, periods = labels.decode(data["units"]), labels.decode(data["periods"])
+
+    def per_unit(values: list, *columns: int) -> np.ndarray:
+        return np.array(values, float).reshape(len(units), *columns)
+
+    population = Population(
+        formula=data["formula"],
+        outcome=data["outcome"],
+        cluster=data["cluster"],
+        weights=data["weights"],
+        shape=data["shape"],
+        units=units,
+        periods=periods,
+        n_blank=data["blank_periods"],
+        outcomes=per_unit(data["outcomes"], len(periods)),
+        covariate_names=tuple(data["covariate_names"]),
+        covariates=per_unit(data["covariates"], len(data["covariate_names"])),
+        shares=per_unit(data["shares"]),
+    )
+    problem = Problem(
+        population=population,
+        method=options["method"],
+        standardize=options["standardize"],
+        xi=options["xi"],
+        penalty=(options["penalty"][0], options["penalty"][1]),
+        min_treated=options["min_treated"],
+        max_treated=options["max_treated"],
+        min_weight=options["min_weight"],
+        include=np.isin(np.arange(len(units)), options["include"]),
+        exclude=np.isin(np.arange(len(units)), options["exclude"]),
+        cost=per_unit(options["cost"]),
+        budget=options["budget"],
+        group=per_unit(options["cluster_of"]).astype(np.intp),
+        groups=options["clusters"] and labels.decode(options["clusters"]),
+        seed=options["seed"],
+    )
+    solution = Solution(
+        treated=per_unit(found["treated"]),
+        control=per_unit(found["control"]),
+        objective=float(found["objective"]),
+        bound=float(found["bound"]),
+        status=found["status"],
+        perfect=found["perfect_fit"],
+    )
+    return Plan(problem, solution, tuple(content["notes"]))
+
+
+_READERS = {1: _read_version_1}
