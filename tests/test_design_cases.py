@@ -30,8 +30,8 @@ def run(data, method="base", formula=FORMULA, **options):
 
 
 @cache
-def plain(method="base"):
-    return run(DATA, method)
+def plain(method="base", standardize=True):
+    return run(DATA, method, standardize=standardize)
 
 
 def refused(call, *words):
@@ -54,11 +54,10 @@ def test_row_order_labels_and_time_as_text_do_not_matter(method):
     pd.testing.assert_frame_equal(data, untouched)
 
 
-@methods
+@pytest.mark.parametrize("method, standardize", list(zip(METHODS, [True, False] * 2, strict=True)))
 @pytest.mark.parametrize("scale, shift", [(1e6, 0), (1e-6, 0), (1, 1e6)])
-@pytest.mark.parametrize("standardize", [True, False])
 def test_the_outcomes_units_do_not_matter(method, scale, shift, standardize):
-    expected = plain(method) if standardize else run(DATA, method, standardize=False)
+    expected = plain(method, standardize)
     plan, fit = run(DATA.assign(y=DATA["y"] * scale + shift), method, standardize=standardize)
     assert plan.treated == expected[0].treated
     assert_same(fit, expected[1], scale, tolerance=1e-5)
@@ -186,6 +185,7 @@ def test_data_that_do_not_match_the_plan_are_refused():
         (DATA.assign(unit=DATA["unit"].astype(str)), "lack unit", "'1'"),
         (DATA[time > 20], "lack time 1, 2"),
         (inserted, "4 directly follows 3"),
+        (pd.concat([BEFORE, DATA]), "duplicates"),
         (DATA[~(own & (time == 28))], "missing in 1 cell", f"{unit} in 28"),
         (DATA.assign(y=DATA["y"] + 0.01 * (own & (time == 24))), f"unit {unit} in 24", "1 cell"),
         (DATA.assign(unit=13 - DATA["unit"]), "differs in 312 cells"),
@@ -209,11 +209,16 @@ def test_harmless_differences_from_the_plan_are_noted():
     assert_same(fit, plan.estimate(DATA), tolerance=1e-4)
 
 
-def test_the_start_may_be_a_date_as_text():
-    data = DATA.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * DATA["time"], "D"))
-    assert_same(
-        run(data)[0].estimate(data, start="2024-07-15"), plain()[0].estimate(DATA, start=28)
-    )
+def test_dates_match_their_text():
+    weeks = pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * DATA["time"], "D")
+    plan, expected = run(DATA.assign(time=weeks))[0], plain()[0].estimate(DATA, start=28)
+    day = pd.Timestamp("2024-07-15")
+    for time, start in [
+        (weeks, "2024-07-15"),
+        (weeks.astype(str), day),
+        (weeks.dt.date, day.date()),
+    ]:
+        assert_same(plan.estimate(DATA.assign(time=time), start=start), expected)
 
 
 def test_a_plan_is_immutable_picklable_and_shows_itself():

@@ -43,9 +43,9 @@ def design(problem: Problem) -> str:
     return ", ".join(parts)
 
 
-def estimand(problem: Problem) -> str:
-    """Say whose effect the design measures."""
-    if problem.method == "base":
+def estimand(problem: Problem, corrected: bool = False) -> str:
+    """Say whose effect is measured. Bias correction moves the controls to the treated units."""
+    if problem.method == "base" and not corrected:
         return "the average effect in the population"
     return "the weighted average effect on the treated"
 
@@ -65,7 +65,7 @@ def summary(problem: Problem, solution: Solution, gaps: Floats, notes: tuple[str
     """Describe a plan, whose synthetic treated and control units differ by `gaps`."""
     population, chosen = problem.population, solution.treated > 0
     periods, n_fitted = population.periods, population.n_fitted
-    matched = [count(n_fitted, "period")]
+    matched, weighted = [count(n_fitted, "period")], population.weights is not None
     matched += [listing(population.covariate_names)] * bool(population.covariate_names)
     proof = f"not proven optimal: no design is below {solution.bound:.6g}, a gap of "
     proof = "proven optimal" if solution.status == OPTIMAL else proof + gap_percent(solution)
@@ -78,7 +78,7 @@ def summary(problem: Problem, solution: Solution, gaps: Floats, notes: tuple[str
         "Formula": population.formula,
         "Data": f"{population.shape}: {len(population.units):,} units ({population.units.name}), "
         f"{count(len(periods), 'period')} from {show(periods[0])} to {show(periods[-1])}",
-        "Design": design(problem),
+        "Design": design(problem) + f", population shares from {population.weights}" * weighted,
         "Estimand": estimand(problem),
         "Matched on": " and ".join(matched) + ", standardized" * problem.standardize,
         "Constraints": "; ".join(_constraints(problem, solution)) or "none",

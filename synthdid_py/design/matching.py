@@ -35,6 +35,11 @@ def read_experiment(
     if population.shape == "aggregate panel":  # the plan holds the covariates and the shares
         formula, weights = parse_formula(formula, treatment=False).outcome_only(), None
     panel = build_panel(formula, data, population.cluster, weights, treatment=False)
+    if population.shape == "aggregate panel" != panel.shape:
+        raise _mismatch(
+            f"it had one row for each {population.units.name} and {population.periods.name}, and "
+            "they have several. Drop the duplicates."
+        )
     panel = _periods(_units(panel, population, needed), population)
     panel = _complete(panel.balanced() if drop else panel, population, needed)
     first = _start(panel, population, start)
@@ -79,15 +84,22 @@ def _units(panel: Panel, population: Population, needed: Bools) -> Panel:
     return panel.keep(~new[panel.cluster[panel.unit]]).noting(warn(note))
 
 
+def _find(periods: pd.Index, wanted: pd.Index) -> Ints:
+    """Locate periods, or give -1. A date also matches its text, as after a trip through CSV."""
+    if isinstance(periods, pd.DatetimeIndex) and isinstance(wanted, pd.DatetimeIndex):
+        return periods.get_indexer(wanted)
+    places = {show(period): i for i, period in enumerate(periods)}
+    return np.array([places.get(show(period), -1) for period in wanted], np.intp)
+
+
 def _periods(panel: Panel, population: Population) -> Panel:
     """Require the plan's periods, in a row, and leave out any before them."""
-    name, found = population.periods.name, panel.periods.get_indexer(population.periods)
+    name, found = population.periods.name, _find(panel.periods, population.periods)
     if (found < 0).any():
-        lacking = population.periods[found < 0].tolist()
         raise _mismatch(
-            f"they lack {name} {listing(map(repr, lacking), 3)}. Pass the periods before the "
-            f"experiment too, written as they were. The data begin with "
-            f"{panel.periods.tolist()[0]!r}."
+            f"they lack {name} {listing(population.periods[found < 0], 3)}. Pass the periods "
+            "before the experiment too, written as they were. The data begin with "
+            f"{show(panel.periods[0])}."
         )
     for i in np.flatnonzero(np.diff(found) != 1):
         raise _mismatch(
@@ -133,11 +145,7 @@ def _start(panel: Panel, population: Population, start: object) -> int:
         )
     if start is None:
         return n
-    wanted = pd.Index([start])
-    if isinstance(start, str) and start in panel.periods:  # such as '2024-03-01' among dates
-        place = np.arange(panel.n_periods)[panel.periods.get_loc(start)]
-        wanted = panel.periods[np.ravel(place)[:1]]
-    first = int(panel.periods.get_indexer(wanted)[0])
+    first = int(_find(panel.periods, pd.Index(pd.Series([start])))[0])
     if first < n:
         raise SynthdidError(
             f"start={start!r} must be one of the periods after the plan's last, {last}: "

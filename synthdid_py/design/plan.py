@@ -223,6 +223,7 @@ class Plan:
             The first treated period. Default: the first after the plan's. Any between are blank.
         bias_correction : bool
             Remove what a regression on the predictors says the imperfect match adds to the gap.
+            The estimate is then of the effect on the treated, also in the base design.
         alpha : float
             One minus the confidence level.
         alternative : {"two-sided", "greater", "less"}
