@@ -98,7 +98,10 @@ class Search:
         self.objective, self.tick, self.rng = objective, tick, np.random.default_rng(seed)
         self.limits = limits.narrowed(limits.forced, limits.free)
         self.found = [self._evaluate(limits.cheapest())]
-        self.stack = [Node(bound, self.limits, objective.root, len(limits.forced) > 0)]
+        root, units = objective.root, np.append(limits.forced, limits.free)
+        relaxed = objective.treated_fit(units[None], root.linear[units], False).value[0]
+        bound = max(bound, float(relaxed) + root.constant)
+        self.stack = [Node(bound, self.limits, root, len(limits.forced) > 0)]
         self.moves = self.nodes = 0
         self.moves_per_node = 0.1 if self.limits.n_sets() < HOPELESS else 20.0
 
