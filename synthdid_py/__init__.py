@@ -4,6 +4,9 @@ from synthdid_py import datasets
 from synthdid_py.comparison import Comparison, compare
 from synthdid_py.data.adoption import adopted
 from synthdid_py.data.files.read import read
+from synthdid_py.design.api import design
+from synthdid_py.design.plan import Plan
+from synthdid_py.design.storage import load
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
@@ -23,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "CsdidResult",
+    "Plan",
     "Result",
     "ScResult",
     "SdidResult",
@@ -35,8 +39,10 @@ __all__ = [
     "compare",
     "csdid",
     "datasets",
+    "design",
     "etable",
     "iplot",
+    "load",
     "read",
     "sc",
     "sdid",

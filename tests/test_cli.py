@@ -181,7 +181,6 @@ def test_the_module_runs_and_passes_on_the_status():
     assert done.returncode == 1 and done.stderr.startswith("error: There is no file")
 
 
-@pytest.mark.skipif(not hasattr(sd, "design"), reason="needs design")
 def test_an_experiment_from_plan_to_estimate(run):
     formula, before = "y ~ 1 | unit + time", DATA[(DATA["time"] < 7) & (DATA["unit"] < 8)]
     after = DATA[DATA["unit"] < 8]

@@ -138,6 +138,20 @@ def test_the_other_weighting_methods_stay_in_the_engine(name, shape):
     assert ours.sample == expected.sample and not noted(ours, "loaded into memory")
 
 
+@pytest.mark.parametrize("shape", ["micro", "cross"])
+def test_an_experiment_is_designed_and_estimated_in_the_engine(shape):
+    data = simulate(shape, starts=(), donors=6)
+    data = data[data.index % 37 > 0]
+    plans, fits = [], []
+    for wrap in (duckdb.from_df, pd.DataFrame):
+        before = wrap(data[data["time"] < 7])
+        plans.append(sd.design("y ~ 1 | unit + time", before, cluster="state", max_treated=2))
+        fits.append(plans[-1].estimate(wrap(data)))
+    pd.testing.assert_frame_equal(*(plan.weights() for plan in plans), atol=1e-9)
+    pd.testing.assert_frame_equal(*(fit.event_study() for fit in fits), atol=1e-9)
+    assert fits[0].sample == fits[1].sample
+
+
 def test_frames_in_memory_and_methods_that_need_rows():
     import pyarrow as pa
 

@@ -37,8 +37,7 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     parser.add_argument("--version", action="version", version=f"synthdid {sd.__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="command")
     fits.add_commands(commands)
-    if hasattr(sd, "design"):
-        experiments.add_commands(commands)
+    experiments.add_commands(commands)
     command = commands.add_parser("demo", help="Run spt and twfe on real data.")
     command.add_argument(
         "--out", type=Path, default=Path("synthdid_demo"), help="The folder for the plot and table."

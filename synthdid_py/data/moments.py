@@ -17,7 +17,7 @@ def build_for_cells(
     data: Any,
     cluster: str | None,
     weights: str | None,
-    unbalanced: str,
+    drop: bool,
     *,
     extra: Iterable[str] = (),
     treatment: bool = True,
@@ -25,7 +25,8 @@ def build_for_cells(
 ) -> Panel:
     """Build a panel as `build_panel` does, but leave a lazy frame's rows in its engine.
 
-    The caller still applies `unbalanced`; only the engine must know it this early. `noise` asks the
+    `drop` says that the caller will drop incomplete units, which an engine must know this early.
+    `noise` asks the
     engine for the cells' covariances too.
     """
     frame = lazy_frame(data)
@@ -36,7 +37,7 @@ def build_for_cells(
 
         panel = collapse(
             formula, frame, cluster, weights, list(extra),
-            treatment=treatment, complete=unbalanced == "drop", noise=noise,
+            treatment=treatment, complete=drop, noise=noise,
         )  # fmt: skip
     check_size(panel)
     return panel

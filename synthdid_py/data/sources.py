@@ -48,6 +48,14 @@ def as_frame(data: Any, mentions: Iterable[object]) -> pd.DataFrame:
     return rows
 
 
+def needs_rows(what: str) -> SynthdidError:
+    """Refuse what cannot be done in the engine."""
+    return SynthdidError(
+        f"{what} needs the rows in memory, and a lazy frame is only aggregated. Compute the "
+        "column in your engine, or collect the frame and pass the result."
+    )
+
+
 def _wrap(data: Any) -> Any:
     import narwhals as nw
 

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from synthdid_py.design import describe
 from synthdid_py.design.effects import contrast
@@ -21,7 +20,7 @@ FLOOR = 0.01  # the default min_weight, where units could otherwise count as tre
 @checked
 def design(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     method: str = "base",
     min_treated: int = 1,
@@ -53,7 +52,7 @@ def design(
     formula : str
         ``"outcome ~ 1 + covariates | unit + time"``. Units are matched on the outcome in each
         fitting period, and on each covariate's mean over those periods.
-    data : DataFrame
+    data : DataFrame, lazy frame or path
         The periods before the experiment.
     method : {"base", "unit_level", "clustered"}
         Match the controls to the population, or to each treated unit, or do that in each cluster.

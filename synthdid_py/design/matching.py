@@ -1,15 +1,15 @@
 """Read the data of a finished experiment, and refuse them unless they continue the plan's."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
-from synthdid_py.data.build import build_panel
 from synthdid_py.data.cells import cell_means, cell_notes
 from synthdid_py.data.formula import parse_formula
+from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.design.population import Population
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
@@ -27,14 +27,14 @@ class Observed(NamedTuple):
 
 
 def read_experiment(
-    population: Population, treated: Bools, needed: Bools, data: pd.DataFrame, start: object,
+    population: Population, treated: Bools, needed: Bools, data: Any, start: object,
     drop: bool,
 ) -> Observed:  # fmt: skip
     """Match data to a plan. The `needed` units must be complete; the others may be left out."""
     formula, weights = population.formula, population.weights
     if population.shape == "aggregate panel":  # the plan holds the covariates and the shares
         formula, weights = parse_formula(formula, treatment=False).outcome_only(), None
-    panel = build_panel(formula, data, population.cluster, weights, treatment=False)
+    panel = build_for_cells(formula, data, population.cluster, weights, drop, treatment=False)
     if population.shape == "aggregate panel" != panel.shape:
         raise _mismatch(
             f"it had one row for each {population.units.name} and {population.periods.name}, and "
@@ -156,7 +156,7 @@ def _start(panel: Panel, population: Population, start: object) -> int:
 
 def _level(panel: Panel, outcomes: Floats, planned: Floats) -> Floats:
     """Take the plan's level for chained means, whose own depends on all periods in the data."""
-    if not panel.incomplete_units().any():
+    if not panel.collapsed and not panel.incomplete_units().any():
         return outcomes
     return outcomes - (outcomes[:, : planned.shape[1]] - planned).mean(axis=1, keepdims=True)
 

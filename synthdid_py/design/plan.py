@@ -202,7 +202,7 @@ class Plan:
     @checked
     def estimate(
         self,
-        data: pd.DataFrame,
+        data: Any,
         *,
         start: object = None,
         bias_correction: bool = False,
@@ -217,7 +217,7 @@ class Plan:
 
         Parameters
         ----------
-        data : DataFrame
+        data : DataFrame, lazy frame or path
             The periods that the plan was made from, unchanged, and those of the experiment.
         start : label, optional
             The first treated period. Default: the first after the plan's. Any between are blank.

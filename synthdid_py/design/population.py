@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
-from synthdid_py.data.build import build_panel
 from synthdid_py.data.cells import average, cell_means, cell_notes
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.columns import as_labels, reorder
+from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.sources import as_frame, lazy_frame, needs_rows
 from synthdid_py.data.variables import Variables
 from synthdid_py.errors import SynthdidError, count, listing, show
 
@@ -95,7 +96,7 @@ class Reading:
 
 def read_population(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     cluster: str | None,
     weights: str | None,
@@ -107,10 +108,13 @@ def read_population(
     """Check the data and average them into one series for each unit of assignment."""
     extra = [] if cost is None else [cost]
     if clusters is not None:
+        if lazy_frame(data) is not None:
+            raise needs_rows(f"clusters={clusters!r}")
+        data = as_frame(data, ())
         codes, names = as_labels(Variables(data, lambda _: None).column(clusters), clusters)
         data = data.assign(**{_CODES: np.where(codes < 0, np.nan, codes)})
         extra.append(_CODES)
-    panel = build_panel(formula, data, cluster, weights, extra=extra, treatment=False)
+    panel = build_for_cells(formula, data, cluster, weights, drop, extra=extra, treatment=False)
     panel = panel.balanced() if drop else panel
     cells, group = cell_means(panel)
     if len(cells.labels) < 2:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.data.formula import ParsedFormula
+from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, nearest
 
 MOST_CELLS = 5_000_000
@@ -46,14 +47,6 @@ class Query:
     def nested(self) -> bool:
         """Whether units and clusters are different columns."""
         return self.names["unit"] != self.names["cluster"]
-
-
-def needs_rows(what: str) -> SynthdidError:
-    """Refuse what cannot be done in the engine."""
-    return SynthdidError(
-        f"{what} needs the rows in memory, and a lazy frame is only aggregated. Compute the "
-        "column in your engine, or collect the frame and pass the result."
-    )
 
 
 def prepare(

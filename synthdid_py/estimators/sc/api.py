@@ -109,7 +109,7 @@ def sc(
     wanted = parse(predictors)
 
     extra = dict.fromkeys(column for column, _ in wanted)
-    panel = build_for_cells(formula, data, cluster, weights, unbalanced, extra=extra)
+    panel = build_for_cells(formula, data, cluster, weights, unbalanced == "drop", extra=extra)
     least = 2 if intercept or solver == "synthdid" else 1
     panel, blocks, group = make_blocks(panel, "sc", least, unbalanced)
     traits, skipped = read(panel, group, blocks.cells.labels, wanted) if wanted else (None, [])

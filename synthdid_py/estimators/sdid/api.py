@@ -103,7 +103,7 @@ def sdid(
         refuse_unused(f"with inference={inference!r}", reps=reps, seed=seed or None)
 
     if collapse:
-        panel = build_for_cells(formula, data, cluster, weights, unbalanced)
+        panel = build_for_cells(formula, data, cluster, weights, unbalanced == "drop")
     else:
         panel = build_panel(formula, data, cluster, weights)
         check_size(panel)

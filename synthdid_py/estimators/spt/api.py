@@ -129,7 +129,9 @@ def spt(
     request = Request(inference, se, multiplier, step, reps, seed, n_jobs, progress)
 
     extra, noise = [*gaps, *filter(None, [se])], inference not in ("placebo", "none")
-    panel = build_for_cells(formula, data, cluster, weights, unbalanced, extra=extra, noise=noise)
+    panel = build_for_cells(
+        formula, data, cluster, weights, unbalanced == "drop", extra=extra, noise=noise
+    )
     way_out = "Pass control_group='not_yet' to use later adopters as donors."
     panel = _window(panel.with_donors(way_out if control_group == "never" else None), pre_periods)
     adjusted = adjust(panel.balanced() if unbalanced == "drop" else panel)

@@ -9,6 +9,7 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.cells import average
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, listing
 from synthdid_py.estimators.spt.program import Groups
 from synthdid_py.inference.multipliers import (
@@ -134,7 +135,6 @@ def sampled_noise(
     n = panel.n_units if micro else panel.n_rows()
     if panel.collapsed:
         from synthdid_py.data.engine.collapse import group_covariances
-        from synthdid_py.data.engine.query import needs_rows
 
         if multiplier == "exponential":
             raise needs_rows("multiplier='exponential'")
