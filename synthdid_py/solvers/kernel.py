@@ -144,7 +144,7 @@ def _residual(points: Floats, offset: Floats, w: Floats, length: Floats, out: Fl
     for j in range(len(w)):
         weight = w[j]
         if weight != 0.0:
-            size += abs(weight) * length[j]
+            size += (abs(weight) + FLAT) * length[j]  # or weights could shrink towards 0 for ever
             for t in range(len(out)):
                 out[t] += weight * points[j, t]
     return size
