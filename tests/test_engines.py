@@ -57,7 +57,7 @@ def test_untidy_micro_panels(engine, formula, unbalanced):
     data = data.assign(
         time=data["time"].map(dates),
         first=pd.to_datetime(data["first"].map(dates)),
-        state=data["state"].map("s{}".format),
+        state=data["state"].map("s{}".format).mask(data["unit"] == 0, ""),
         treat=data["treat"].map({0: "no", 1: "yes"}),
     )
     ours = check(ENGINES[engine](data), data, formula, unbalanced=unbalanced, weights="w")
@@ -115,6 +115,7 @@ def test_variances_survive_large_levels(engine, shape):
         ("cross", lambda d: d.assign(y=d["y"].astype(str)), {}, "Cast it"),
         ("cross", lambda d: d, {"cluster": "stat"}, "Did you mean 'state'"),
         ("cross", lambda d: d, {"multiplier": "exponential"}, "rows in memory"),
+        ("micro", lambda d: d, {"unbalanced": "drop", "pre_periods": 2}, "Filter those periods"),
         ("cross", lambda d: d, {"balance": "x"}, "rows in memory"),
         ("cross", lambda d: d, {"formula": "y ~ treat + x | unit + time"}, "rows in memory"),
         ("cross", lambda d: d, {"formula": "log(w) ~ treat | unit + time"}, "rows in memory"),

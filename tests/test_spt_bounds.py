@@ -190,6 +190,7 @@ def test_balance_holds_exactly_even_when_the_trends_cannot():
         ({"balance": {"u": -1}}, "largest gap"),
         ({"max_weight": 0.05}, "at least 1/15"),
         ({"over": "time", "tolerance": 1}, "no effect"),
+        ({"constraint": "affine", "balance": {"u": 1}}, "exact balance only"),
         ({"pre_periods": 20}, "only 19 pre-periods"),
     ]:
         with pytest.raises(sd.SynthdidError, match=message):
@@ -244,6 +245,16 @@ def test_covariates_are_fitted_within_cells_on_untreated_rows():
     assert_same(fit, bound(data.assign(y=data["y"] - slope * data["x"]), weights="w"))
     with pytest.raises(sd.SynthdidError, match="balance="):
         bound(simulate("aggregate"), "y ~ treat + x | unit + time")
+
+
+def test_a_panels_unit_effects_do_not_bias_the_slopes():
+    data, formula = simulate(), "y ~ treat + x + w | unit + time"
+    fit = bound(data, formula)
+    assert noted(fit, "constant within cells or units", ": w.")
+    assert_same(
+        bound(data.assign(x=data["x"] + data["unit"], y=data["y"] + 3 * data["unit"]), formula), fit
+    )
+    assert noted(bound(data.assign(w=data["w"] * data["time"]), weights="w"), "change within units")
 
 
 def test_point_estimates_equal_the_methods_own_fits():

@@ -54,7 +54,7 @@ def test_the_ends_are_where_the_papers_rule_changes_its_decision(shape, seed):
         assert plain.keeps(effect, a, b, draws, n) == kept == fit.contains(effect)
 
 
-def plain_gaps(y, x, w):
+def plain_gaps(y, x, w, panel):
     """Return treated minus donor trends from (cluster, member, period) arrays; w is 0 if missing.
 
     Clusters 0 and 1 are treated in the last period.
@@ -65,9 +65,12 @@ def plain_gaps(y, x, w):
 
     untreated = w.copy()
     untreated[:2, :, -1] = 0
-    within = untreated * (x - mean(x, w))
-    y = y - x * (within * y).sum() / (within * x).sum()
     both = (w[..., 1:] > 0) & (w[..., :-1] > 0)
+    a, b, rows, used = y, x, w, untreated
+    if panel:
+        a, b, rows, used = np.diff(y), np.diff(x), w[..., 1:] * both, untreated[..., 1:] * both
+    within = used * (b - mean(b, rows))
+    y = y - x * (within * a).sum() / (within * b).sum()
     trends = (mean(y[..., 1:], w[..., 1:] * both) - mean(y[..., :-1], w[..., :-1] * both))[:, 0]
     return np.average(trends[:2], 0, w[:2].sum(axis=(1, 2))) - trends[2]
 
@@ -83,7 +86,8 @@ def test_the_draws_match_a_bootstrap_that_repeats_every_step(shape, multiplier):
     y, x, w = (data[name].to_numpy().reshape(3, 150, 3) for name in "yxw")
     size = (3, 150, 3 if shape == "cross" else 1)
     expected = np.cov(
-        [plain_gaps(y, x, w * rng.exponential(size=size)) for _ in range(4000)], rowvar=False
+        [plain_gaps(y, x, w * rng.exponential(size=size), shape != "cross") for _ in range(4000)],
+        rowvar=False,
     )
 
     formula = "y ~ adopted(first) + x | unit + time"
@@ -91,7 +95,9 @@ def test_the_draws_match_a_bootstrap_that_repeats_every_step(shape, multiplier):
     model = fit_spt(data[data["w"] > 0], formula, **options)._model
     draws = model.inference.noise.perturb(model.data, 1.0, model.scale)
     gaps = np.diff(draws.treated(2) - draws.means[:, model.layout.cells.never_treated[0]])
-    np.testing.assert_allclose(gaps[0] * model.scale, plain_gaps(y, x, w), atol=1e-10)
+    np.testing.assert_allclose(
+        gaps[0] * model.scale, plain_gaps(y, x, w, shape != "cross"), atol=1e-10
+    )
     # Each variance has a Monte Carlo error of 2.2%, so 10% is three standard errors of a ratio.
     np.testing.assert_allclose(
         np.cov(gaps[1:].T * model.scale), expected, atol=0.1 * expected[0, 0]
@@ -104,6 +110,27 @@ def test_normal_draws_ignore_order_labels_and_units():
     moved = data.assign(state=-data["state"], y=data["y"] * 1e-6).sample(frac=1, random_state=0)
     assert_same(fit_spt(moved, multiplier="normal", reps=99), fit, 1e-6)
     assert noted(fit, "poorly measured", "treated cluster") and "normal draws" in repr(fit)
+
+
+def test_sampling_error_that_cannot_be_measured_is_noted():
+    data = simulate(size=25)
+    assert not noted(fit_spt(data, reps=19), "may be too short")
+    heavy = data[(data["state"] != 0) | (data["unit"] == 0)].assign(
+        w=lambda d: 1 + 400 * (d["unit"] == 0)
+    )
+    assert noted(fit_spt(heavy, weights="w", tolerance=9), "poorly measured", "treated cluster")
+    merged = data.assign(y=data.groupby(["state", "time"])["y"].transform("mean"))
+    with pytest.warns(sd.SynthdidWarning, match="no sampling error"):
+        fit_spt(merged, reps=19, tolerance=1)
+    rare = simulate("cross", size=25)
+    rare["y"] = rare["y"].mask((rare["state"] == 0) & (rare["time"] == 6), 0.0)
+    assert noted(fit_spt(rare, multiplier="normal", tolerance=9), "no sampling error", "state 0")
+
+
+def test_bands_say_when_there_are_too_few_placebos():
+    fit = fit_spt(simulate("aggregate", starts=(7,)))
+    with pytest.warns(sd.SynthdidWarning, match="needs 39 placebos"):
+        assert np.isinf(fit.event_study(simultaneous=True).loc[0:, SET]).all().all()
 
 
 def test_small_batches_give_the_same_numbers(monkeypatch):

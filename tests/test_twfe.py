@@ -74,6 +74,15 @@ def test_driscoll_kraay_equals_newey_west_on_period_sums():
         sd.twfe(FORMULA, data, lags=4)
 
 
+def test_few_clusters_on_either_side_are_noted():
+    def notes(starts, donors):
+        return " ".join(sd.twfe(FORMULA, simulate("aggregate", starts, donors)).notes)
+
+    assert notes((7,) * 6, 6) == ""
+    assert "1 never-treated cluster" in notes((7,) * 6, 1)
+    assert "treated clusters in cohort 4," in notes((7,) * 6 + (4,), 6)
+
+
 def test_a_treatment_may_switch_off():
     data = simulate()
     data.loc[(data["unit"] == 3) & (data["time"] == 8), "treat"] = 0

@@ -121,6 +121,12 @@ def cell_notes(panel: Panel, cells: Cells) -> list[str]:
     if panel.shape == "micro panel" and (gaps := panel.incomplete_units()).any():
         which = f" ({panel.units.name} {listing(panel.units[gaps])})"
         notes.append(unbalanced_note(int(gaps.sum()), len(gaps), which))
+    if panel.shape == "micro panel" and panel.names.weights and not panel.collapsed:
+        own = np.empty(len(panel.units))
+        own[panel.unit] = panel.weight
+        notes += (
+            [drift_note(panel.names.weights)] if (own[panel.unit] != panel.weight).any() else []
+        )
     if cells.labels.has_duplicates:
         split = panel.clusters[panel.clusters.isin(cells.labels[cells.labels.duplicated()])]
         notes.append(
@@ -128,6 +134,14 @@ def cell_notes(panel: Panel, cells: Cells) -> list[str]:
             "cohort, and the untreated rest of each cluster is a donor."
         )
     return notes
+
+
+def drift_note(weights: str) -> str:
+    """Say what follows if a micro panel's weights change over time."""
+    return (
+        f"The weights {weights!r} change within units, so a cluster's mean also moves when weight "
+        "shifts between units with different levels. Give each unit one weight to prevent that."
+    )
 
 
 def unbalanced_note(gaps: int, units: int, which: str = "") -> str:

@@ -297,8 +297,31 @@ def _counterfactual(panel: Panel, columns: Floats, estimates: Floats) -> pd.Data
     return counterfactual_frame(panel.periods, observed, observed - gap)
 
 
+def _cluster_notes(panel: Panel) -> list[str]:
+    """Say which clustered errors rest on few clusters, on either side of the comparison."""
+    clusters = {g: len(np.unique(panel.cluster[panel.start == g])) for g in np.unique(panel.start)}
+    never, treated = clusters.pop(panel.n_periods, 0), panel.n_treated_clusters
+    small = [] if panel.irregular else [g for g, n in clusters.items() if n <= FEW_TREATED]
+    few = []
+    if treated <= FEW_TREATED:
+        few.append(count(treated, "treated cluster"))
+    elif small:
+        few.append(
+            f"{FEW_TREATED} or fewer treated clusters in cohort {listing(panel.periods[small])}"
+        )
+    if 0 < never <= FEW_TREATED:
+        few.append(count(never, "never-treated cluster"))
+    if not few:
+        return []
+    which = "" if treated <= FEW_TREATED else " for the estimates that rest on them"
+    return [
+        f"With {' and '.join(few)}, clustered standard errors are unreliable and often far too "
+        f"small{which}. spt, and sdid with placebo inference, apply to few treated clusters."
+    ]
+
+
 def _notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[str]:
-    notes, treated = [], panel.n_treated_clusters
+    notes = []
     if len(collinear):
         notes.append(
             f"Dropped as collinear with the fixed effects or other terms: {listing(collinear, 20)}."
@@ -308,11 +331,10 @@ def _notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[str]:
             f"The panel is unbalanced ({panel.units.name} {listing(panel.units[gaps])}). Every "
             "observed row is used; unbalanced='drop' uses complete units only."
         )
-    if vcov == "cluster" and treated <= FEW_TREATED:
-        notes.append(
-            f"With {count(treated, 'treated cluster')}, clustered standard errors are unreliable "
-            "and often far too small. spt, and sdid with placebo inference, apply to this case."
-        )
+    if vcov == "cluster":
+        notes += _cluster_notes(panel)
+    elif len(panel.clusters) < len(panel.units):
+        notes.append(f"With vcov={vcov!r}, the errors are not clustered by {panel.clusters.name}.")
     if vcov == "driscoll-kraay" and panel.n_periods < 20:
         notes.append(f"Driscoll-Kraay errors are unreliable with only {panel.n_periods} periods.")
     if panel.irregular:

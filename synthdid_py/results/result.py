@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from synthdid_py.errors import SynthdidError
+from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.options import check_alpha
 from synthdid_py.report import plots
 from synthdid_py.report.summary import Summary
@@ -98,6 +99,8 @@ class Result:
             return own
         check_alpha(alpha)
         ends = own.to_numpy() if self._intervals is None else self._intervals(alpha)
+        if self._intervals is not None and np.isnan(ends[0, 0]) and self.pvalue().notna().iloc[0]:
+            warn(f"The confidence set is empty: at alpha={alpha:g} the test rejects every effect.")
         return pd.DataFrame(ends, own.index, interval_names(alpha))
 
     def bounds(self) -> pd.DataFrame:

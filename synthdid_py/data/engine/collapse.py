@@ -15,11 +15,12 @@ import pandas as pd
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data import build
 from synthdid_py.data.adoption import switch_points
-from synthdid_py.data.cells import chained, unbalanced_note
+from synthdid_py.data.cells import chained, drift_note, unbalanced_note
 from synthdid_py.data.engine.query import Query, as_rows, cell_sums, prepare
 from synthdid_py.data.engine.units import SIDES, Units, coded
 from synthdid_py.data.formula import parse_formula
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, count, show, warn
 
 
@@ -51,8 +52,13 @@ def collapse(
     return build.check_rows(draft._replace(panel=panel), absorbing=True, treatment=treatment)
 
 
-def _units(query: Query, draft: build.Draft, keys: dict, treatment: bool) -> tuple[Units, Panel]:
-    """Spread the rows by unit, coding periods and treatment as the cells showed them."""
+def _units(
+    query: Query, draft: build.Draft, keys: dict, treatment: bool
+) -> tuple[Units, Panel, dict]:
+    """Spread the rows by unit, coding periods and treatment as the cells showed them.
+
+    Also return the usable cells, and the label of each of the engine's clusters.
+    """
     raw = draft.panel
     raw = replace(raw, units=raw.clusters, unit=draft.cluster, cluster=np.arange(len(raw.clusters)))
     unchecked = replace(raw, start=raw.cluster, irregular="units are not known yet")
@@ -75,11 +81,18 @@ def _units(query: Query, draft: build.Draft, keys: dict, treatment: bool) -> tup
         first_on, last_off = switch_points(raw.unit, len(raw.units), time, treated, n)
         together = np.where(last_off < first_on, first_on, -1)
         shared = coded("cluster", values["cluster"], together[raw.unit], -1)
-    return Units.of(query, n, period, on, off, shared), cells
+    labels = dict(zip(values["cluster"], raw.clusters[raw.unit], strict=True))
+    return Units.of(query, list(labels), n, period, on, off, shared), cells, labels
 
 
 def _micro(
-    query: Query, units: Units, cells: Panel, sums: pd.DataFrame, complete: bool, noise: bool
+    query: Query,
+    units: Units,
+    cells: Panel,
+    labels: dict,
+    sums: pd.DataFrame,
+    complete: bool,
+    noise: bool,
 ) -> Panel:
     """Check the units, and return a panel with one unit for each group."""
     unit, n = query.names["unit"], cells.n_periods
@@ -98,11 +111,21 @@ def _micro(
         else:
             note = unbalanced_note(gaps, int(sums["units"].sum()))
         cells = cells.noting(note)
+    if query.weights and sums["drifting"].any():
+        cells = cells.noting(drift_note(query.weights))
+    if undated := int(sums["undated"].sum()):
+        cells = cells.noting(
+            f"For {count(undated, 'unit')}, the period before the first treated row is not "
+            "observed, so adoption is dated to that row. Use adopted() to give the true date."
+        )
 
     def block(name: str) -> Floats:
         return sums.filter(regex=rf"^{name}\d+$").to_numpy(float)
 
-    cluster, start = cells.clusters.get_indexer(sums["cluster"]), sums["start"].to_numpy(np.intp)
+    cluster, start = (
+        cells.clusters.get_indexer(sums["cluster"].map(labels)),
+        sums["start"].to_numpy(np.intp),
+    )
     totals = {side: block(f"{side}_w") for side in SIDES}
     for g, t in np.argwhere(totals["late"] == 0):
         raise SynthdidError(
@@ -122,6 +145,9 @@ def _micro(
     for name in query.extra:
         values = np.full((len(cells.clusters), n), np.nan)
         values[cells.cluster[cells.unit], cells.time] = cells.extra[name]
+        given = cells.extra[name]
+        if not np.array_equal(values[cells.cluster[cells.unit], cells.time], given, equal_nan=True):
+            raise needs_rows(f"{name!r} varies within cells, so it")
         extra[name] = values[cluster].ravel()
     if noise:
         # From trends and size to the series, which is their running sum, and size.

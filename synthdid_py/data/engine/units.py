@@ -37,14 +37,16 @@ class Units:
     n: int
 
     @classmethod
-    def of(cls, query: Query, n: int, period: Any, on: Any, off: Any, shared: Any) -> "Units":
+    def of(
+        cls, query: Query, clusters: list, n: int, period: Any, on: Any, off: Any, shared: Any
+    ) -> "Units":
         """Spread the rows by unit.
 
         `on` is the period from which a row shows its unit to be treated (`n` if it does not), `off`
         the period until which it shows it untreated (-1 if not), and `shared` the start of the
         whole cluster (-1 if its units differ).
         """
-        rows = query.rows.filter(~nw.col("unit").is_null(), ~nw.col("cluster").is_null())
+        rows = query.rows.filter(~nw.col("unit").is_null(), nw.col("cluster").is_in(clusters))
         rows = rows.with_columns(period=period).with_columns(on=on, off=off)
         usable = (nw.col("fault") == 0) & ((nw.col("on") < n) | (nw.col("off") >= 0))
         rows = rows.with_columns(slot=nw.when(usable).then(nw.col("period")).otherwise(-1))
@@ -61,8 +63,8 @@ class Units:
         )
         frame = summed(rows, ["unit"], terms, *ends).filter(nw.col("rows") > 0)
         seen = nw.sum_horizontal((nw.col(f"w{t}") > 0).cast(nw.Int64) for t in range(n))
-        frame = frame.with_columns(seen=seen, start=shared)
-        start = nw.when(nw.col("start") >= 0).then(nw.col("start")).otherwise(nw.col("on"))
+        frame = frame.with_columns(seen=seen, shared=shared)
+        start = nw.when(nw.col("shared") >= 0).then(nw.col("shared")).otherwise(nw.col("on"))
         return cls(frame.with_columns(start=start), n)
 
     def complete(self) -> "Units":
@@ -78,7 +80,11 @@ class Units:
         return [(side, t) for side, own in zip(SIDES, periods, strict=True) for t in own]
 
     def _faults(self) -> dict[str, Any]:
+        weights = [nw.col(f"w{t}") for t in range(self.n)]
+        on, most = nw.col("on"), nw.max_horizontal(weights)
         return {
+            "undated": (nw.col("shared") < 0) & (on < self.n) & (nw.col("off") < on - 1),
+            "drifting": nw.sum_horizontal(weights) < most * nw.col("seen") * (1 - 1e-12),
             "split": nw.col("cluster") != nw.col("other"),
             "repeated": nw.col("rows") > nw.col("seen"),
             "reversed": nw.col("off") >= nw.col("on"),

@@ -11,7 +11,7 @@ from synthdid_py.data.cells import cell_means, cell_notes
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, show
-from synthdid_py.estimators.spt import diagnostics, frames, notes, restrictions
+from synthdid_py.estimators.spt import caveats, diagnostics, frames, notes, restrictions
 from synthdid_py.estimators.spt.estimands import Layout
 from synthdid_py.estimators.spt.model import Analysis, Model, frame, trend_scale
 from synthdid_py.estimators.spt.program import Assumption
@@ -64,7 +64,8 @@ def spt(
     ----------
     formula : str
         ``"outcome ~ treatment + covariates | unit + time"``. Covariates are removed from the
-        outcome with coefficients fitted within cluster-period cells on untreated rows.
+        outcome with coefficients fitted within cluster-period cells on untreated rows; in a
+        micro panel, on their one-period changes.
     data : DataFrame, lazy frame or path
     cluster : str, optional
         The level at which treatment is assigned and donors are weighted. Default: the unit.
@@ -132,6 +133,11 @@ def spt(
     panel = build_for_cells(
         formula, data, cluster, weights, unbalanced == "drop", extra=extra, noise=noise
     )
+    if panel.collapsed_unit and unbalanced == "drop" and pre_periods is not None:
+        raise SynthdidError(
+            "In a lazy frame, unbalanced='drop' would look at the periods that pre_periods leaves "
+            "out. Filter those periods in your engine instead."
+        )
     way_out = "Pass control_group='not_yet' to use later adopters as donors."
     panel = _window(panel.with_donors(way_out if control_group == "never" else None), pre_periods)
     adjusted = adjust(panel.balanced() if unbalanced == "drop" else panel)
@@ -149,7 +155,7 @@ def spt(
     if adjusted.coefficients:
         slopes = (f"{name} ({value:.3g})" for name, value in adjusted.coefficients.items())
         facts["Adjusted for"] = ", ".join(slopes)
-    facts["Inference"] = notes.describe_inference(model, panel.shape, se)
+    facts["Inference"] = caveats.describe_inference(model, panel.shape, se)
     panel = panel.noting(*cell_notes(panel, cells), *balance_notes)
     return _fit(model, panel, alpha, facts, reps_given=reps is not None)
 
@@ -166,6 +172,8 @@ def _assumption(
         refuse_unused("on time weights", tolerance=tolerance or None, balance=list(gaps) or None)
     if constraint == "affine" and max_weight is not None:
         raise SynthdidError("max_weight caps convex weights. Leave out it or constraint='affine'.")
+    if constraint == "affine" and any(any(ends) for ends in gaps.values()):
+        raise SynthdidError("Affine weights take exact balance only. Give balance= without gaps.")
     return Assumption(over == "time", constraint == "affine", max_weight or np.inf)
 
 
@@ -222,9 +230,9 @@ def _fit(
         alpha=alpha,
         notes=(
             *panel.notes,
-            *notes.set_notes(model, named, alpha, feasibility.pvalue if feasibility else np.nan),
+            *caveats.set_notes(model, named, alpha),
             *notes.fit_notes(analysis, smallest),
-            *notes.inference_notes(model, alpha, reps_given),
+            *caveats.inference_notes(model, panel.shape, alpha, reps_given),
         ),
         sample=Sample.of(panel),
         exact_fit=exact,

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
+from synthdid_py.errors import warn
+from synthdid_py.estimators.spt.caveats import too_few
 from synthdid_py.estimators.spt.estimands import Part
 from synthdid_py.estimators.spt.model import Analysis, Model, Row, frame
 from synthdid_py.inference.inversion import Hull
@@ -46,6 +48,8 @@ def event_study(
 def bands(model: Model, pointwise: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Widen an event study to hold at all event times together, by Bonferroni's inequality."""
     estimands, table = model.layout.by_event_time(), pointwise.copy()
+    for note in too_few(model, alpha / len(estimands)):
+        warn(f"Simultaneous bands divide alpha among {len(estimands)} event times. {note}")
     rows = Analysis(model).rows(estimands, alpha / len(estimands))
     rows = [row._replace(pvalue=min(row.pvalue * len(rows), 1.0)) for row in rows]
     wider = frame(rows, pd.Index(np.arange(len(rows))), alpha)

@@ -81,6 +81,7 @@ class Row(NamedTuple):
     bounds: Floats
     hull: Hull
     pvalue: float
+    feasible: float = np.nan  # the p-value of the test that some weights fit
 
 
 def frame(rows: list[Row], index: pd.Index, alpha: float) -> pd.DataFrame:
@@ -150,7 +151,8 @@ class Analysis:
         overall = key(estimand) == key(self.model.layout.overall())
         test = self.overall_test if overall else self._test(estimand)
         lower, upper, holes = test.interval(alpha, self.bounder.centre(estimand))
-        return Row(bounds * scale, Hull(lower * scale, upper * scale, holes), test.pvalue(0.0))
+        hull = Hull(lower * scale, upper * scale, holes)
+        return Row(bounds * scale, hull, test.pvalue(0.0), test.feasibility()[1])
 
     def rows(self, estimands: list[Estimand], alpha: float) -> list[Row]:
         """Return `row` for each estimand, solving repeated ones once."""

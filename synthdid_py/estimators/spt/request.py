@@ -135,7 +135,7 @@ def _inflation(noise: Noise, layout: Layout) -> Floats:
     """
     cells = layout.cells
     dim = len(layout.overall()[0].pre) if noise.pooled else 1
-    n, least = noise.sample_sizes(cells.start), max(20, 3 * dim)
+    n, least = noise.sample_sizes(cells), max(20, 3 * dim)
     small = n < least - 1e-6
     if small.any():
         raise SynthdidError(

@@ -9,7 +9,9 @@ import pandas as pd
 
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.spt import diagnostics, rivals
+from synthdid_py.estimators.spt.caveats import set_notes
 from synthdid_py.estimators.spt.model import Analysis, Model, frame
+from synthdid_py.estimators.spt.restrictions import check_cap
 from synthdid_py.estimators.spt.tolerance import least_tolerance
 from synthdid_py.options import check_count, check_number
 from synthdid_py.report import plots
@@ -151,7 +153,12 @@ class SptResult(Result):
                     f"A placebo {lead} periods early needs {lead + 1} pre-periods, and there are "
                     f"{most + 1}."
                 )
-        rows = Analysis(self._model).rows([layout.backdated(lead) for lead in leads], self.alpha)
+        model, estimands = self._model, [layout.backdated(lead) for lead in leads]
+        for estimand in estimands:
+            check_cap(model.assumption, layout, estimand)
+        rows = Analysis(model).rows(estimands, self.alpha)
+        # Called for its warning of an empty set, as a frame has no notes.
+        set_notes(model, {f"lead {n}": row for n, row in zip(leads, rows, strict=True)}, self.alpha)
         return frame(rows, pd.Index(leads, name="lead"), self.alpha)
 
     def _unit_model(self, name: str) -> Model:

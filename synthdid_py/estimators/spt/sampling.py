@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.cells import average
+from synthdid_py.data.cells import Cells, average
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import needs_rows
@@ -31,7 +31,10 @@ class Adjusted(NamedTuple):
 
 
 def adjust(panel: Panel) -> Adjusted:
-    """Remove the covariates' effect, fitted within cluster-period cells on untreated rows."""
+    """Remove the covariates' effect, fitted within cluster-period cells on untreated rows.
+
+    A micro panel uses one-period changes, so that the unit effects cannot bias the slopes.
+    """
     names = np.array(panel.names.covariates, object)
     if not len(names):
         return Adjusted(panel, {}, panel.x)
@@ -41,19 +44,25 @@ def adjust(panel: Panel) -> Adjusted:
             "one row per cell. Leave them out; balance= makes the weights match them."
         )
     weight = panel.weight * (panel.treated == 0)
-    cell = panel.cluster[panel.unit] * panel.n_periods + panel.time
+    cell, previous = panel.cluster[panel.unit] * panel.n_periods + panel.time, None
+    if panel.shape == "micro panel":
+        rows = np.full((len(panel.units), panel.n_periods + 1), -1)
+        rows[panel.unit, panel.time] = np.arange(len(cell))
+        previous = rows[panel.unit, panel.time - 1]
+        weight = weight * (previous >= 0)
     totals = np.bincount(cell, weight).clip(1e-300)
 
     def within(values: Floats) -> Floats:
-        values = values - values.mean()
+        values = values - (values.mean() if previous is None else values[previous])
         return values - (np.bincount(cell, weight * values) / totals)[cell]
 
     x = np.column_stack([within(column) for column in panel.x.T])
     keep = independent_columns(x, panel.x, weight)
     if not keep.all():
         panel = panel.noting(
-            f"Dropped as constant or collinear within cells: {listing(names[~keep], 20)}. To make "
-            "the weights match a cluster-level covariate, use balance=."
+            "Dropped as constant within cells or units, or as collinear: "
+            f"{listing(names[~keep], 20)}. Use balance= to match a cluster-level covariate, and a "
+            f"term such as z:C({panel.periods.name}) for trends that differ by a unit's own z."
         )
     x, y = x[:, keep], within(panel.y)
     scale = np.sqrt(weight @ x**2)
@@ -95,12 +104,20 @@ class Noise:
     n: int | None
     pooled: bool = False
 
-    def sample_sizes(self, start: Ints) -> Floats:
-        """Return the number of sampling units from which each group's error is measured."""
-        if not self.pooled:
-            return self.effective
-        treated = start < self.covariates.shape[1]
-        return np.where(treated, np.bincount(start, self.effective)[start], self.effective)
+    def sample_sizes(self, cells: Cells) -> Floats:
+        """Return the effective number of sampling units behind each group's error."""
+        sizes = self.effective.copy()
+        for cohort in cells.cohorts if self.pooled else ():
+            sizes[cells.start == cohort] = 1 / (cells.shares(cohort) ** 2 / self.effective).sum()
+        return sizes
+
+    def variances(self) -> Floats:
+        """Return the variance of each group's cell means or, in a panel, of its trends."""
+        n = self.covariates.shape[1]
+        rows = np.diff(np.eye(n), axis=0) if self.pooled else np.eye(n)
+        if isinstance(self.source, NormalDraws):
+            return ((rows @ self.source.covariances[:, :n, :n]) * rows).sum(axis=2)
+        return (self.source.errors[:20, :, :n] @ rows.T).var(axis=0)
 
     def perturb(self, data: Groups, factor: float, scale: float) -> Groups:
         """Stack the data, which are in units of `scale`, on draws with `factor` times the error."""
