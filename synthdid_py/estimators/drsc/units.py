@@ -1,0 +1,157 @@
+"""Turn the rows into sampling units, and split them into strata and folds.
+
+A *sampling unit* is a unit of a micro panel or a row of repeated cross-sections. A *stratum* holds
+the units that share their subgroup and their discrete covariates.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.data.cells import signature
+from synthdid_py.data.collinear import independent_columns
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import listing, show
+
+MOST_LEVELS = 5  # a covariate with no more values than this is discrete
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """Sampling units, in an order that depends on their data alone.
+
+    `y` has a column per period in a panel, NaN where missing. In cross-sections it is one column,
+    and `time` gives the period. `x` holds the covariates that are not used to partition.
+    """
+
+    name: str
+    subgroup: int
+    group: Ints
+    time: Ints | None
+    y: Floats
+    weight: Floats
+    x: Floats
+    fold: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """Which covariates partition the data, and the labels of the `by` columns in `Panel.extra`."""
+
+    discrete: Bools
+    by: dict[str, pd.Index]
+
+    def partition(self, panel: Panel) -> Ints:
+        """Return the stratum of every row."""
+        return distinct_rows(np.column_stack([*panel.extra.values(), panel.x[:, self.discrete]]))
+
+    def subgroups(self, panel: Panel) -> tuple[Ints, pd.Index]:
+        """Return the subgroup of every row, and the subgroups' labels."""
+        if not self.by:
+            return np.zeros(len(panel.y), np.intp), pd.RangeIndex(1)
+        codes = np.column_stack(list(panel.extra.values()))
+        subgroup = distinct_rows(codes)
+        examples = codes[np.unique(subgroup, return_index=True)[1]].astype(np.intp).T
+        levels = [labels[c] for labels, c in zip(self.by.values(), examples, strict=True)]
+        return subgroup, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+    def describe(self, panel: Panel, row: int) -> str:
+        """Name the stratum of a row, as in 'educ=1, kids=0'."""
+        values = {labels.name: labels[int(panel.extra[c][row])] for c, labels in self.by.items()}
+        for j in np.flatnonzero(self.discrete):
+            values.setdefault(panel.names.covariates[j], panel.x[row, j])
+        return ", ".join(f"{name}={show(value)}" for name, value in values.items())
+
+
+def distinct_rows(table: Floats) -> Ints:
+    """Code the distinct rows of a table 0, 1, ... in sorted order."""
+    codes = np.zeros(len(table), np.intp)
+    for column in table.T:
+        own, values = pd.factorize(column, sort=True)
+        codes = pd.factorize(codes * len(values) + own, sort=True)[0]
+    return codes
+
+
+def fix_traits(panel: Panel) -> Panel:
+    """Give each unit of a micro panel the covariates, subgroup and weight of its first row."""
+    if panel.shape != "micro panel":
+        return panel
+    rows = np.full((len(panel.units), panel.n_periods), -1)
+    rows[panel.unit, panel.time] = np.arange(len(panel.y))
+    first = rows[np.arange(len(rows)), (rows >= 0).argmax(axis=1)][panel.unit]
+    names = [*panel.names.covariates, *(c.removeprefix("by=") for c in panel.extra)]
+    columns = zip(
+        [*names, panel.names.weights],
+        [*panel.x.T, *panel.extra.values(), panel.weight],
+        strict=True,
+    )
+    varying = {name: None for name, values in columns if (values != values[first]).any()}
+    if not varying:
+        return panel
+    extra = {name: values[first] for name, values in panel.extra.items()}
+    return replace(panel, x=panel.x[first], weight=panel.weight[first], extra=extra).noting(
+        f"The method needs traits that are fixed over time, so each {panel.units.name} keeps the "
+        f"value of {listing(varying)} from its first period."
+    )
+
+
+def drop_collinear(panel: Panel) -> Panel:
+    """Leave out the covariates that are constant or linear in earlier ones."""
+    if not panel.x.size:
+        return panel
+    keep = independent_columns(panel.x - panel.x.mean(axis=0), panel.x, np.ones(len(panel.y)))
+    if keep.all():
+        return panel
+    names = np.array(panel.names.covariates)
+    kept = replace(panel.names, covariates=tuple(names[keep].tolist()))
+    return replace(panel, x=panel.x[:, keep], names=kept).noting(
+        f"Left out as constant or collinear with other covariates: {listing(names[~keep])}."
+    )
+
+
+def discrete_columns(panel: Panel) -> Bools:
+    """Mark the covariates with few values, among them the dummies of ``C(x)``."""
+    return np.array([len(pd.unique(column)) <= MOST_LEVELS for column in panel.x.T], bool)
+
+
+def drop_unmatched(panel: Panel, roles: Roles) -> Panel:
+    """Drop the strata without treated units, which say nothing about the effect on the treated."""
+    stratum = roles.partition(panel)
+    idle = np.bincount(stratum, panel.start[panel.unit] < panel.n_periods)[stratum] == 0
+    example = roles.describe(panel, int(idle.argmax()))
+    return panel.drop(idle, f"with traits that no treated unit has, such as {example}")
+
+
+def split(
+    panel: Panel, roles: Roles, group: Ints, subgroup: Ints, folds: int, seed: int
+) -> list[Stratum]:
+    """Return the strata. Folds are dealt at random within each group, and period if it has one."""
+    y, stratum = panel.y - panel.y.mean(), roles.partition(panel)
+    if panel.shape == "micro panel":
+        rows = np.unique(panel.unit, return_index=True)[1]
+        time, outcomes = None, np.full((len(rows), panel.n_periods), np.nan)
+        outcomes[panel.unit, panel.time] = y
+        cell, key = group, signature(np.nan_to_num(outcomes, nan=np.pi * y.std()))
+    else:
+        rows = np.arange(len(y))
+        time, outcomes = panel.time, y[:, None]
+        cell, key = group[panel.unit] * panel.n_periods + time, y
+    weight, x = panel.weight[rows] / panel.weight.mean(), panel.x[rows][:, ~roles.discrete]
+    order = np.lexsort((*x.T, weight, key, cell, stratum[rows]))
+    members = np.split(order, np.cumsum(np.bincount(stratum[rows]))[:-1])
+    members.sort(key=lambda units: (len(units), key[units].mean()))
+    rng, strata = np.random.default_rng(seed), []
+    for units in members:
+        fold, row = np.empty(len(units), np.intp), rows[units[0]]
+        shuffled = np.argsort(cell[units] + rng.random(len(units)))
+        fold[shuffled] = np.arange(len(units)) % folds
+        strata.append(
+            Stratum(
+                roles.describe(panel, row), int(subgroup[row]), group[panel.unit[rows[units]]],
+                None if time is None else time[units], outcomes[units], weight[units], x[units],
+                fold,
+            )
+        )  # fmt: skip
+    return strata
