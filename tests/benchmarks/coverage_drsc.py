@@ -1,0 +1,105 @@
+"""Coverage of `drsc` when parallel trends, synthetic control, both or neither hold.
+
+Run as ``python tests/benchmarks/coverage_drsc.py [main|rivals|variants|placebo] [replications]``.
+Each state has 1,000 people per period. The bootstrap has 99 draws, with which a 95% interval is
+exact in rank and slightly longer than with many.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import synthdid_py as sd
+
+FORMULA, PLAIN = "y ~ treat + x + d | unit + time", "y ~ treat | unit + time"
+ASSUMPTIONS = ["parallel", "synthetic", "both", "neither"]
+SHAPES = {
+    "panel": {},
+    "cross-sections": {"cross_sections": True},
+    "staggered": {"staggered": True},
+    "staggered cross-sections": {"cross_sections": True, "staggered": True},
+}
+DESIGNS = [(shape, holds) for shape in list(SHAPES)[:3] for holds in ASSUMPTIONS]
+VARIANTS = [
+    ("panel", "always_parallel", {}),
+    ("panel", "always_parallel", {"nonnegative": True}),
+    ("panel", "always_parallel", {"ridge": 0.1}),
+    ("panel", "synthetic", {"moment": "by_donor"}),
+    ("panel", "synthetic", {"folds": 1}),
+    ("staggered cross-sections", "parallel", {"control_group": "not_yet"}),
+    ("staggered cross-sections", "synthetic", {}),
+]
+
+
+def score(fit, effect):
+    lower, upper = fit.confint().iloc[0]
+    covers = np.nan if np.isnan(lower) else lower <= effect <= upper
+    return {"bias": fit.coef().iloc[0] - effect, "coverage": covers, "length": upper - lower}
+
+
+def drsc(data, seed, **options):
+    fit = sd.drsc(FORMULA, data, cluster="state", reps=99, seed=seed, progress=False, **options)
+    checks = {"se": fit.se().iloc[0], "trend test rejects": fit.trend_test().pvalue <= 0.05}
+    return score(fit, data.attrs["effect"]) | checks | {"flagged": bool(fit._flags)}
+
+
+def csdid(data, seed):
+    """People are sampled, so the errors are not clustered by state."""
+    if data["unit"].equals(data["state"]):
+        data = data.assign(first=data["state"].map({3: 5, 4: 6}), unit=np.arange(len(data)))
+        fit = sd.csdid("y ~ adopted(first) + x + d | unit + time", data)
+    else:
+        fit = sd.csdid(FORMULA, data)
+    return score(fit, data.attrs["effect"])
+
+
+def sc(data, seed):
+    """Three donors allow no placebo interval."""
+    return score(sd.sc(PLAIN, data, cluster="state", inference="none"), data.attrs["effect"])
+
+
+def report(label, rows):
+    table = pd.DataFrame(rows).astype(float)
+    figures = {"sd": table["bias"].std(), **table.mean().dropna()}
+    print(f"{label:<60}", *(f"{k} {v:.3f}" for k, v in figures.items()), sep="  ", flush=True)
+
+
+def study(shape, holds, method, replications, **options):
+    rows = [
+        method(
+            sd.datasets.simulate_drsc(holds, seed=seed, **SHAPES[shape]), seed + 10**6, **options
+        )
+        for seed in range(replications)
+    ]
+    report(f"{method.__name__}, {shape}, {holds} {options or ''}", rows)
+
+
+def placebo(seed):
+    """One of 20 exchangeable units is treated, under a factor model with 40 pre-periods."""
+    rng = np.random.default_rng(seed)
+    y = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 42)).cumsum(axis=1)
+    unit, time = np.indices(y.shape).reshape(2, -1)
+    treat = (unit == 0) & (time >= 40)
+    y = y.ravel() + rng.normal(size=y.size) + treat
+    data = pd.DataFrame({"unit": unit, "time": time, "treat": treat, "y": y})
+    return score(sd.drsc(PLAIN, data), 1.0)
+
+
+def main(part="main", replications=500):
+    warnings.simplefilter("ignore", sd.SynthdidWarning)
+    n = int(replications)
+    if part == "placebo":
+        report("drsc, aggregate panel", [placebo(seed) for seed in range(n)])
+    elif part == "variants":
+        for shape, holds, options in VARIANTS:
+            study(shape, holds, drsc, n, **options)
+    else:
+        for method in {"main": [drsc], "rivals": [csdid, sc]}[part]:
+            for shape, holds in DESIGNS:
+                study(shape, holds, method, n)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
