@@ -37,10 +37,12 @@ def test_learners():
     refused(data, "learner= failed", learner=KNeighborsRegressor(5000))
 
 
-def test_poor_overlap_and_an_exploded_estimate_are_reported():
+def test_poor_overlap_is_reported():
     data = design("parallel", size=600)
     assert not run(data).notes
-    fit = point(data[(data["state"] != 1) | (data["x"] < 0.88)].assign(d=0), nonnegative=True)
+    short = data[(data["state"] != 1) | (data["x"] < 0.8)].assign(d=0)
+    with pytest.warns(sd.SynthdidWarning, match="Overlap"):
+        fit = point(short, nonnegative=True)
     assert noted(fit, "Overlap is poor for state 1") and "overlap is poor" in fit.to_latex()
     with pytest.warns(sd.SynthdidWarning, match="100% of the treated"):
         point(data.assign(x=data["x"] + 3 * (data["state"] == 1)))
@@ -69,6 +71,15 @@ def test_thin_and_idle_strata():
         assert_same(point(data), point(data[data["d"] == 0]))
     with pytest.warns(sd.SynthdidWarning, match="'g' is missing"):
         point(data.assign(g=np.where(data["unit"] == 0, None, "a")), FORMULA, by="g")
+
+
+def test_a_widened_bandwidth_and_coarse_binning_are_reported():
+    data = design(size=300)
+    assert noted(point(data, bandwidth=0.01), "100% of the treated", "widened")
+    assert not point(data, bandwidth=0.5).notes
+    with pytest.warns(sd.SynthdidWarning) as caught:  # two donors' curves cross: a pole in w(x)
+        run(design(size=200).query("time >= 4"), donors=[0, 1], reps=19)
+    assert any("binning" in str(warning.message) for warning in caught)
 
 
 def test_changing_traits_and_too_few_draws_are_noted():

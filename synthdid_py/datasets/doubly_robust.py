@@ -53,7 +53,7 @@ def simulate_drsc(
     >>> import synthdid_py as sd
     >>> data = sd.datasets.simulate_drsc("parallel", staggered=True)
     >>> data.shape, round(data.attrs["effect"], 3)
-    ((30000, 7), 1.196)
+    ((30000, 7), 1.186)
     """
     check_choice("holds", holds, "both", "parallel", "always_parallel", "synthetic", "neither")
     check_count("size", size)

@@ -109,8 +109,8 @@ def fit_aggregate(
             *panel.notes,
             *findings.values(),
             *notes.pool_notes(pools, cells, weighting),
-            "With one row per cluster and period, the noise in the series stays in the weights, so "
-            "the estimate is not doubly robust. Placebos take the units to be exchangeable.",
+            "With one row per cluster and period, the noise in the series stays in the weights, "
+            "and the paper's theory does not apply. Placebos take the units to be exchangeable.",
             *placebo_notes,
         ),
         sample=Sample.of(panel),

@@ -136,12 +136,12 @@ class Part:
         if not (empty.any() or thin.any()):
             return int(pooled.sum(axis=2).min())
         place, period = np.argwhere(empty if empty.any() else thin)[0]
-        label = cells.labels[self.places[place if empty.any() else place - k - 1]]
-        who = f"{cells.labels.name} {show(label)}"
-        if place == 0 and not (self.cross and empty.any()):
+        place -= len(empty if empty.any() else thin)  # from the end, where the donors are
+        who = f"{cells.labels.name} {show(cells.labels[self.places[place]])}"
+        if place < -k and not (self.cross and empty.any()):
             who = f"The cohort of {show(cells.periods[self.pool.start])}"
         found = 0 if empty.any() else int(pooled[place, period].sum())
-        ways = ["choose other donors="] * (not who.startswith("The cohort"))
+        ways = ["choose other donors="] * int(place >= -k)
         ways += ["use coarser discrete covariates or subgroups"] * bool(self.stratum.name)
         ways += ["pass folds=1" if found else "shorten the sample"]
         raise SynthdidError(

@@ -87,13 +87,16 @@ def fit_micro(
     found = estimate([own for own in parts if own], request)
     flat, alpha, tested = [part for own in parts for part in own], request.alpha, request.draws > 0
     totals, by = add_up(found.pieces), labels if roles.by else None
-    table = Effects.of(totals, 1e-9 * panel.y.std())
+    table = Effects.of(totals, rounding := 1e-9 * panel.y.std())
     rows, names = _coefficients(found.pieces, panel.names.treatment, by)
     by_event, times = table.by_event_time()
     main, events = Symmetric.of(rows), Symmetric.of(by_event)
     tidy = main.tidy(pd.Index(names), alpha)
     test = effects.trend_test(totals) if tested else "The test needs the bootstrap."
-    binning = None if found.coarse is None else abs(_overall(found.coarse)[0] - main.estimate[0])
+    binning = None
+    if found.coarse is not None:
+        binning = np.abs(_coefficients(found.coarse, "", by)[0][:, 0] - main.estimate)
+        binning[binning <= rounding] = 0.0
     findings = diagnostics.findings(found.healths, found.pieces, cells)
     findings |= notes.theory_findings(settings.weighting)
     return DrscResult(
@@ -104,7 +107,7 @@ def fit_micro(
             *panel.notes,
             *findings.values(),
             *diagnostics.sample_notes(flat, strata),
-            *notes.nuisance_notes(settings, strata[0].x.shape[1]),
+            *notes.nuisance_notes(settings, found.healths),
             *notes.pool_notes(pools, cells, settings.weighting),
             *notes.inference_notes(main, alpha, test, binning),
         ),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from synthdid_py.arrays import Floats
 from synthdid_py.data.cells import Cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import count, listing, show, warn
@@ -19,7 +20,7 @@ from synthdid_py.results.hypothesis import HypothesisTest
 
 
 def micro_facts(
-    panel: Panel, roles: Roles, healths: list[Health], binning: float | None, request: Request,
+    panel: Panel, roles: Roles, healths: list[Health], binning: Floats | None, request: Request,
     test: HypothesisTest | str,
 ) -> dict[str, str]:  # fmt: skip
     """Return the summary's lines on the nuisances and the inference."""
@@ -48,9 +49,13 @@ def micro_facts(
     return facts
 
 
-def _smoothing(healths: list[Health], names: list[str], binning: float | None) -> str:
+def _widened(healths: list[Health]) -> float:
+    return float(np.average([h.widened for h in healths], weights=[h.mass for h in healths]))
+
+
+def _smoothing(healths: list[Health], names: list[str], binning: Floats | None) -> str:
     parts = [health.part for health in healths]
-    widened = np.average([h.widened for h in healths], weights=[h.mass for h in healths])
+    widened = _widened(healths)
     widths = np.array([part.bandwidths for part in parts])
 
     def span(kind: int) -> str:
@@ -61,7 +66,11 @@ def _smoothing(healths: list[Health], names: list[str], binning: float | None) -
         f"{listing(names)} by local polynomials of degree {parts[0].settings.degree}; bandwidth "
         f"{span(0)} for outcomes and {span(1)} for propensity ratios, widened for {widened:.0%} of "
         f"the treated to reach {NEIGHBOURS} neighbours in every cell"
-    ) + ("" if binning is None else f"; binned (a grid twice as coarse differs by {binning:.1g})")
+    ) + (
+        ""
+        if binning is None
+        else f"; binned (a grid twice as coarse differs by {binning.max():.1g})"
+    )
 
 
 def theory_findings(weighting: Weighting) -> dict[str, str]:
@@ -74,14 +83,21 @@ def theory_findings(weighting: Weighting) -> dict[str, str]:
     return {"penalized weights are outside the theory.": note} if weighting.ridge else {}
 
 
-def nuisance_notes(settings: Settings, smoothed: int) -> list[str]:
-    """Say where the nuisance estimators leave the theory."""
+def nuisance_notes(settings: Settings, healths: list[Health]) -> list[str]:
+    """Say where the nuisance estimators leave the theory, or the bandwidth that was asked for."""
     if settings.learner is None:
-        note = (
-            "With a local constant or several continuous covariates, the smoothing bias may not "
-            "vanish fast enough for the theory under the synthetic control assumption."
-        )
-        return [note] if smoothed > 1 or settings.degree == 0 else []
+        notes = []
+        if healths[0].part.x.shape[1] > 1 or settings.degree == 0:
+            notes.append(
+                "With a local constant or several continuous covariates, the smoothing bias may "
+                "not vanish fast enough for the theory under the synthetic control assumption."
+            )
+        if settings.bandwidth is not None and (widened := _widened(healths)) >= 0.01:
+            notes.append(
+                f"bandwidth= holds fewer than {NEIGHBOURS} neighbours in some cell for "
+                f"{widened:.0%} of the treated, and is widened there."
+            )
+        return notes
     notes = [
         "The theory under the synthetic control assumption covers the kernel version only. With "
         "learner=, the interval is justified under parallel trends"
@@ -127,7 +143,7 @@ def unbalanced_notes(panel: Panel) -> list[str]:
 
 
 def inference_notes(
-    main: Symmetric, alpha: float, test: HypothesisTest | str, binning: float | None
+    main: Symmetric, alpha: float, test: HypothesisTest | str, binning: Floats | None
 ) -> list[str]:
     """Say what is doubtful about the bootstrap, and what the trend test found."""
     notes, reps, se = [], main.errors.shape[1], main.se[0]
@@ -141,11 +157,11 @@ def inference_notes(
             "The bootstrap draws are heavy-tailed or off-centre, so the standard error understates "
             "the uncertainty. Report the interval."
         )
-    if binning is not None and binning > se / 2 > 0:
+    if binning is not None and (binning > main.se / 2).any():
         notes.append(
             warn(
                 f"The estimate depends on the binning: a grid twice as coarse moves it by "
-                f"{binning:.2g}. Use a larger bandwidth= or fewer continuous covariates."
+                f"{binning.max():.2g}. Use a larger bandwidth= or fewer continuous covariates."
             )
         )
     if isinstance(test, HypothesisTest) and test.pvalue <= alpha:
