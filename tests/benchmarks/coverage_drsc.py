@@ -1,6 +1,7 @@
 """Coverage of `drsc` when parallel trends, synthetic control, both or neither hold.
 
-Run as ``python tests/benchmarks/coverage_drsc.py [main|rivals|variants|placebo] [replications]``.
+Usage: coverage_drsc.py [drsc|csdid|sc|variants|placebo] [replications]
+
 Each state has 1,000 people per period. The bootstrap has 99 draws, with which a 95% interval is
 exact in rank and slightly longer than with many.
 """
@@ -46,13 +47,10 @@ def drsc(data, seed, **options):
 
 
 def csdid(data, seed):
-    """People are sampled, so the errors are not clustered by state."""
+    """People are sampled, so errors are clustered by person, or by arbitrary batches of them."""
     if data["unit"].equals(data["state"]):
-        data = data.assign(first=data["state"].map({3: 5, 4: 6}), unit=np.arange(len(data)))
-        fit = sd.csdid("y ~ adopted(first) + x + d | unit + time", data)
-    else:
-        fit = sd.csdid(FORMULA, data)
-    return score(fit, data.attrs["effect"])
+        data = data.assign(unit=200 * data["state"] + data.index % 200)
+    return score(sd.csdid(FORMULA, data, progress=False), data.attrs["effect"])
 
 
 def sc(data, seed):
@@ -76,29 +74,30 @@ def study(shape, holds, method, replications, **options):
     report(f"{method.__name__}, {shape}, {holds} {options or ''}", rows)
 
 
-def placebo(seed):
-    """One of 20 exchangeable units is treated, under a factor model with 40 pre-periods."""
+def placebo(seed, treated):
+    """Some of 20 exchangeable units are treated, under a factor model with 40 pre-periods."""
     rng = np.random.default_rng(seed)
     y = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 42)).cumsum(axis=1)
     unit, time = np.indices(y.shape).reshape(2, -1)
-    treat = (unit == 0) & (time >= 40)
+    treat = (unit < treated) & (time >= 40)
     y = y.ravel() + rng.normal(size=y.size) + treat
     data = pd.DataFrame({"unit": unit, "time": time, "treat": treat, "y": y})
     return score(sd.drsc(PLAIN, data), 1.0)
 
 
-def main(part="main", replications=500):
+def main(part="drsc", replications=500):
     warnings.simplefilter("ignore", sd.SynthdidWarning)
     n = int(replications)
     if part == "placebo":
-        report("drsc, aggregate panel", [placebo(seed) for seed in range(n)])
+        for treated in (1, 3):
+            rows = [placebo(seed, treated) for seed in range(n)]
+            report(f"drsc, aggregate panel, {treated} treated", rows)
     elif part == "variants":
         for shape, holds, options in VARIANTS:
             study(shape, holds, drsc, n, **options)
     else:
-        for method in {"main": [drsc], "rivals": [csdid, sc]}[part]:
-            for shape, holds in DESIGNS:
-                study(shape, holds, method, n)
+        for shape, holds in DESIGNS:
+            study(shape, holds, {"drsc": drsc, "csdid": csdid, "sc": sc}[part], n)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""An aggregate panel: the estimate of equation (4), ranked among placebos."""
+"""An aggregate panel: the estimate of equation (4), with placebo inference."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from synthdid_py.estimators.drsc.pools import Comparison
 from synthdid_py.estimators.drsc.request import Request
 from synthdid_py.estimators.drsc.result import METHOD, TITLE, DrscResult
 from synthdid_py.estimators.drsc.weights import Weighting
-from synthdid_py.inference.placebo import Placebos, Ranks, fit_placebos
+from synthdid_py.inference.placebo import Placebos, Ranks, Student, fit_placebos
 from synthdid_py.results.frames import tidy_frame
 from synthdid_py.results.sample import Sample
 
@@ -64,9 +64,12 @@ def _with_placebos(table: Effects, placebos: Placebos, cells: Cells) -> Effects:
     return Effects(table.cohort, table.period, values, np.broadcast_to(table.sizes, values.shape))
 
 
-def _ranks(values: Floats) -> Ranks:
-    untested = np.full((1, len(values)), np.nan)
-    return Ranks(values[:, 0], values[:, 1:].T if values.shape[1] > 1 else untested)
+def _test(values: Floats, placebos: Placebos | None) -> Ranks | Student:
+    """Rank one treated unit among its placebos. Those of several overlap, and give a t test."""
+    estimate, draws = values[:, 0], values[:, 1:].T
+    if placebos is None:
+        return Ranks(estimate, np.full((1, len(values)), np.nan))
+    return Ranks(estimate, draws) if placebos.singles else Student.of(estimate, draws, placebos)
 
 
 def fit_aggregate(
@@ -79,7 +82,7 @@ def fit_aggregate(
         for p in pools
     }
     table = Effects.of(totals, 1e-9 * panel.y.std())
-    inference, placebo_notes = "none", []
+    inference, placebo_notes, placebos = "none", [], None
     if tested:
         placebos = fit_placebos(
             series.gaps, cells.start, len(cells.periods),
@@ -87,13 +90,14 @@ def fit_aggregate(
             reps=request.draws, seed=request.seed, n_jobs=request.n_jobs, progress=request.progress,
         )  # fmt: skip
         table = _with_placebos(table, placebos, cells)
-        inference = f"rank of the absolute estimate among placebos: {placebos.describe()}"
-        placebo_notes = placebos.notes(alpha, len(placebos.gaps), request.reps is not None)
+        kind = "ranks of the absolute estimate" if placebos.singles else "standard error"
+        inference = f"placebo {kind}, {placebos.describe()}"
+        placebo_notes = placebos.notes(alpha, request.reps is not None)
 
     def tidy(values: Floats, index: pd.Index) -> pd.DataFrame:
-        ranks = _ranks(values)
-        pvalue, interval = ranks.pvalues(), ranks.intervals(alpha)
-        return tidy_frame(index, alpha, estimate=ranks.estimate, pvalue=pvalue, interval=interval)
+        test = _test(values, placebos)
+        columns = {"se": test.se, "pvalue": test.pvalues(), "interval": test.intervals(alpha)}
+        return tidy_frame(index, alpha, estimate=test.estimate, **columns)
 
     size = max(np.abs(t.weights).sum() / t.mass[0, 0] for t in totals.values())
     centred = cells.means - cells.means.mean()
@@ -117,7 +121,7 @@ def fit_aggregate(
         _title=TITLE,
         _facts=request.facts(pools, weighting) | {"Inference": inference},
         _tidy=tidy(main, pd.Index([panel.names.treatment])),
-        _intervals=_ranks(main).intervals if tested else None,
+        _intervals=_test(main, placebos).intervals if tested else None,
         _event_study=tidy(*table.by_event_time()),
         _cohorts=tidy(table.by_cohort(), cells.periods[cells.cohorts]),
         _weights=effects.weights_table(totals, cells),
