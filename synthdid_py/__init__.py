@@ -3,9 +3,17 @@
 from synthdid_py import datasets
 from synthdid_py.comparison import Comparison, compare
 from synthdid_py.data.adoption import adopted
+from synthdid_py.data.files.read import read
+from synthdid_py.design.api import design
+from synthdid_py.design.plan import Plan
+from synthdid_py.design.storage import load
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
+from synthdid_py.estimators.sc.api import sc
+from synthdid_py.estimators.sc.result import ScResult
+from synthdid_py.estimators.sdid.api import sdid
+from synthdid_py.estimators.sdid.result import SdidResult
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.estimators.twfe import twfe
@@ -18,7 +26,10 @@ __version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "CsdidResult",
+    "Plan",
     "Result",
+    "ScResult",
+    "SdidResult",
     "SolverError",
     "SptResult",
     "SynthdidError",
@@ -28,8 +39,13 @@ __all__ = [
     "compare",
     "csdid",
     "datasets",
+    "design",
     "etable",
     "iplot",
+    "load",
+    "read",
+    "sc",
+    "sdid",
     "spt",
     "twfe",
 ]

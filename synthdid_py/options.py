@@ -7,7 +7,11 @@ from collections.abc import Callable
 from numbers import Integral, Real
 from typing import ParamSpec, TypeVar
 
+import numpy as np
+
 from synthdid_py.errors import OptionError, SynthdidError, nearest
+
+MOST_REPS = 1_000_000
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -57,10 +61,18 @@ def check_number(name: str, value: object, *, zero: bool = False) -> None:
         raise OptionError(f"{name}={value!r} must be {kind}.")
 
 
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name}={value!r} must be True or False.")
+
+
 def check_resampling(reps: object, seed: object, n_jobs: object) -> None:
     """Check the options that every resampling method shares; `reps` may be None."""
     if reps is not None:
         check_count("reps", reps, 2)
+        if isinstance(reps, Integral) and int(reps) > MOST_REPS:
+            raise OptionError(f"reps={reps:,} is above the limit of {MOST_REPS:,}.")
     check_count("seed", seed, 0)
     if n_jobs != -1:
         check_count("n_jobs", n_jobs)

@@ -9,6 +9,7 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.cells import average
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, listing
 from synthdid_py.estimators.spt.program import Groups
 from synthdid_py.inference.multipliers import (
@@ -130,7 +131,16 @@ def sampled_noise(
 ) -> Noise:
     """Measure the errors of cell means from the rows behind them."""
     panel = adjusted.panel
-    n = len(panel.units) if panel.shape == "micro panel" else len(panel.y)
+    micro = panel.shape == "micro panel"
+    n = panel.n_units if micro else panel.n_rows()
+    if panel.collapsed:
+        from synthdid_py.data.engine.collapse import group_covariances
+
+        if multiplier == "exponential":
+            raise needs_rows("multiplier='exponential'")
+        covariances, effective = group_covariances(panel, group)
+        nothing = np.empty((len(effective), panel.n_periods, 0))
+        return Noise(NormalDraws(covariances, reps, seed), nothing, effective, n, micro)
     exponential = multiplier == "exponential" or (multiplier == "auto" and n * reps <= CHEAP)
     scores = np.column_stack([panel.weight / panel.n_periods, adjusted.influence])
     samples: list[GroupSample] = group_samples(panel, panel.y, group, scores, canonical=exponential)
@@ -143,7 +153,7 @@ def sampled_noise(
     for j, column in enumerate(panel.x.T):
         covariates[..., j] = average(panel, column, group)
     effective = np.array([sample.effective for sample in samples])
-    return Noise(source, covariates, effective, n, panel.shape == "micro panel")
+    return Noise(source, covariates, effective, n, micro)
 
 
 def stated_noise(panel: Panel, group: Ints, name: str, reps: int, seed: int) -> Noise:
