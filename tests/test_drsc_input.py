@@ -82,6 +82,12 @@ def test_a_widened_bandwidth_and_coarse_binning_are_reported():
     assert any("binning" in str(warning.message) for warning in caught)
 
 
+def test_subgroups_from_a_file(tmp_path):
+    data = design(size=100)
+    data.to_csv(tmp_path / "rows.csv", index=False)
+    assert_same(point(tmp_path / "rows.csv", FORMULA, by="d"), point(data, FORMULA, by="d"))
+
+
 def test_changing_traits_and_too_few_draws_are_noted():
     data = design(size=300)
     fit = run(data.assign(x=data["x"] * data["time"]), reps=5)

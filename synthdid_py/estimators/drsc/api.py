@@ -10,6 +10,7 @@ from synthdid_py.data.build import build_panel
 from synthdid_py.data.cells import cell_means, cell_notes
 from synthdid_py.data.columns import as_labels
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.sources import as_frame
 from synthdid_py.data.variables import Variables
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.drsc import units
@@ -25,7 +26,7 @@ from synthdid_py.options import check_choice, checked
 @checked
 def drsc(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     cluster: str | None = None,
     weights: str | None = None,
@@ -59,7 +60,7 @@ def drsc(
         ``"outcome ~ treatment + covariates | unit + time"``. Covariates with at most five values,
         and ``C(x)``, partition the data; the others are smoothed. In a panel, each unit keeps the
         covariates of its first period.
-    data : DataFrame
+    data : DataFrame or path
     cluster : str, optional
         The level at which treatment is assigned and donors are weighted. Default: the unit.
     weights : str, optional
@@ -147,7 +148,7 @@ def drsc(
 
 
 def _build(
-    formula: str, data: pd.DataFrame, cluster: str | None, weights: str | None, by: Any
+    formula: str, data: Any, cluster: str | None, weights: str | None, by: Any
 ) -> tuple[Panel, dict[str, pd.Index]]:
     """Build the panel with the codes of the `by` columns as its extras, and return their labels."""
     if by is None:
@@ -157,6 +158,7 @@ def _build(
         raise SynthdidError(
             "by= is empty. Name the columns that define subgroups, or leave it out."
         )
+    data = as_frame(data, [formula, cluster, weights, *names])
     variables, codes, labels = Variables(data, lambda _: None), {}, {}
     for name in names:
         own, labels[f"by={name}"] = as_labels(variables.column(name), name)
