@@ -10,6 +10,8 @@ from synthdid_py.design.storage import load
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
+from synthdid_py.estimators.drsc.api import drsc
+from synthdid_py.estimators.drsc.result import DrscResult
 from synthdid_py.estimators.sc.api import sc
 from synthdid_py.estimators.sc.result import ScResult
 from synthdid_py.estimators.sdid.api import sdid
@@ -26,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "CsdidResult",
+    "DrscResult",
     "Plan",
     "Result",
     "ScResult",
@@ -40,6 +43,7 @@ __all__ = [
     "csdid",
     "datasets",
     "design",
+    "drsc",
     "etable",
     "iplot",
     "load",

@@ -85,6 +85,7 @@ def noted(fit, *words):
 # Every estimator, with options that make it quick. `test_cases.py` runs them all.
 ESTIMATORS = {
     "twfe": (sd.twfe, {}),
+    "drsc": (sd.drsc, {"ridge": 1.0, "folds": 1, "reps": 59}),
     "spt": (sd.spt, {"reps": 59}),
     "csdid": (sd.csdid, {}),
     "sdid": (sd.sdid, {}),

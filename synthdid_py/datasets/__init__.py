@@ -1,7 +1,8 @@
 """Real example data, and the papers' simulation designs."""
 
+from synthdid_py.datasets.doubly_robust import simulate_drsc
 from synthdid_py.datasets.examples import death_penalty
 from synthdid_py.datasets.experiment import simulate_experiment
 from synthdid_py.datasets.liu import simulate_spt
 
-__all__ = ["death_penalty", "simulate_experiment", "simulate_spt"]
+__all__ = ["death_penalty", "simulate_drsc", "simulate_experiment", "simulate_spt"]
