@@ -1,0 +1,1 @@
+"""Imputation from the principal components of the never-treated units."""

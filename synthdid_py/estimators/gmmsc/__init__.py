@@ -1,0 +1,1 @@
+"""GMM synthetic control (Fry): units outside the donor pool are instruments."""

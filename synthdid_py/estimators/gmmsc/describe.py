@@ -1,0 +1,114 @@
+"""The tables, summary lines and notes of a fitted model."""
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.errors import listing
+from synthdid_py.estimators.gmmsc.model import Model
+from synthdid_py.estimators.gmmsc.selection import COLUMNS, procedure
+
+FEW_MOMENTS = 4
+
+
+def tables(model: Model) -> dict[str, pd.DataFrame]:
+    """Return the tables of a `GmmscResult`, as its keyword arguments."""
+    blocks, labels = model.blocks, model.roster.labels
+    keys, paths, effects = labels[model.treated].rename("treated"), [], []
+    for g, fit in model.fits.items():
+        path = pd.DataFrame(fit.choice.path[0], columns=COLUMNS).rename_axis("step")
+        paths.append(path.astype({"donors": int, "moments": int, "df": int}))
+        cohort, gaps = blocks.cells.start[g], fit.gaps[0]
+        effect = np.average(gaps, weights=blocks.masks[0, blocks.cohorts.index(cohort)])
+        effects.append((blocks.cells.periods[cohort], effect, np.sqrt((gaps[:cohort] ** 2).mean())))
+    return {
+        "_roles": pd.concat([_roles(model, g) for g in model.treated], keys=keys),
+        "_selection": pd.concat(paths, keys=keys),
+        "_effects": pd.DataFrame(effects, keys, ["cohort", "Estimate", "Pre RMSPE"]),
+    }
+
+
+def _roles(model: Model, group: int) -> pd.DataFrame:
+    roster, choice = model.roster, model.fits[group].choice
+    role, weight = np.full(len(roster.labels), "unused", object), np.zeros(len(roster.labels))
+    if model.spec.constraint != "uniform":
+        role[roster.serving(group, roster.until[group])] = "instrument"
+    role[roster.pool] = np.where(choice.donors[0], "donor", "instrument")
+    weight[roster.pool], places = choice.weights[0], np.arange(len(role))
+    columns = {"role": role, "eligible": np.isin(places, roster.pool), "weight": weight}
+    table = pd.DataFrame(columns, roster.labels)[places != group]
+    return table.sort_values(["role", "weight"], ascending=[True, False], kind="stable")
+
+
+def facts(model: Model) -> dict[str, str]:
+    """Return the summary's lines on the moments and the selection."""
+    spec, roster, k = model.spec, model.roster, len(model.pool)
+    terms = ["", "; with an intercept", "; with an intercept and a trend"][spec.terms]
+    lines = {"Weights": f"uniform on {k:,} donors{terms}"}
+    if spec.constraint != "uniform":
+        moments = "standardized" if spec.standardize else "raw"
+        moments += " differences of units" if spec.differences else " units"
+        moments += f" and {spec.lags} lag{'s' * (spec.lags > 1)}" * bool(spec.lags)
+        if model.predictors is not None:
+            moments += f"; matching {listing(model.predictors.names, 20)}"
+        outside = [len(roster.serving(g, roster.until[g])) for g in model.treated]
+        chosen = [int(fit.choice.donors.sum()) for fit in model.fits.values()]
+        how = " or ".join(sorted({procedure(spec, n).replace("_", "-") for n in outside}))
+        tools = [n + k - j for n, j in zip(outside, chosen, strict=True)]
+        lines = {
+            "Weights": ("convex" if spec.constraint == "convex" else "unconstrained") + terms,
+            "Moments": f"{moments}; {'efficient' if spec.efficient else 'identity'} weighting",
+            "Selection": f"{how}; donors {_span(chosen)}, instruments {_span(tools)}",
+        }
+    projection = model.blocks.projection
+    if projection is not None:
+        slopes = projection.describe(projection.slopes(model.pool[None])[0])
+        lines["Adjusted for"] = f"{slopes}; fitted on the donor pool"
+    return lines
+
+
+def _span(counts: list[int]) -> str:
+    return f"{min(counts):,}" + f" to {max(counts):,}" * (max(counts) > min(counts))
+
+
+def notes(model: Model) -> list[str]:
+    """Name the units with a special role, and the fits that the moments do not support."""
+    roster, spec, found = model.roster, model.spec, []
+    labels, n = roster.labels, len(model.blocks.cells.start)
+    fitted = spec.constraint != "uniform"
+    if len(short := labels[n:][roster.outside[n:]]):
+        role = "serve as instruments only" if fitted else "are not used"
+        found.append(f"These lack a period after adoption, and so {role}: {_names(short)}.")
+    idle = ~roster.outside if fitted else np.arange(len(labels)) < n
+    idle[roster.pool] = idle[model.treated] = False
+    if idle.any():
+        found.append(f"Not named in donors= or instruments=, so not used: {_names(labels[idle])}.")
+    last = np.array([fit.choice.path[0, -1] for fit in model.fits.values()])
+    donors, moments, _, statistic, _, critical = last.T
+    exact = np.array([fit.choice.exact[0] for fit in model.fits.values()])
+    outside = [len(roster.serving(g, roster.until[g])) for g in model.treated]
+    sequential = np.array([procedure(spec, size) == "sequential" for size in outside])
+    doubts = {
+        "The moments are met exactly for {}, and other weights that meet them may give another "
+        "estimate. The most even are used.": exact
+        & (donors > moments + (spec.constraint != "none")),
+        f"The weights of {{}} rest on fewer than {FEW_MOMENTS} moments, and remove the bias from "
+        "no more factors than that. Name more instruments=, or see selection='sequential'.": (
+            moments < FEW_MOMENTS
+        ),
+        "The Sargan-Hansen statistic of {} is above its critical value: the donors may not span "
+        "the factor loadings, or an instrument may share the noise. See selection().": (
+            statistic >= critical
+        )
+        & (sequential | spec.efficient),
+    }
+    treated = labels[model.treated]
+    found += [
+        text.format(f"{labels.name} {listing(treated[own])}")
+        for text, own in doubts.items()
+        if fitted and own.any()
+    ]
+    return found
+
+
+def _names(labels: pd.Index) -> str:
+    return f"{labels.name} {listing(sorted(labels, key=str))}"

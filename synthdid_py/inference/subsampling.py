@@ -1,0 +1,81 @@
+"""Block subsampling for an average effect (Li, 2020; Fry, Appendix C).
+
+The estimate's error is the sum of two independent parts: the weights' error, seen in refits on
+blocks of pre-periods, and the treated periods' own noise. The distribution of that sum is a finite
+mixture, which is evaluated exactly, so nothing is drawn at random.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+
+LEAST_POST = 4  # treated periods from which their noise can be estimated
+
+
+def default_length(n: int) -> int:
+    """Return a block length that grows with the `n` periods, but more slowly."""
+    return min(math.ceil(n ** (2 / 3)), n - 1)
+
+
+def moving_blocks(periods: Ints, length: int, count: int) -> Ints:
+    """Return `count` evenly spread blocks of consecutive periods."""
+    starts = np.linspace(0, len(periods) - length, count).round().astype(int)
+    return periods[starts[:, None] + np.arange(length)]
+
+
+def shrinkage(length: int, n: int) -> float:
+    """Return what turns a block's deviation from the full fit into a draw of the latter's error."""
+    return math.sqrt(length / (n - length))
+
+
+def noise_of_sum(terms: Floats) -> tuple[float, int]:
+    """Return the standard error of the sum of serially correlated `terms`, and its df.
+
+    The long-run variance comes from the lowest cosine frequencies (Lazarus and others, 2018).
+    """
+    n = len(terms)
+    df = max(2, int(0.4 * n ** (2 / 3)))
+    cosines = np.cos(np.pi * np.outer(np.arange(1, df + 1), np.arange(n) + 0.5) / n)
+    return math.sqrt(2 * ((cosines @ terms) ** 2).mean()), df
+
+
+@dataclass(frozen=True, eq=False)
+class Subsampling:
+    """The test of one estimate, whose error is one of `shifts` plus `noise` times a t variate."""
+
+    estimate: float
+    shifts: Floats
+    noise: float
+    df: int
+
+    @property
+    def se(self) -> Floats:
+        """The root of the two parts' estimated variances."""
+        return np.array([math.sqrt(self.shifts.var() + self.noise**2)])
+
+    def pvalues(self) -> Floats:
+        """Return the equal-tailed p-value for a zero effect."""
+        return np.array([min(1.0, 2 * min(self._tail(self.estimate, s) for s in (1, -1)))])
+
+    def intervals(self, alpha: float, rows: slice = slice(None)) -> Floats:
+        """Return the effects that are not rejected at level `alpha`."""
+        return np.array([[self.estimate + s * self._reach(alpha / 2, -s) for s in (-1, 1)]])[rows]
+
+    def _tail(self, error: float, side: int) -> float:
+        """Return the chance of an error this far or further to one `side`."""
+        from scipy.special import stdtr
+
+        ahead = side * (self.shifts - error)
+        return float((stdtr(self.df, ahead / self.noise) if self.noise else ahead >= 0).mean())
+
+    def _reach(self, tail: float, side: int) -> float:
+        from scipy.optimize import brentq
+        from scipy.special import stdtrit
+
+        span = 2 * (np.abs(self.shifts).max() - stdtrit(self.df, tail) * self.noise)
+        if not span:
+            return 0.0
+        return span * brentq(lambda x: self._tail(side * x * span, side) - tail, -1, 1)
