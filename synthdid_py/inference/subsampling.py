@@ -44,7 +44,10 @@ def noise_of_sum(terms: Floats) -> tuple[float, int]:
 
 @dataclass(frozen=True, eq=False)
 class Subsampling:
-    """The test of one estimate, whose error is one of `shifts` plus `noise` times a t variate."""
+    """The test of one estimate, whose error is one of `shifts` plus `noise` times a t variate.
+
+    It uses the error's size. Equal tails cover less, as weights on the boundary skew the shifts.
+    """
 
     estimate: float
     shifts: Floats
@@ -53,29 +56,27 @@ class Subsampling:
 
     @property
     def se(self) -> Floats:
-        """The root of the two parts' estimated variances."""
-        return np.array([math.sqrt(self.shifts.var() + self.noise**2)])
+        """The root of the two parts' mean squares."""
+        return np.array([math.sqrt((self.shifts**2).mean() + self.noise**2)])
 
     def pvalues(self) -> Floats:
-        """Return the equal-tailed p-value for a zero effect."""
-        return np.array([min(1.0, 2 * min(self._tail(self.estimate, s) for s in (1, -1)))])
+        """Return the p-value for a zero effect."""
+        return np.array([self._beyond(abs(self.estimate))])
 
     def intervals(self, alpha: float, rows: slice = slice(None)) -> Floats:
         """Return the effects that are not rejected at level `alpha`."""
-        return np.array([[self.estimate + s * self._reach(alpha / 2, -s) for s in (-1, 1)]])[rows]
-
-    def _tail(self, error: float, side: int) -> float:
-        """Return the chance of an error this far or further to one `side`."""
-        from scipy.special import stdtr
-
-        ahead = side * (self.shifts - error)
-        return float((stdtr(self.df, ahead / self.noise) if self.noise else ahead >= 0).mean())
-
-    def _reach(self, tail: float, side: int) -> float:
         from scipy.optimize import brentq
         from scipy.special import stdtrit
 
-        span = 2 * (np.abs(self.shifts).max() - stdtrit(self.df, tail) * self.noise)
-        if not span:
-            return 0.0
-        return span * brentq(lambda x: self._tail(side * x * span, side) - tail, -1, 1)
+        far = 2 * (np.abs(self.shifts).max() - stdtrit(self.df, alpha / 2) * self.noise)
+        reach = far and far * brentq(lambda share: self._beyond(share * far) - alpha, 0, 1)
+        return np.array([[self.estimate - reach, self.estimate + reach]])[rows]
+
+    def _beyond(self, size: float) -> float:
+        """Return the chance of an error at least this large."""
+        from scipy.special import stdtr
+
+        if not self.noise:
+            return float((np.abs(self.shifts) >= size).mean())
+        ahead = np.append(self.shifts, -self.shifts) - size
+        return min(1.0, 2 * float(stdtr(self.df, ahead / self.noise).mean()))

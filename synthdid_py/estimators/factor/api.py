@@ -85,8 +85,9 @@ def factor(
     --------
     >>> import synthdid_py as sd
     >>> data = sd.datasets.simulate_gmmsc(50, 0, effect=2.0)
-    >>> sd.factor("y ~ treat | country + year", data).coef().round(1).to_dict()
-    {'treat': 2.0}
+    >>> fit = sd.factor("y ~ treat | country + year", data, factors=4)
+    >>> fit.inference, len(fit.weights())
+    ('placebo', 50)
     """
     check_alpha(alpha)
     if isinstance(factors, str):

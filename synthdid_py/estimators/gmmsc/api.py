@@ -117,7 +117,7 @@ def gmmsc(
     >>> data = sd.datasets.simulate_gmmsc(effect=2.0)
     >>> fit = sd.gmmsc("y ~ treat | country + year", data)
     >>> fit.inference, fit.coef().round(1).to_dict()
-    ('subsampling', {'treat': 2.0})
+    ('subsampling', {'treat': 1.9})
     """
     check_alpha(alpha)
     check_choice("inference", inference, "auto", "subsampling", *refits.METHODS)

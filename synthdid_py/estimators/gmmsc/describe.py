@@ -8,6 +8,16 @@ from synthdid_py.estimators.gmmsc.model import Model
 from synthdid_py.estimators.gmmsc.selection import COLUMNS, procedure
 
 FEW_MOMENTS = 4
+DOUBTS = {
+    "loose": "The weights of {} are not unique: many meet the moments exactly, and the most even "
+    "are used. Others may give another estimate.",
+    "few": f"The weights of {{}} rest on fewer than {FEW_MOMENTS} moments, and remove the bias of "
+    "no more factors than they have moments. Name more instruments=, and see selection().",
+    "rejected": "The Sargan-Hansen statistic of {} is above its critical value: the donors may not "
+    "span the factor loadings, or an instrument may share the noise. See selection().",
+    "level": "Before adoption, {} lies above or below all donors, so the estimate includes a gap "
+    "in levels. Use intercept=True.",
+}
 
 
 def tables(model: Model) -> dict[str, pd.DataFrame]:
@@ -72,43 +82,33 @@ def _span(counts: list[int]) -> str:
 
 def notes(model: Model) -> list[str]:
     """Name the units with a special role, and the fits that the moments do not support."""
-    roster, spec, found = model.roster, model.spec, []
-    labels, n = roster.labels, len(model.blocks.cells.start)
-    fitted = spec.constraint != "uniform"
-    if len(short := labels[n:][roster.outside[n:]]):
-        role = "serve as instruments only" if fitted else "are not used"
-        found.append(f"These lack a period after adoption, and so {role}: {_names(short)}.")
-    idle = ~roster.outside if fitted else np.arange(len(labels)) < n
+    roster, found, n = model.roster, [], len(model.blocks.cells.start)
+    labels, serving = roster.labels, roster.outside & (model.spec.constraint != "uniform")
+    short, idle = np.arange(len(labels)) >= n, ~serving
     idle[roster.pool] = idle[model.treated] = False
-    if idle.any():
-        found.append(f"Not named in donors= or instruments=, so not used: {_names(labels[idle])}.")
-    last = np.array([fit.choice.path[0, -1] for fit in model.fits.values()])
-    donors, moments, _, statistic, _, critical = last.T
-    exact = np.array([fit.choice.exact[0] for fit in model.fits.values()])
-    outside = [len(roster.serving(g, roster.until[g])) for g in model.treated]
-    sequential = np.array([procedure(spec, size) == "sequential" for size in outside])
-    doubts = {
-        "The moments are met exactly for {}, and other weights that meet them may give another "
-        "estimate. The most even are used.": exact
-        & (donors > moments + (spec.constraint != "none")),
-        f"The weights of {{}} rest on fewer than {FEW_MOMENTS} moments, and remove the bias from "
-        "no more factors than that. Name more instruments=, or see selection='sequential'.": (
-            moments < FEW_MOMENTS
-        ),
-        "The Sargan-Hansen statistic of {} is above its critical value: the donors may not span "
-        "the factor loadings, or an instrument may share the noise. See selection().": (
-            statistic >= critical
-        )
-        & (sequential | spec.efficient),
-    }
-    treated = labels[model.treated]
-    found += [
-        text.format(f"{labels.name} {listing(treated[own])}")
-        for text, own in doubts.items()
-        if fitted and own.any()
-    ]
+    for marked, text in (
+        (short & serving, "These lack a period after adoption, and so are instruments only"),
+        (idle, "These are neither donors nor instruments"),
+    ):
+        if marked.any():
+            found.append(f"{text}: {labels.name} {listing(sorted(labels[marked], key=str))}.")
+    doubts = {g: _doubts(model, g) for g in model.treated}
+    for kind, text in DOUBTS.items():
+        if groups := [g for g, own in doubts.items() if own[kind]]:
+            found.append(text.format(f"{labels.name} {listing(labels[groups])}"))
     return found
 
 
-def _names(labels: pd.Index) -> str:
-    return f"{labels.name} {listing(sorted(labels, key=str))}"
+def _doubts(model: Model, group: int) -> dict[str, bool]:
+    """Say which of the `DOUBTS` apply to a treated group."""
+    spec, choice, cohort = model.spec, model.fits[group].choice, model.roster.until[group]
+    donors, moments, _, statistic, _, critical = choice.path[0, -1]
+    how = procedure(spec, len(model.roster.serving(group, cohort)))
+    fitted, convex = spec.constraint != "uniform", spec.constraint == "convex"
+    levels = (model.values[model.pool] - model.values[group])[:, :cohort].mean(axis=1)
+    return {
+        "loose": fitted and (choice.exact[0] or not convex) and donors > moments + convex,
+        "few": fitted and moments < FEW_MOMENTS,
+        "rejected": statistic >= critical and (spec.efficient or how == "sequential"),
+        "level": spec.constraint != "none" and not spec.terms and abs(np.sign(levels).mean()) == 1,
+    }

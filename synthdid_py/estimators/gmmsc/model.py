@@ -92,7 +92,7 @@ class Model:
         return self._pooled(cohort, gaps)
 
     def gaps(self, cohort: int, treated: Ints, donors: Ints) -> Floats:
-        """Repeat selection and fit for placebos, each with its real group's instrument-only units."""
+        """Select and fit for placebos, each with its real group's instrument-only units."""
         sizes, total = self.blocks.cells.sizes[treated], np.zeros((len(treated), 1))
         for g, stand_ins, size in zip(self._members(cohort), treated.T, sizes.T, strict=True):
             series = self._series(g, np.column_stack([stand_ins, donors]))
@@ -102,10 +102,10 @@ class Model:
     def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
         """Take `effect` out, and fit on all of `periods` with the units untreated throughout."""
         gaps, outside = {}, self.values[self.roster.serving(-1, self.blocks.n_periods)]
-        spec = self.spec
-        if not len(outside) and spec.constraint != "uniform":
-            spec = replace(spec, selection="sequential")
         for g in self._members(cohort):
+            spec, lost = self.spec, not len(outside) and len(self.roster.serving(g, cohort))
+            if lost and spec.constraint != "uniform":
+                spec = replace(spec, selection="sequential")
             series = self._series(g)._replace(outside=outside[None])
             series.own[0, periods] -= effect
             gaps[g] = fit(series, periods[None], spec).gaps[0, periods]

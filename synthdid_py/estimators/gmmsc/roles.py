@@ -93,8 +93,8 @@ def make_roster(cells: Cells, short: list[Cells], donors: object, instruments: o
 
 
 def _find(option: str, wanted: object, labels: pd.Index) -> Bools:
-    names = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    known, names = [show(label) for label in labels], [show(name) for name in names]
+    given = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    known, names = [show(label) for label in labels], [show(name) for name in given]
     for name in names:
         if name not in known:
             raise SynthdidError(

@@ -36,7 +36,7 @@ def procedure(spec: Spec, n_outside: int) -> str:
 def select(system: System, spec: Spec) -> Choice:
     """Choose the roles, and fit the weights."""
     donors = np.ones(system.pool.shape[:2], bool)
-    how = procedure(spec, system.units.shape[1] - donors.shape[1])
+    how = procedure(spec, system.units.shape[1] - system.pool.shape[1])
     if how == "sequential":
         return _sequential(system, spec)
     step, noise = solve(system, donors, spec), _noise(system, spec)

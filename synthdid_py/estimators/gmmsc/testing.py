@@ -37,7 +37,9 @@ def subsampling_tests(model: Model, length: int | None, work: Work) -> tuple[dic
     for cohort, periods, m, own in zip(blocks.cohorts, before, lengths, gaps, strict=True):
         windows = blockwise.moving_blocks(periods, m, len(before[0]) - lengths[0] + 1)
         refitted = refits.in_batches(partial(model.subsample, cohort), windows, blocks, work)
-        changes.append((refitted - own) * blockwise.shrinkage(m, len(periods)))
+        change = (refitted - own) * blockwise.shrinkage(m, len(periods))
+        miss = own[periods].mean()  # a bias that the blocks share, and so cannot show
+        changes.append(np.concatenate([change + miss, change - miss]))
     estimate, shifts = blocks.average(gaps), blocks.average(np.stack(changes, axis=1))
     deviations, tests = gaps - estimate[-len(gaps) :, None], {}
     for row in refits.averages(blocks):
@@ -73,7 +75,8 @@ def conformal(model: Model, work: Work) -> Inference:
         )
     found, roster = refits.conformal(model, work), model.roster
     complete = roster.serving(-1, model.blocks.n_periods)
-    if all(len(roster.serving(g, roster.until[g])) == len(complete) for g in model.treated):
+    most = max(len(roster.serving(g, roster.until[g])) for g in model.treated)
+    if most == len(complete) or model.spec.constraint == "uniform":
         return found
     note = (
         "Conformal tests refit on the treated periods too, so they leave out the instruments that "
