@@ -13,6 +13,8 @@ from synthdid_py.estimators.sdid.api import sdid
 from synthdid_py.estimators.sdid.result import SdidResult
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.spt.result import SptResult
+from synthdid_py.estimators.gmmsc.api import gmmsc
+from synthdid_py.estimators.factor.api import factor
 from synthdid_py.estimators.twfe import twfe
 from synthdid_py.report.plots import coefplot, iplot
 from synthdid_py.report.tables import etable
@@ -41,5 +43,7 @@ __all__ = [
     "sc",
     "sdid",
     "spt",
+    "gmmsc",
+    "factor",
     "twfe",
 ]

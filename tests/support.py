@@ -89,4 +89,6 @@ ESTIMATORS = {
     "csdid": (sd.csdid, {}),
     "sdid": (sd.sdid, {}),
     "sc": (sd.sc, {"intercept": True}),
+    "gmmsc": (sd.gmmsc, {"intercept": True}),
+    "factor": (sd.factor, {}),
 }

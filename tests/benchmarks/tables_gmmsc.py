@@ -45,6 +45,22 @@ def errors(common, y, k, n):
     return found | {"Powell": [iterated, iterated]}
 
 
+def close_up(economy, n_sets=100, runs=400):
+    """Measure the bias in the hull again, with so many runs that little of it is noise."""
+    rng, rows = np.random.default_rng(0), {}
+    sets = draw_sets(economy, n_sets, 10, True, rng)[0]
+    for n in (25, 50, 100):
+        biases = []
+        for countries in sets:
+            common, y = economy.draw(np.tile(countries, (runs, 1)), n + POST, rng)
+            gmm = fit(Series(y[:, 0], y[:, 1:11], y[:, 11:]), np.arange(n)[None], Spec())
+            weights = np.array([sc_weights(y[:, 0], y[:, 1:11], n), gmm.choice.weights])
+            after = common[..., n:].mean(axis=2)
+            biases.append((after[:, 0] - (weights * after[:, 1:11]).sum(axis=2)).mean(axis=1))
+        rows[n] = np.abs(biases).mean(axis=0)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["SC", "2 two-step"])
+
+
 def main(n_sets=25, runs=40):
     economy, rows = calibrate(), {}
     for k, hull in ((10, True), (10, False), (50, True), (50, False)):
@@ -65,6 +81,7 @@ def main(n_sets=25, runs=40):
     table = pd.DataFrame(rows).T.rename_axis(["sets", "donors", "pre", None])
     for name, column in table.items():
         print(f"\n{name}\n{column.unstack(sort=False).round(3).to_string()}")
+    print(f"\nBias in the hull of 10 donors, 100 sets of 400 runs\n{close_up(economy).round(3)}")
 
 
 if __name__ == "__main__":

@@ -104,6 +104,10 @@ def _micro(
 
     cluster, start = cells.clusters.get_indexer(sums["cluster"]), sums["start"].to_numpy(np.intp)
     totals = {side: block(f"{side}_w") for side in SIDES}
+    # A group whose rows end early is left to the estimator: gmmsc takes it as an instrument.
+    ended = (totals["all"][:, ::-1].cumsum(axis=1)[:, ::-1] == 0) & (not noise)
+    for side in SIDES:
+        totals[side] = np.where(ended[:, -totals[side].shape[1] :], np.nan, totals[side])
     for g, t in np.argwhere(totals["late"] == 0):
         raise SynthdidError(
             f"{cells.clusters.name} {show(sums['cluster'][g])} has no {unit} that is seen in both "
@@ -132,7 +136,7 @@ def _micro(
         extra["#size"] = covariances[group, n, n]
     panel = replace(
         cells,
-        y=chained(plain, late - early).ravel() + query.level,
+        y=_chained(plain, late - early).ravel() + query.level,
         treated=(time >= start[group]) * 1.0,
         x=np.empty((len(time), 0)),
         weight=totals["all"].ravel(),
@@ -146,7 +150,15 @@ def _micro(
         irregular=None,
         collapsed_unit=unit,
     )
-    return panel.keep(np.ones(len(time), bool))  # without the clusters that have no unit left
+    return panel.keep(~ended.ravel())  # without the clusters that have no unit left
+
+
+def _chained(plain: Floats, trends: Floats) -> Floats:
+    """Chain each series over the periods before its NaN end."""
+    series, lengths = plain.copy(), (~np.isnan(plain)).sum(axis=1)
+    for n in np.unique(lengths[lengths > 0]):
+        series[lengths == n, :n] = chained(plain[lengths == n, :n], trends[lengths == n, : n - 1])
+    return series
 
 
 def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:
