@@ -12,6 +12,9 @@ from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
 from synthdid_py.estimators.drsc.api import drsc
 from synthdid_py.estimators.drsc.result import DrscResult
+from synthdid_py.estimators.factor.api import factor
+from synthdid_py.estimators.gmmsc.api import gmmsc
+from synthdid_py.estimators.gmmsc.result import GmmscResult
 from synthdid_py.estimators.sc.api import sc
 from synthdid_py.estimators.sc.result import ScResult
 from synthdid_py.estimators.sdid.api import sdid
@@ -29,6 +32,7 @@ __all__ = [
     "Comparison",
     "CsdidResult",
     "DrscResult",
+    "GmmscResult",
     "Plan",
     "Result",
     "ScResult",
@@ -45,6 +49,8 @@ __all__ = [
     "design",
     "drsc",
     "etable",
+    "factor",
+    "gmmsc",
     "iplot",
     "load",
     "read",

@@ -26,8 +26,7 @@ def build_for_cells(
     """Build a panel as `build_panel` does, but leave a lazy frame's rows in its engine.
 
     `drop` says that the caller will drop incomplete units, which an engine must know this early.
-    `noise` asks the
-    engine for the cells' covariances too.
+    `noise` asks the engine for the cells' covariances too.
     """
     frame = lazy_frame(data)
     if frame is None:

@@ -3,6 +3,13 @@
 from synthdid_py.datasets.doubly_robust import simulate_drsc
 from synthdid_py.datasets.examples import death_penalty
 from synthdid_py.datasets.experiment import simulate_experiment
+from synthdid_py.datasets.fry import simulate_gmmsc
 from synthdid_py.datasets.liu import simulate_spt
 
-__all__ = ["death_penalty", "simulate_drsc", "simulate_experiment", "simulate_spt"]
+__all__ = [
+    "death_penalty",
+    "simulate_drsc",
+    "simulate_experiment",
+    "simulate_gmmsc",
+    "simulate_spt",
+]

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 
 from synthdid_py.estimators.csdid.api import csdid
+from synthdid_py.estimators.drsc.api import drsc
+from synthdid_py.estimators.factor.api import factor
+from synthdid_py.estimators.gmmsc.api import gmmsc
 from synthdid_py.estimators.sc.api import sc
 from synthdid_py.estimators.sdid.api import sdid
 from synthdid_py.estimators.spt.api import spt
@@ -15,4 +18,7 @@ ESTIMATORS: dict[str, Callable[..., Result]] = {
     "sdid": sdid,
     "sc": sc,
     "spt": spt,
+    "drsc": drsc,
+    "gmmsc": gmmsc,
+    "factor": factor,
 }

@@ -9,6 +9,7 @@ import pandas as pd
 from synthdid_py.data.build import build_panel
 from synthdid_py.data.cells import cell_means, cell_notes
 from synthdid_py.data.columns import as_labels
+from synthdid_py.data.moments import check_size
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame
 from synthdid_py.data.variables import Variables
@@ -124,6 +125,7 @@ def drsc(
     nuisances = Nuisances(folds, bandwidth, degree, learner, moment, nonnegative, ridge)
 
     panel, labels = _build(formula, data, cluster, weights, by)
+    check_size(panel)
     request.check_shape(panel)
     if aggregate := panel.shape == "aggregate panel":
         nuisances.refuse_for_aggregates(panel, by)
