@@ -99,7 +99,7 @@ def factor(
     check_resampling(reps, seed, n_jobs)
     work = refits.Work(alpha, reps, seed, n_jobs, progress)
 
-    panel = build_for_cells(formula, data, cluster, weights, unbalanced)
+    panel = build_for_cells(formula, data, cluster, weights, unbalanced == "drop")
     least = 1 + fixed_effects + (0 if isinstance(factors, str) else factors)
     panel, blocks, _ = make_blocks(panel, f"factor with factors={factors!r}", least, unbalanced)
     model = Model(blocks, factors, bool(fixed_effects))

@@ -132,7 +132,7 @@ def gmmsc(
     wanted, work = parse(predictors), refits.Work(alpha, reps, seed, n_jobs, progress)
 
     extra = dict.fromkeys(column for column, _ in wanted)
-    whole = build_for_cells(formula, data, cluster, weights, unbalanced, extra=extra)
+    whole = build_for_cells(formula, data, cluster, weights, unbalanced == "drop", extra=extra)
     panel, short = (whole, []) if unbalanced == "drop" else split_short(whole)
     panel, blocks, group = make_blocks(panel, "gmmsc", 2 + spec.terms + lags, unbalanced)
     traits, skipped = read(panel, group, blocks.cells.labels, wanted) if wanted else (None, [])
