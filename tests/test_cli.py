@@ -1,6 +1,7 @@
 """The command line gives the library's numbers, in files that other programs can read."""
 
 import csv
+import inspect
 import io
 import json
 import subprocess
@@ -127,6 +128,23 @@ def test_options_follow_a_new_estimators_signature(run, monkeypatch):
         "penalty": (1.0, 2.0), "limit": None, "collapse": False,
     }  # fmt: skip
     assert flags_of(novel)["gaps"].value(["{'x': (-1, 2)}"]) == {"x": (-1, 2)}
+
+
+@pytest.mark.parametrize("name", registry.ESTIMATORS)
+def test_every_keyword_but_the_learner_is_an_option(name):
+    keywords = set(inspect.signature(registry.ESTIMATORS[name]).parameters)
+    assert keywords - set(flags_of(registry.ESTIMATORS[name])) <= {"formula", "data", "learner"}
+
+
+def test_roles_and_period_weights_reach_gmmsc():
+    data = sd.datasets.simulate_gmmsc(5, 3, pre_periods=20, post_periods=2)
+    data.to_csv("data.csv", index=False)
+    formula = "y ~ treat | country + year"
+    expected = sd.gmmsc(formula, data, donors=[1, 2, 3], instruments=[6], period_weights=[1, 3])
+    for weights in (["1", "3"], ["21=1", "22=3"]):
+        words = ["--donors", "1,2,3", "--instruments", "6", "--period-weights", *weights]
+        saved = strict(run("gmmsc", formula, "data.csv", *words, "--print", "json"))
+        assert saved["estimates"][0]["estimate"] == pytest.approx(expected.coef().iloc[0])
 
 
 def test_json_is_strict_and_csv_text_is_no_formula():

@@ -51,6 +51,8 @@ def saved(tmp_path):
 @pytest.mark.parametrize("kind", LABELS)
 def test_labels_keep_their_types(kind, tmp_path):
     values = LABELS[kind]
+    if kind == "mixed":  # data with both 1 and "1" are refused
+        values = values.delete(0).insert(0, 7)
     data = DATA.assign(unit=values[DATA["unit"] - 1])
     if len(values) == 12:
         data["time"] = values[DATA["time"] - 1]

@@ -331,6 +331,13 @@ def test_a_gap_in_levels_is_noted():
     assert run(Y).notes == ()
 
 
+def test_loadings_far_outside_the_hull_are_noted():
+    y = table(pre=100)
+    assert not noted(run(y, (100,), instruments=TOOLS, intercept=True), "Sargan-Hansen")
+    y[0] = 8 * y[1] - 7 * y[2]
+    assert noted(run(y, (100,), instruments=TOOLS, intercept=True), "Sargan-Hansen")
+
+
 def test_instruments_remove_the_bias_of_noisy_donors():
     rng = np.random.default_rng(0)
     factor = rng.normal(size=3000) + 4 * (np.arange(3000) >= 2000)

@@ -1,5 +1,6 @@
 """The public function `gmmsc`."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from synthdid_py.data.moments import build_for_cells
@@ -31,8 +32,8 @@ def gmmsc(
     cluster: str | None = None,
     weights: str | None = None,
     alpha: float = 0.05,
-    donors: Any = None,
-    instruments: Any = None,
+    donors: Iterable[object] | None = None,
+    instruments: Iterable[object] | None = None,
     selection: str = "auto",
     weighting: str = "identity",
     constraint: str = "convex",
@@ -42,7 +43,7 @@ def gmmsc(
     predictors: Wanted = None,
     lags: int = 0,
     differences: bool = False,
-    period_weights: Any = None,
+    period_weights: Iterable[float] | Mapping[Any, float] | None = None,
     inference: str = "auto",
     block_length: int | None = None,
     folds: int | None = None,

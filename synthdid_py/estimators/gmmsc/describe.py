@@ -8,6 +8,7 @@ from synthdid_py.estimators.gmmsc.model import Model
 from synthdid_py.estimators.gmmsc.selection import COLUMNS, procedure
 
 FEW_MOMENTS = 4
+MARGIN = 1.5  # under identity weighting, true models pass the critical value too often
 DOUBTS = {
     "loose": "The weights of {} are not unique: many meet the moments exactly, and the most even "
     "are used. Others may give another estimate.",
@@ -106,9 +107,10 @@ def _doubts(model: Model, group: int) -> dict[str, bool]:
     how = procedure(spec, len(model.roster.serving(group, cohort)))
     fitted, convex = spec.constraint != "uniform", spec.constraint == "convex"
     levels = (model.values[model.pool] - model.values[group])[:, :cohort].mean(axis=1)
+    margin = 1.0 if spec.efficient or how == "sequential" else MARGIN
     return {
         "loose": fitted and (choice.exact[0] or not convex) and donors > moments + convex,
         "few": fitted and moments < FEW_MOMENTS,
-        "rejected": statistic >= critical and (spec.efficient or how == "sequential"),
+        "rejected": fitted and statistic >= margin * critical,
         "level": spec.constraint != "none" and not spec.terms and abs(np.sign(levels).mean()) == 1,
     }
