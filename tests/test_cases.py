@@ -13,6 +13,7 @@ import synthdid_py as sd
 
 every = pytest.mark.parametrize("name", ESTIMATORS)
 weighting = pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "twfe"])
+placebos = pytest.mark.parametrize("name", [n for n in ESTIMATORS if n not in ("twfe", "csdid")])
 shapes = pytest.mark.parametrize("shape", ["micro", "cross", "aggregate"])
 ADOPTED = "y ~ adopted(first) | unit + time"
 
@@ -112,7 +113,7 @@ def test_missing_outcomes_are_reported_and_can_be_dropped_whole(name):
     assert_same(fit, run(name, data[data["unit"] != 30]))
 
 
-@pytest.mark.parametrize("name", [n for n in ESTIMATORS if n not in ("twfe", "csdid")])
+@placebos
 def test_missing_cells_are_counted_and_named(name):
     data = simulate("aggregate")
     data = data[~((data["unit"] == 5) & data["time"].isin([2, 3]))]
@@ -181,6 +182,46 @@ def test_collinear_covariates_are_named_and_dropped(name):
     fit = run(name, data, "y ~ treat + x + double | unit + time")
     assert noted(fit, "collinear", "double")
     assert_same(fit, run(name, data, "y ~ treat + x | unit + time"))
+
+
+@every
+def test_one_pre_period(name):
+    data = simulate("aggregate", starts=(2,))
+    if name in ("sdid", "sc", "gmmsc", "factor"):
+        return refused(name, data, "cohort of 2 has 1 pre-period", "at least")
+    y = data.pivot(index="unit", columns="time", values="y").to_numpy()
+    changes = y[:, 1:].mean(axis=1) - y[:, 0]
+    effects, bounds = changes[0] - changes[1:], run(name, data).bounds().iloc[0]
+    if name == "spt":
+        np.testing.assert_allclose(bounds, [effects.min(), effects.max()])
+    elif name == "drsc":
+        assert effects.min() < bounds.mean() < effects.max()
+    else:
+        np.testing.assert_allclose(bounds, effects.mean())
+
+
+@placebos
+def test_placebos_need_enough_donors(name):
+    fit = run(name, simulate("aggregate", starts=(7,), donors=18), inference="placebo")
+    assert np.isinf(fit.confint()).all().all() and noted(fit, "unbounded", "19")
+    assert np.isfinite(fit.confint(0.1)).all().all()
+    data = simulate("aggregate", starts=(7,) * 4, donors=4)
+    refused(name, data, "4 donors", "4 treated", "inference=", inference="placebo")
+
+
+@placebos
+def test_one_treated_units_placebos_need_no_seed(name):
+    data = simulate("aggregate", starts=(7,))
+    assert_same(*(run(name, data, inference="placebo", seed=seed) for seed in (0, 1)))
+
+
+@every
+def test_constant_series_and_identical_donors(name):
+    data = simulate("aggregate", starts=(7,))
+    np.testing.assert_allclose(run(name, data.assign(y=3.0 + data["treat"])).bounds(), 1)
+    copies = run(name, data.assign(y=np.sin(data["time"]) + 2 * data["treat"]))
+    np.testing.assert_allclose(copies.bounds(), 2)
+    assert name in ("twfe", "csdid", "drsc", "factor") or noted(copies, "not unique")
 
 
 @every

@@ -136,7 +136,7 @@ def test_every_keyword_but_the_learner_is_an_option(name):
     assert keywords - set(flags_of(registry.ESTIMATORS[name])) <= {"formula", "data", "learner"}
 
 
-def test_roles_and_period_weights_reach_gmmsc():
+def test_roles_and_period_weights_reach_gmmsc(run):
     data = sd.datasets.simulate_gmmsc(5, 3, pre_periods=20, post_periods=2)
     data.to_csv("data.csv", index=False)
     formula = "y ~ treat | country + year"

@@ -5,13 +5,15 @@ import pandas as pd
 
 from synthdid_py.errors import listing
 from synthdid_py.estimators.gmmsc.model import Model
-from synthdid_py.estimators.gmmsc.selection import COLUMNS, procedure
+from synthdid_py.estimators.gmmsc.selection import COLUMNS, USED, procedure
 
 FEW_MOMENTS = 4
 MARGIN = 1.5  # under identity weighting, true models pass the critical value too often
 DOUBTS = {
     "loose": "The weights of {} are not unique: many meet the moments exactly, and the most even "
     "are used. Others may give another estimate.",
+    "twins": "The weights of {} are not unique: a donor has the same series before adoption as "
+    "another member of the pool. That one may give another estimate.",
     "few": f"The weights of {{}} rest on fewer than {FEW_MOMENTS} moments, and remove the bias of "
     "no more factors than they have moments. Name more instruments=, and see selection().",
     "rejected": "The Sargan-Hansen statistic of {} is above its critical value: the donors may not "
@@ -106,10 +108,16 @@ def _doubts(model: Model, group: int) -> dict[str, bool]:
     donors, moments, _, statistic, _, critical = choice.path[0, -1]
     how = procedure(spec, len(model.roster.serving(group, cohort)))
     fitted, convex = spec.constraint != "uniform", spec.constraint == "convex"
-    levels = (model.values[model.pool] - model.values[group])[:, :cohort].mean(axis=1)
+    apart = (model.values[model.pool] - model.values[group])[:, :cohort]
+    levels, net = apart.mean(axis=1), apart - apart.mean(axis=1, keepdims=True) * bool(spec.terms)
+    copies = (
+        np.abs(net - own).max(axis=1) <= 1e-10 * np.abs(apart).max()
+        for own in net[np.abs(choice.weights[0]) > USED]
+    )
     margin = 1.0 if spec.efficient or how == "sequential" else MARGIN
     return {
         "loose": fitted and (choice.exact[0] or not convex) and donors > moments + convex,
+        "twins": fitted and any(same.sum() > 1 for same in copies),
         "few": fitted and moments < FEW_MOMENTS,
         "rejected": fitted and statistic >= margin * critical,
         "level": spec.constraint != "none" and not spec.terms and abs(np.sign(levels).mean()) == 1,

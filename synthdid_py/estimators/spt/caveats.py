@@ -147,7 +147,7 @@ def set_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
             f"The confidence set has holes for {listing(holes)}. Its hull is reported; contains() "
             "tests one value of the overall effect."
         )
-    if endless:
+    if endless and not too_few(model, alpha):
         notes.append(
             f"The test rejects no large effect, on one side or both, for {listing(endless)}."
         )
