@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from synthdid_py.data.sources import as_frame, lazy_frame
-from synthdid_py.errors import OptionError, SynthdidError, listing, nearest
+from synthdid_py.errors import OptionError, SynthdidError, UnusedOptionError, listing, nearest, warn
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.options import check_choice
 from synthdid_py.report import plots
 from synthdid_py.report.tables import etable
-from synthdid_py.report.view import FitView, as_views, on_common_base
+from synthdid_py.report.view import FitView, as_views, base_note, on_common_base
 from synthdid_py.results.frames import tidy_frame
 from synthdid_py.results.result import Result
 
@@ -44,7 +44,8 @@ def compare(
     options : dict, optional
         Options by method, such as ``{"spt": {"pre_periods": 5}}``.
     **shared
-        Options for every method that has them: `cluster`, `weights`, `alpha`, `seed` and so on.
+        Options for every method that has them: `cluster`, `weights`, `alpha` and so on.
+        `seed` and `reps` go to those whose inference uses them.
 
     Returns
     -------
@@ -66,7 +67,7 @@ def compare(
     errors = []
     for name, keywords in calls.items():
         try:
-            outcomes[name] = ESTIMATORS[name](formula, data, **keywords)
+            outcomes[name] = _fit(name, formula, data, keywords, shared)
         except OptionError:
             raise
         except SynthdidError as error:
@@ -80,13 +81,26 @@ def compare(
     return Comparison(outcomes)
 
 
+def _fit(name: str, formula: str, data: Any, keywords: dict, shared: dict) -> Result:
+    """Fit one method. A shared seed or reps concerns only those that draw at random."""
+    try:
+        return ESTIMATORS[name](formula, data, **keywords)
+    except UnusedOptionError as error:
+        key = error.option
+        if key not in ("seed", "reps") or shared.get(key) != keywords[key]:
+            raise
+        return _fit(name, formula, data, {k: v for k, v in keywords.items() if k != key}, shared)
+
+
 def _calls(
     methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
     options: Mapping[str, Mapping[str, Any]],
     shared: dict[str, Any],
 ) -> dict[str, dict[str, Any]]:
     """Give each method its keywords, and refuse those that would reach none."""
-    names = [methods] if isinstance(methods, str) else list(methods)
+    if not isinstance(options, Mapping):
+        raise OptionError(f"options={options!r} must be a dict of options by method.")
+    names: list = list(methods) if pd.api.types.is_list_like(methods) else [methods]
     if not names or len(set(names)) < len(names):
         raise OptionError("methods must name each method once. For variants of one, use etable.")
     calls, known = {}, {"methods", "options"}
@@ -186,9 +200,12 @@ class Comparison(Mapping[str, Result]):
         return pd.concat({name: fit.tidy() for name, fit in self.items()}, names=["method"])
 
     def event_study(self) -> pd.DataFrame:
-        """Stack the methods' event studies, on a common base period."""
-        views = zip(self, on_common_base(as_views(list(self.values()))), strict=True)
-        tables = {name: view.events for name, view in views if not isinstance(view.events, str)}
+        """Stack the methods' event studies, on a common base period, or with a warning."""
+        pairs = zip(self, on_common_base(as_views(list(self.values()))), strict=True)
+        views = {name: view for name, view in pairs if not isinstance(view.events, str)}
+        if len(bases := base_note(list(views.values()))) > 1:
+            warn(" ".join(["The base periods differ.", *bases]))
+        tables = {name: view.events for name, view in views.items()}
         return pd.concat(tables, names=["method", "event_time"])
 
     def etable(self, *arguments: Any, notes: str | Sequence[str] = (), **options: Any) -> Any:

@@ -15,6 +15,12 @@ class OptionError(SynthdidError):
     """An option is unknown, or has a value that is wrong whatever the data."""
 
 
+class UnusedOptionError(SynthdidError):
+    """The `option` has no effect with the others, or on these data."""
+
+    option = ""
+
+
 class SolverError(SynthdidError):
     """A numerical solver did not reach its optimum, so no number is returned."""
 

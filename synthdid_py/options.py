@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from synthdid_py.errors import OptionError, SynthdidError, nearest
+from synthdid_py.errors import OptionError, UnusedOptionError, nearest
 
 MOST_REPS = 1_000_000
 
@@ -82,4 +82,6 @@ def refuse_unused(reason: str, **options: object) -> None:
     """Refuse each option that was given (is not None) although `reason` leaves it no effect."""
     for name, value in options.items():
         if value is not None:
-            raise SynthdidError(f"{name}={value!r} has no effect {reason}. Leave it out.")
+            error = UnusedOptionError(f"{name}={value!r} has no effect {reason}. Leave it out.")
+            error.option = name
+            raise error

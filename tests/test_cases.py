@@ -215,6 +215,20 @@ def test_one_treated_units_placebos_need_no_seed(name):
     assert_same(*(run(name, data, inference="placebo", seed=seed) for seed in (0, 1)))
 
 
+@placebos
+def test_placebos_take_the_shares_of_the_treated(name):
+    """Two treated units are as noisy as one, if that one has all the weight."""
+    data = simulate("aggregate").assign(w=lambda d: 1 + 1e9 * (d["unit"] == 0))
+    both, alone = (
+        run(name, rows, weights="w", inference="placebo", reps=400)
+        for rows in (data, data[data["unit"] != 1])
+    )
+    equal = run(name, data, inference="placebo", reps=400)
+    lengths = [np.ptp(fit.confint().to_numpy()) for fit in (equal, both)]
+    assert lengths[1] > 1.15 * lengths[0]  # the ratio for independent noise is 1.41
+    assert name != "sdid" or both.se().item() == pytest.approx(alone.se().item(), rel=0.1)
+
+
 @every
 def test_constant_series_and_identical_donors(name):
     data = simulate("aggregate", starts=(7,))

@@ -170,6 +170,28 @@ def test_data_that_allow_no_design():
     assert sd.design(FORMULA, BEFORE[BEFORE["time"] == 1], max_treated=1).gap == 0
 
 
+def test_a_raw_column_that_drowns_the_others_is_refused():
+    data = BEFORE.assign(z=1e8 * np.exp(np.sin(BEFORE["unit"])))
+    with pytest.raises(sd.SynthdidError, match="spreads differ"):
+        sd.design("y ~ 1 + z | unit + time", data, max_treated=3, standardize=False)
+
+
+def test_blank_periods_of_an_incomplete_unit_do_not_reach_the_fit():
+    data = BEFORE[(BEFORE["unit"] != 3) | (BEFORE["time"] < 25)].assign(
+        state=lambda d: d["unit"] % 6
+    )
+    moved = data.assign(y=data["y"] + 50 * ((data["unit"] == 3) & (data["time"] > 20)))
+    plans = [sd.design(FORMULA, d, cluster="state", blank_periods=6) for d in (data, moved)]
+    pd.testing.assert_frame_equal(*(plan.weights() for plan in plans), atol=1e-9)
+
+
+def test_dates_match_another_spelling():
+    dates = pd.Timestamp("2020-01-05") + pd.to_timedelta(7 * DATA["time"], "D")
+    text = DATA.assign(time=dates.dt.strftime("%d-%m-%Y"))
+    plan, fit = run(text)
+    assert plan.estimate(DATA.assign(time=dates), bias_correction=True).coef().equals(fit.coef())
+
+
 def test_a_budget_that_is_met_to_rounding():
     data = BEFORE.assign(cost=BEFORE["unit"] / 10)
     assert sd.design(FORMULA, data, cost="cost", budget=0.3, min_treated=2).treated == [1, 2]

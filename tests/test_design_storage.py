@@ -28,8 +28,8 @@ LABELS = {
     "text": pd.Index([f"Zürich {i}" for i in range(12)]),
     "timestamp": pd.date_range("2024-01-01", periods=12, freq="W", unit="s"),
     "nanosecond": pd.date_range("2024-01-01 00:00:00.000000001", periods=12, unit="ns"),
-    "zone": pd.date_range("2024-03-01", periods=12, freq="W", tz="Europe/Paris"),
-    "offset": pd.date_range("2024-03-01", periods=12, tz=timezone(timedelta(hours=5.5))),
+    "zone": pd.date_range("2024-03-01", periods=12, freq="W", tz="Europe/Paris", unit="us"),
+    "offset": pd.date_range("2024-03-01", periods=12, tz=timezone(timedelta(hours=5.5)), unit="us"),
     "date": pd.Index([date(2024, month, 1) for month in range(1, 13)]),
     "week": pd.period_range("2024-01-01", periods=12, freq="W-TUE"),
     "quarter": pd.period_range("2020Q1", periods=12, freq="Q-MAR"),
@@ -66,6 +66,7 @@ def test_labels_keep_their_types(kind, tmp_path):
     assert_same(copy.estimate(data), plan.estimate(data), tolerance=0)
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 cannot read the zones of dateutil 4")
 def test_a_time_zone_without_a_name_keeps_its_instants():
     weeks = pd.date_range("2024-03-01", periods=12, freq="W", tz="dateutil/Europe/Paris")
     assert list(weeks.get_indexer(labels.decode(labels.encode(weeks)))) == list(range(12))

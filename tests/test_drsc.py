@@ -296,7 +296,8 @@ def test_an_aggregate_panel_gets_equation_4_and_placebos():
 
 def test_an_aggregate_panel_with_later_adopters_as_donors():
     data = simulate("aggregate", starts=(12, 14), donors=5, periods=14)
-    fit = sd.drsc(FORMULA, data, control_group="not_yet", alpha=0.1)
+    with pytest.warns(sd.SynthdidWarning, match="few for so many donors"):
+        fit = sd.drsc(FORMULA, data, control_group="not_yet", alpha=0.1)
     expected = by_hand(state_means(data), 0, range(1, 7), 11)[11:13]
     np.testing.assert_allclose(fit.group_time().loc[12].loc[12:13, "Estimate"], expected)
     assert np.isfinite(fit.confint().to_numpy()).all()

@@ -132,4 +132,4 @@ def test_an_aggregate_panel_refuses_what_needs_micro_data():
     refused(data, "2 treated units of 6", "placebo", formula=FORMULA, inference="bootstrap")
     refused(data, "2 donors", "inference='none'", formula=FORMULA, donors=[2, 3])
     with pytest.raises(sd.SynthdidError, match="micro data"):
-        run(data, FORMULA).trend_test()
+        run(data, FORMULA, nonnegative=True).trend_test()

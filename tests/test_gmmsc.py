@@ -331,6 +331,37 @@ def test_a_gap_in_levels_is_noted():
     assert run(Y).notes == ()
 
 
+@pytest.mark.parametrize(
+    "starts, options",
+    [((40,), {"period_weights": 0.3 ** np.arange(20)}), ((40, 59), {"weights": "w"})],
+)
+def test_subsampling_sees_the_noise_of_a_period_with_most_of_the_weight(starts, options):
+    covered = []
+    for seed in range(60):
+        data = frame(table(post=20, seed=seed), starts)
+        data["w"] = 1 + 200 * (data["unit"] == 1)
+        fit = sd.gmmsc(FORMULA, data, constraint="none", instruments=TOOLS, **options)
+        covered.append(fit.pvalue().item() > 0.05)
+    assert fit.inference == "subsampling" and np.mean(covered) >= 0.87  # 3 standard errors
+
+
+def test_covariates_are_screened_on_the_pool():
+    data = frame(table())
+    data["x"] = np.random.default_rng(0).normal(size=len(data)) * ~data["unit"].between(1, 6)
+    options = {"donors": range(1, 7), "inference": "none"}
+    fit = sd.gmmsc("y ~ treat + x | unit + time", data, **options)
+    assert noted(fit, "collinear", "donor pool: x")
+    assert_same(fit, sd.gmmsc(FORMULA, data, **options))
+
+
+def test_alpha_leaves_the_estimate_and_conformal_tests_refuse_unequal_weights():
+    y = table(pre=12, post=3)
+    fits = [run(y, (12,), inference="auto", alpha=alpha) for alpha in (0.05, 0.2)]
+    assert fits[0].coef().item() == fits[1].coef().item()
+    with pytest.raises(sd.SynthdidError, match="count all their periods alike"):
+        run(y, (12,), inference="conformal", period_weights=[1, 2, 0])
+
+
 def test_loadings_far_outside_the_hull_are_noted():
     y = table(pre=100)
     assert not noted(run(y, (100,), instruments=TOOLS, intercept=True), "Sargan-Hansen")

@@ -218,6 +218,19 @@ def test_event_studies_side_by_side_share_their_base_period(starts):
         np.testing.assert_allclose(table.loc["sdid", "Estimate"], own - own[-1], atol=1e-12)
 
 
+def test_compare_warns_of_bases_that_cannot_be_aligned():
+    both = sd.compare(FORMULA, DATA, cluster="state", methods=["twfe", "csdid"], anticipation=1)
+    with pytest.warns(sd.SynthdidWarning, match="CSDID is relative to event time -2"):
+        both.event_study()
+
+
+def test_a_shared_seed_goes_to_the_methods_that_draw():
+    data = simulate("aggregate", starts=(22,), donors=10, periods=22)
+    both = sd.compare(FORMULA, data, methods=["sc", "sdid"], seed=1, reps=50)
+    assert (both["sc"].inference, both["sdid"].inference) == ("conformal", "placebo")
+    assert list(sd.compare(FORMULA, data, methods={"sc": {"seed": 1}, "twfe": {}}).failed) == ["sc"]
+
+
 def test_compare_says_what_differs_and_what_does_not_apply():
     data = simulate(starts=(5, 7))
     both = sd.compare(

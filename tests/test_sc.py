@@ -161,7 +161,9 @@ def test_too_few_donors_give_an_unbounded_interval():
     assert np.isfinite(fit.confint(0.1)).all(axis=None)
 
 
-@pytest.mark.parametrize("options", [{}, {"predictors": ["x", "y", ("y", 20)], "intercept": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"predictors": ["x", "y", ("y", 20)]}, {"intercept": True}]
+)
 def test_placebo_in_time_and_leave_one_out_equal_refits(options):
     data, _ = long_panel((25, 28))
     options = options | {"inference": "none"}
@@ -175,6 +177,21 @@ def test_placebo_in_time_and_leave_one_out_equal_refits(options):
     for unit, estimate in fit.leave_one_out()["Estimate"].iloc[:2].items():
         without = sd.sc(FORMULA, data[data["unit"] != unit], **options)
         assert estimate == pytest.approx(without.coef().iloc[0], abs=1e-6)
+
+
+def test_an_intercept_refuses_predictors_in_the_outcomes_levels():
+    with pytest.raises(sd.SynthdidError, match="predictor 'y' would match those levels"):
+        sd.sc(FORMULA, simulate("aggregate"), predictors=["x", ("y", 3)], intercept=True)
+
+
+def test_later_entrants_do_not_move_earlier_levels():
+    data = simulate(starts=(7,))
+    entrant = data[(data["unit"] == 0) & (data["time"] >= 7)].assign(unit=999)
+    near, far = (
+        sd.sc(FORMULA, pd.concat([data, entrant.assign(y=entrant["y"] + gap)]), cluster="state")
+        for gap in (0, 100)
+    )
+    assert_same(far, near)
 
 
 def test_the_search_over_v_beats_a_grid():

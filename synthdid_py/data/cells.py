@@ -96,9 +96,11 @@ def average(panel: Panel, values: Floats, group: Ints) -> Floats:
 
 
 def chained(plain: Floats, trends: Floats) -> Floats:
-    """Return the series with these one-period trends and the average level of the plain means."""
-    chain = np.pad(np.cumsum(trends, axis=1), ((0, 0), (1, 0)))
-    return chain + (plain - chain).mean(axis=1, keepdims=True)
+    """Return the series with these one-period trends, from the first plain mean on.
+
+    Any other anchor would let later data change the levels that weights are fitted to.
+    """
+    return plain[:, :1] + np.pad(np.cumsum(trends, axis=1), ((0, 0), (1, 0)))
 
 
 def effective_weights(panel: Panel) -> list[Floats]:

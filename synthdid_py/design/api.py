@@ -12,7 +12,14 @@ from synthdid_py.design.population import Reading, read_population
 from synthdid_py.design.problem import Problem, k_means
 from synthdid_py.design.solve import solve
 from synthdid_py.errors import SynthdidError, listing
-from synthdid_py.options import check_choice, check_count, check_number, checked, refuse_unused
+from synthdid_py.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    checked,
+    refuse_unused,
+)
 
 FLOOR = 0.01  # the default min_weight, where units could otherwise count as treated without weight
 
@@ -109,6 +116,7 @@ def design(
     _check_method(method, xi, clusters)
     _check_limits(min_treated, max_treated, min_weight, cost, budget)
     check_choice("unbalanced", unbalanced, "keep", "drop")
+    check_flag("standardize", standardize)
     check_count("seed", seed, 0)
     if blank_periods is not None:
         check_count("blank_periods", blank_periods, 0)

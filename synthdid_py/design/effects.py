@@ -56,6 +56,11 @@ def effects(
     facts["Inference"] = _inference(test) if tested else "none, for want of blank periods"
     notes = [*panel.notes, *_waiting(observed, len(population.periods))]
     notes += [*caveat, *_too_few(test, alpha)] if tested else []
+    if tested and kind in ("greater", "less"):
+        notes.append(
+            f"The interval is one-sided: all of alpha={alpha:g} lies beyond its finite end, "
+            "although the columns keep their two-sided names."
+        )
     path = treated @ outcomes
     return Result(
         method="SC design",

@@ -1,5 +1,6 @@
 """Read the data of a finished experiment, and refuse them unless they continue the plan's."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,9 +9,11 @@ import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.cells import cell_means, cell_notes
+from synthdid_py.data.columns import is_text
 from synthdid_py.data.formula import parse_formula
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.periods import instants
 from synthdid_py.design.population import Population
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
 
@@ -47,8 +50,6 @@ def read_experiment(
     units = population.units.get_indexer(cells.labels)
     order = np.argsort(units)
     units, outcomes = units[order], cells.means[order]
-    if panel.shape == "micro panel":
-        outcomes = _level(panel, outcomes, population.outcomes[units])
     _compare(population, units, outcomes)
 
     adopts = treated[population.units.get_indexer(panel.clusters)][panel.cluster]
@@ -95,6 +96,10 @@ def _find(periods: pd.Index, wanted: pd.Index) -> Ints:
 def _periods(panel: Panel, population: Population) -> Panel:
     """Require the plan's periods, in a row, and leave out any before them."""
     name, found = population.periods.name, _find(panel.periods, population.periods)
+    sides = panel.periods, population.periods
+    if (found < 0).any() and any(map(is_text, sides)) and any(s.dtype.kind == "M" for s in sides):
+        with suppress(SynthdidError):  # dates in another spelling
+            found = pd.Index(instants(sides[0], name)).get_indexer(instants(sides[1], name))
     if (found < 0).any():
         raise _mismatch(
             f"they lack {name} {listing(population.periods[found < 0], 3)}. Pass the periods "
@@ -154,13 +159,6 @@ def _start(panel: Panel, population: Population, start: object) -> int:
     return first
 
 
-def _level(panel: Panel, outcomes: Floats, planned: Floats) -> Floats:
-    """Take the plan's level for chained means, whose own depends on all periods in the data."""
-    if not panel.collapsed and not panel.incomplete_units().any():
-        return outcomes
-    return outcomes - (outcomes[:, : planned.shape[1]] - planned).mean(axis=1, keepdims=True)
-
-
 def _compare(population: Population, units: Ints, outcomes: Floats) -> None:
     planned = population.outcomes[units]
     given = outcomes[:, : planned.shape[1]]
@@ -173,4 +171,6 @@ def _compare(population: Population, units: Ints, outcomes: Floats) -> None:
             f"experiment. For {population.units.name} {show(population.units[units[j]])} in "
             f"{show(population.periods[t])} it was {planned[j, t]:.9g} and is now "
             f"{given[j, t]:.9g}. For those periods, use the data that the plan was made from."
+            + " If it dropped incomplete units, leave those out here too."
+            * (population.shape == "micro panel")
         )

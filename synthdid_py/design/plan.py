@@ -23,6 +23,7 @@ from synthdid_py.options import (
     check_alpha,
     check_choice,
     check_count,
+    check_flag,
     check_number,
     checked,
 )
@@ -241,6 +242,7 @@ class Plan:
             `event_study()` has the effect in each period, after the gaps of the blank periods.
         """
         check_alpha(alpha)
+        check_flag("bias_correction", bias_correction)
         check_choice("unbalanced", unbalanced, "keep", "drop")
         check_count("reps", reps, 2)
         check_count("seed", seed, 0)

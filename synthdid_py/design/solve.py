@@ -17,6 +17,7 @@ from synthdid_py.arrays import Floats
 from synthdid_py.design.objective import Objective
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.search import Limits, Search
+from synthdid_py.errors import SynthdidError
 
 OPTIMAL, TIME_LIMIT, INTERRUPTED = "optimal", "time limit", "interrupted"
 STEPS = 20  # of each picked search, between two knapsacks
@@ -66,7 +67,21 @@ def solve(problem: Problem, time_limit: float | None, progress: bool) -> Solutio
             status = TIME_LIMIT
         except KeyboardInterrupt:
             status = INTERRUPTED
-    return solver.solution(status)
+    solution = solver.solution(status)
+    _check_scale(problem, solution)
+    return solution
+
+
+def _check_scale(problem: Problem, solution: Solution) -> None:
+    """Refuse a design that only small columns could settle, where rounding has drowned them."""
+    variances = problem.population.predictors(problem.standardize).var(axis=0)
+    ratio = variances.max() / variances.min()
+    if ratio > 1e6 and solution.objective < 1e-8 * variances.sum():
+        raise SynthdidError(
+            f"With standardize=False the matched columns' spreads differ {ratio**0.5:,.0f}-fold, "
+            "so rounding in the largest hides the fit of the others. Rescale it, or leave "
+            "standardize=True."
+        )
 
 
 class _Solver:

@@ -89,18 +89,20 @@ class Blocks:
         """Return a cohort's groups and its donors, as a batch of one."""
         return np.flatnonzero(self.cells.start == cohort)[None], self.cells.never_treated[None]
 
-    def pool(self, values: Floats, groups: Ints) -> Floats:
-        """Average the groups' `values` over each row of `groups`, in proportion to their sizes."""
-        sizes = self.cells.sizes[groups] * (groups >= 0)
+    def pool(self, values: Floats, groups: Ints, sizes: Floats | None = None) -> Floats:
+        """Average the groups' `values` over each row of `groups`, by their own or given sizes."""
+        sizes = (self.cells.sizes[groups] if sizes is None else sizes) * (groups >= 0)
         return np.einsum("bn,bn...->b...", sizes / sizes.sum(axis=1)[:, None], values[groups])
 
-    def series(self, treated: Ints, donors: Ints) -> tuple[Floats, Floats]:
+    def series(
+        self, treated: Ints, donors: Ints, sizes: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Return the pooled treated series and the donors', net of the projected covariates."""
-        own, others = self.pool(self.cells.means, treated), self.cells.means[donors]
+        own, others = self.pool(self.cells.means, treated, sizes), self.cells.means[donors]
         if self.projection is None:
             return own, others
         x, slopes = self.projection.x, self.projection.slopes(donors)
-        own = own - np.einsum("bp,bpt->bt", slopes, self.pool(x, treated))
+        own = own - np.einsum("bp,bpt->bt", slopes, self.pool(x, treated, sizes))
         return own, others - np.einsum("bp,bkpt->bkt", slopes, x[donors])
 
     def average(self, gaps: Floats, sizes: Floats | None = None) -> Floats:

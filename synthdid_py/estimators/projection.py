@@ -36,6 +36,7 @@ class Projection:
         total = np.tensordot(counts, self.products, 1)
         # A covariate may not vary in some draw. The tiny ridge then sets its slope to zero.
         ridge = 1e-12 * np.diag(self.products.sum(axis=0).diagonal()[:-1])
+        ridge[:-p] = 0.0
         return np.linalg.solve(total[:, :-1, :-1] + ridge, total[:, :-1, -1:])[:, -p:, 0]
 
     def describe(self, slopes: Floats) -> str:
@@ -44,19 +45,22 @@ class Projection:
         return ", ".join(f"{name} ({slope:.3g})" for name, slope in pairs)
 
 
-def project(panel: Panel, group: Ints) -> tuple[Projection | None, list[str]]:
-    """Prepare the regression, and name the covariates that it cannot use."""
+def project(
+    panel: Panel, group: Ints, pool: Ints | None = None
+) -> tuple[Projection | None, list[str]]:
+    """Prepare the regression on the never treated, or on `pool`, and name what it drops."""
     names = np.array(panel.names.covariates, object)
     if not len(names):
         return None, []
-    donors = panel.keep(panel.start[panel.unit] == panel.n_periods)
+    used = panel.start == panel.n_periods if pool is None else np.isin(group, pool)
+    donors = panel.keep(used[panel.unit])
     residuals = _two_way_residuals(donors, np.column_stack([donors.x, donors.y]))
     keep = independent_columns(residuals[:, :-1], donors.x, donors.weight)
-    notes = []
+    notes, among = [], "never-treated units" if pool is None else "donor pool"
     if not keep.all():
         notes.append(
             "Dropped as collinear with the unit and period effects or other terms, among the "
-            f"never-treated units: {listing(names[~keep], 20)}."
+            f"{among}: {listing(names[~keep], 20)}."
         )
     if not keep.any():
         return None, notes
@@ -65,7 +69,7 @@ def project(panel: Panel, group: Ints) -> tuple[Projection | None, list[str]]:
     means = np.stack([average(panel, v, group) for v in ((x - x.mean(axis=0)) / scale).T], axis=1)
     residuals = residuals[:, np.r_[keep, True]] / np.r_[scale, 1.0]
 
-    row_group = group[panel.start == panel.n_periods][donors.unit]
+    row_group = group[used][donors.unit]
     order = np.argsort(row_group, kind="stable")
     size = panel.n_periods - 1 + residuals.shape[1]
     products = np.zeros((len(means), size, size))

@@ -18,7 +18,8 @@ from synthdid_py.inference.parallel import run
 from synthdid_py.inference.placebo import REPS, Ranks, Student, count_assignments, fit_placebos
 from synthdid_py.options import check_count, refuse_unused
 
-WINDOWS = 4  # separate windows of the treated length that "auto" wants for the end-of-sample test
+WINDOWS = 8  # separate windows of the treated length that "auto" wants for the end-of-sample test
+USUAL = reps_needed(0.05)  # "auto" ignores alpha, which must not change the estimate
 METHODS = ("end_of_sample", "ttest", "placebo", "conformal", "none")
 AVERAGE = "the average effect is zero"
 
@@ -52,7 +53,7 @@ class Model(Protocol):
     def refit(self, cohort: int, periods: Ints) -> tuple[Floats, Floats]:
         """Return the gaps and the pool's weights from fits on each row of `periods`."""
 
-    def gaps(self, cohort: int, treated: Ints, donors: Ints) -> Floats:
+    def gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats) -> Floats:
         """Fit placebos; see `inference.placebo.Fit`."""
 
     def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
@@ -127,18 +128,18 @@ def averages(blocks: Blocks) -> list[int]:
     return [0, *range(len(blocks.masks) - len(blocks.cohorts), len(blocks.masks))]
 
 
-def few_treated_periods(model: Model, alpha: float) -> bool:
+def few_treated_periods(model: Model) -> bool:
     """Say whether the pre-periods hold enough windows for the end-of-sample test."""
     first = model.blocks.cohorts[0]
     n, length = len(model.before(first)), model.blocks.n_periods - first
-    return n - length >= max(reps_needed(alpha) - 1, (WINDOWS - 1) * length, model.least)
+    return n - length >= max(USUAL - 1, (WINDOWS - 1) * length, model.least)
 
 
-def enough_placebos(model: Model, alpha: float) -> bool:
-    """Say whether placebos can give a bounded interval."""
+def enough_placebos(model: Model) -> bool:
+    """Say whether placebos can give a bounded 95% interval."""
     sizes = [model.blocks.roles(cohort)[0].size for cohort in model.blocks.cohorts]
     spare = len(model.pool) - sum(sizes)
-    return spare > 0 and count_assignments([*sizes, spare]) >= reps_needed(alpha)
+    return spare > 0 and count_assignments([*sizes, spare]) >= USUAL
 
 
 def in_batches(task: Callable[[Ints], Floats], rows: Ints, blocks: Blocks, work: Work) -> Floats:
@@ -248,12 +249,13 @@ def placebo(model: Model, work: Work) -> Inference:
     start = np.where(blocks.cells.start < n, blocks.cells.start, n + 1)
     start[model.pool] = n
     placebos = fit_placebos(
-        model.gaps, start, n, way_out="Use inference='ttest' or 'end_of_sample'.",
+        model.gaps, start, blocks.cells.sizes, n,
+        way_out="Use inference='ttest' or 'end_of_sample'.",
         reps=work.reps or REPS, seed=work.seed, n_jobs=work.n_jobs, progress=work.progress,
         batch=blocks.batch,
     )  # fmt: skip
     own = blocks.reported(model.own_gaps)
-    draws = blocks.reported(placebos.gaps, placebos.sizes(blocks.cells.sizes))
+    draws = blocks.reported(placebos.gaps)
     leads = 1 + np.flatnonzero(blocks.event_times < 0)
     draws[:, leads] = draws[:, leads + len(blocks.masks)] = np.nan
     notes = (*placebos.notes(work.alpha, work.reps is not None), *blocks.placebo_notes())
@@ -283,18 +285,24 @@ def conformal_tests(model: Model) -> Conformal:
 
 def conformal(model: Model, work: Work) -> Inference:
     """Invert the conformal tests."""
+    weights = model.blocks.masks[0]
+    if np.ptp(weights[weights > 0].astype(float)):
+        raise SynthdidError(
+            "Conformal tests count all their periods alike, so period_weights may only choose "
+            "periods. Make the positive ones equal, or use inference='end_of_sample'."
+        )
     tests = conformal_tests(model)
     flags = ("the conformal interval assumes a constant effect.",) * int(tests.masks[0].sum() > 1)
     null = "no effect in any treated period; the interval is for a constant effect"
     return Inference(tests, "conformal, moving blocks", null, (*tests.notes(work.alpha),), flags)
 
 
-def choose(model: Model, alpha: float) -> str:
+def choose(model: Model) -> str:
     """Choose the end-of-sample test if it has enough windows, else placebos, else the t-test."""
-    if few_treated_periods(model, alpha):
+    if few_treated_periods(model):
         return "end_of_sample"
     n = len(model.before(model.blocks.cohorts[0]))
-    if enough_placebos(model, alpha):
+    if enough_placebos(model):
         return "placebo"
     splits = n >= 2 * crossfit.FOLDS and n - n // crossfit.FOLDS >= model.least
     return "ttest" if splits else "end_of_sample"

@@ -12,10 +12,10 @@ from synthdid_py.errors import SynthdidError, count
 from synthdid_py.inference.inversion import rank_needed, reps_needed
 from synthdid_py.inference.parallel import run
 
-Fit = Callable[[int, Ints, Ints], Floats]
+Fit = Callable[[int, Ints, Ints, Floats], Floats]
 """An estimator on a batch of blocks. It takes the first treated period, the treated groups
-(batch, n) and the donors (batch, k), and returns the gaps, treated less counterfactual, in every
-period (batch, periods)."""
+(batch, n), the donors (batch, k) and the sizes (n,) by which to pool the treated. It returns the
+gaps, treated less counterfactual, in every period (batch, periods)."""
 
 REPS = 500
 
@@ -34,10 +34,17 @@ def assignments(sizes: Sequence[int], reps: int, seed: int) -> tuple[Ints, bool]
     """
     n = sum(sizes)
     if count_assignments(sizes) <= max(reps + 1, n):
-        return np.array(list(_splits(tuple(range(n)), sizes))), True
+        roles = np.split(np.array(list(_splits(tuple(range(n)), sizes))), np.cumsum(sizes), axis=1)
+        return np.hstack([*map(_rotated, roles[:-2]), roles[-2]]), True
     orders = np.tile(np.arange(n), (reps + 1, 1))
     orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
     return orders, False
+
+
+def _rotated(items: Ints) -> Ints:
+    """Turn each row by one more step, since the places within a role may differ in weight."""
+    rows, places = np.indices(items.shape)
+    return items[rows, (rows + places) % items.shape[1]]
 
 
 def _splits(items: tuple[int, ...], sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
@@ -75,10 +82,6 @@ class Placebos:
         """Whether one group is treated. Only then are the placebos distinct enough for `Ranks`."""
         return sum(own.shape[1] for own in self.treated) == 1
 
-    def sizes(self, sizes: Floats) -> Floats:
-        """Sum the groups' sizes to those of the placebo cohorts: (placebos, cohorts)."""
-        return np.column_stack([sizes[own].sum(axis=1) for own in self.treated])
-
     def describe(self) -> str:
         """Say which placebos were fitted."""
         if self.singles:
@@ -103,6 +106,7 @@ class Placebos:
 def fit_placebos(
     fit: Fit,
     start: Ints,
+    group_sizes: Floats,
     n_periods: int,
     *,
     way_out: str,
@@ -114,8 +118,9 @@ def fit_placebos(
 ) -> Placebos:
     """Refit with donors in the treated groups' places, and the treated groups left out.
 
-    `start` is each group's first treated period, `n_periods` for a donor. `way_out` ends the error
-    for too few donors. `fit` gets at most `batch` blocks at a time.
+    `start` is each group's first treated period, `n_periods` for a donor. A stand-in takes the size
+    of the group that it replaces, because unequal shares make an average noisier. `way_out` ends
+    the error for too few donors. `fit` gets at most `batch` blocks at a time.
     """
     donors = np.flatnonzero(start == n_periods)
     cohorts, sizes = np.unique(start[start < n_periods], return_counts=True)
@@ -132,7 +137,8 @@ def fit_placebos(
     def task(first: int) -> Floats:
         rows = slice(first, first + batch)
         pairs = zip(cohorts.tolist(), treated, strict=True)
-        return np.stack([fit(cohort, own[rows], pool[rows]) for cohort, own in pairs], axis=1)
+        gaps = [fit(g, own[rows], pool[rows], group_sizes[start == g]) for g, own in pairs]
+        return np.stack(gaps, axis=1)
 
     gaps = np.concatenate(run(task, range(0, len(pool), batch), n_jobs, progress, "Placebos"))
     return Placebos(gaps, treated, len(donors), count_assignments(roles), complete)

@@ -31,15 +31,34 @@ def shrinkage(length: int, n: int) -> float:
     return math.sqrt(length / (n - length))
 
 
-def noise_of_sum(terms: Floats) -> tuple[float, int]:
-    """Return the standard error of the sum of serially correlated `terms`, and its df.
-
-    The long-run variance comes from the lowest cosine frequencies (Lazarus and others, 2018).
-    """
-    n = len(terms)
+def long_run_variance(series: Floats) -> tuple[float, int]:
+    """Return it and its df, from the lowest cosine frequencies (Lazarus and others, 2018)."""
+    n = len(series)
     df = max(2, int(0.4 * n ** (2 / 3)))
     cosines = np.cos(np.pi * np.outer(np.arange(1, df + 1), np.arange(n) + 0.5) / n)
-    return math.sqrt(2 * ((cosines @ terms) ** 2).mean()), df
+    return 2 * float(((cosines @ (series - series.mean())) ** 2).mean()) / n, df
+
+
+def noise_of_average(gaps: Floats, shares: Floats, before: list[Ints]) -> tuple[float, float]:
+    """Return the standard error of ``(shares * gaps).sum()``, both (cohorts, periods), and its df.
+
+    A cohort's variance comes from its unweighted gaps in the periods that count or, if those are
+    too few, in its periods `before` adoption. These also give the correlations between cohorts.
+    """
+    counted = [np.flatnonzero(own) for own in shares]
+    periods = [own if len(own) >= LEAST_POST else b for own, b in zip(counted, before, strict=True)]
+    pairs = zip(gaps, periods, strict=True)
+    variance, df = np.array([long_run_variance(own[t]) for own, t in pairs]).T
+    early = gaps[:, before[0]] - gaps[:, before[0]].mean(axis=1, keepdims=True)
+    early /= np.linalg.norm(early, axis=1, keepdims=True).clip(1e-300)
+    correlation = early @ early.T
+    np.fill_diagonal(correlation, 1.0)
+    scaled = shares * np.sqrt(variance)[:, None]
+    covariance = correlation * (scaled @ scaled.T)
+    if not covariance.any():
+        return 0.0, float(df.min())
+    parts = covariance.diagonal() / covariance.trace()
+    return math.sqrt(max(covariance.sum(), 0.0)), 1 / float((parts**2 / df).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +71,7 @@ class Subsampling:
     estimate: float
     shifts: Floats
     noise: float
-    df: int
+    df: float
 
     @property
     def se(self) -> Floats:

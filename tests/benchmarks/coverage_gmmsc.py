@@ -32,6 +32,8 @@ DESIGNS = [
     ("gmmsc", "hull", 20, 20, (12,), 5),
     ("gmmsc", "hull", 10, 20, (12,), 5),
     ("gmmsc", "all", 20, 19, (50, 60), 30),
+    ("gmmsc", "hull", 10, 20, (80,), 10),
+    ("gmmsc", "all", 20, 18, (50, 68, 69), 20),
     ("factor", "all", 30, 0, (50,), 30),
     ("factor", "all", 30, 0, (40,), 3),
     ("factor", "hull", 10, 0, (50,), 30),
@@ -72,7 +74,7 @@ def pvalues(model):
         found["subsampling"] = testing.subsampling_tests(model, None, WORK)[0][0]
     if n - after >= 18:
         found["end_of_sample"] = refits.window_tests(model, [0], WORK)[0]
-    if refits.enough_placebos(model, WORK.alpha):
+    if refits.enough_placebos(model):
         found["placebo"] = refits.placebo(model, WORK).tests
     values = {name: tests.pvalues()[0] for name, tests in found.items()}
     if n + after >= 20:
@@ -117,7 +119,7 @@ def main(runs=1000):
         choose = testing.choose if estimator == "gmmsc" else refits.choose
         rows[design] = {
             "runs": len(found),
-            "auto": choose(model, WORK.alpha),
+            "auto": choose(model),
             **(pd.DataFrame(found) > 0.05).mean(),
         }
     table = pd.DataFrame.from_dict(rows, orient="index")

@@ -18,6 +18,7 @@ def main(runs):
         "placebo, 2 treated, 7 donors": (block(2, 7), {}),
         "placebo, 3 treated, 12 donors": (block(3, 12), {}),
         "placebo, staggered 3, 30 donors": ({"starts": (12, 15, 17), "donors": 30}, {"reps": 99}),
+        "placebo, 1 of 5 treated 20 times as large": (block(5, 35), {"weights": "w", "reps": 99}),
         "placebo, intercept, penalty": (block(1, 19), {"intercept": True, "penalty": 0.1}),
         "placebo, growing effect": (block(1, 19, growth=1), {}),
         "conformal": (long, conformal),

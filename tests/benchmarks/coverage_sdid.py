@@ -28,7 +28,7 @@ def factor_panel(seed, starts, donors, periods=20, size=1, noisier=1.0, growth=0
     event = time - np.r_[starts, np.full(donors, periods)][state]
     x, effect = rng.normal(size=len(time)), (event >= 0) * (1 + growth * event)
     y = means[state, time] + slope * x + effect + (size > 1) * rng.normal(size=len(time))
-    columns = {"y": y, "x": x, "treat": event >= 0, "effect": effect}
+    columns = {"y": y, "x": x, "treat": event >= 0, "effect": effect, "w": 1 + 19 * (state == 0)}
     return pd.DataFrame({"unit": state * size + member, "state": state, "time": time, **columns})
 
 
@@ -65,6 +65,7 @@ def main(runs):
         **{f"placebo, 1 treated, {k} donors": (block(1, k), placebo) for k in (5, 10, 19, 40)},
         "placebo, 2 treated, 7 donors": (block(2, 7), placebo),
         "placebo, staggered 6, 30 donors": (staggered, placebo | {"reps": 50}),
+        "placebo, 1 of 5 treated 20 times as large": (block(5, 35), {"weights": "w", "reps": 99}),
         "placebo, treated twice as noisy": (block(1, 30, noisier=2), placebo),
         "placebo, projected": (block(1, 30, slope=1), {"formula": COVARIATE}),
         "placebo, collapse=False": (block(1, 20, size=3), {"collapse": False}),

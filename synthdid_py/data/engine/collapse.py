@@ -162,7 +162,7 @@ def _micro(
         extra["#size"] = covariances[group, n, n]
     panel = replace(
         cells,
-        y=_chained(plain, late - early).ravel() + query.level,
+        y=chained(plain, late - early).ravel() + query.level,
         treated=(time >= start[group]) * 1.0,
         x=np.empty((len(time), 0)),
         weight=totals["all"].ravel(),
@@ -177,14 +177,6 @@ def _micro(
         collapsed_unit=unit,
     )
     return panel.keep(~ended.ravel())  # without the clusters that have no unit left
-
-
-def _chained(plain: Floats, trends: Floats) -> Floats:
-    """Chain each series over the periods before its NaN end."""
-    series, lengths = plain.copy(), (~np.isnan(plain)).sum(axis=1)
-    for n in np.unique(lengths[lengths > 0]):
-        series[lengths == n, :n] = chained(plain[lengths == n, :n], trends[lengths == n, : n - 1])
-    return series
 
 
 def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:

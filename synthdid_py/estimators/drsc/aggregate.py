@@ -8,6 +8,7 @@ import pandas as pd
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.cells import Cells
 from synthdid_py.data.panel import Panel
+from synthdid_py.errors import warn
 from synthdid_py.estimators.drsc import diagnostics, effects, notes
 from synthdid_py.estimators.drsc.effects import Effects
 from synthdid_py.estimators.drsc.moment import Totals
@@ -19,6 +20,7 @@ from synthdid_py.inference.placebo import Placebos, Ranks, Student, fit_placebos
 from synthdid_py.results.frames import tidy_frame
 from synthdid_py.results.sample import Sample
 
+CROWDED = 0.1  # the share by which the variance may exceed that of the placebos
 NO_ROWS = "An aggregate panel has no sampling error within clusters; this needs micro data."
 
 
@@ -30,11 +32,10 @@ class Series:
     pools: list[Comparison]
     weighting: Weighting
 
-    def totals(self, pool: Comparison, treated: Ints, donors: Ints) -> Totals:
+    def totals(self, pool: Comparison, treated: Ints, donors: Ints, sizes: Floats) -> Totals:
         """Compare a batch of cohorts (batch, n) with their donors (batch, k)."""
-        y, sizes = self.cells.means[:, : pool.stop], self.cells.sizes[treated]
-        y, mass, base = y - self.cells.means.mean(), sizes.sum(axis=1), pool.start - 1
-        own = np.einsum("bn,bnt->bt", sizes / mass[:, None], y[treated])
+        y, base = self.cells.means[:, : pool.stop] - self.cells.means.mean(), pool.start - 1
+        own, mass = np.average(y[treated], 1, sizes), np.full(len(treated), sizes.sum())
         weights = self.weighting(y[donors, : pool.start], own[:, : pool.start])
         gaps = (own[:, None] - y[donors]).transpose(1, 2, 0)
         by_donor = mass * (gaps - gaps[:, [base]])
@@ -47,12 +48,12 @@ class Series:
             mass * weights.T,
         )
 
-    def gaps(self, start: int, treated: Ints, never: Ints) -> Floats:
+    def gaps(self, start: int, treated: Ints, never: Ints, sizes: Floats) -> Floats:
         """Fit placebo cohorts, which keep the real cohort's later adopters as donors."""
         gaps = np.zeros((len(treated), len(self.cells.periods)))
         for pool in (p for p in self.pools if p.start == start):
             later = np.tile(np.setdiff1d(pool.donors, self.cells.never_treated), (len(never), 1))
-            totals = self.totals(pool, treated, np.hstack([never, later]))
+            totals = self.totals(pool, treated, np.hstack([never, later]), sizes)
             gaps[:, pool.first : pool.stop] = (totals.effect / totals.mass)[pool.first :].T
         return gaps
 
@@ -72,20 +73,36 @@ def _test(values: Floats, placebos: Placebos | None) -> Ranks | Student:
     return Ranks(estimate, draws) if placebos.singles else Student.of(estimate, draws, placebos)
 
 
+def _crowding(cells: Cells, pools: list[Comparison]) -> dict[str, str]:
+    """Warn if least squares is much noisier on all donors than on the fewer that placebos have.
+
+    A forecast's variance is inversely proportional to the pre-periods less the donors.
+    """
+    spare = min(pool.start - len(pool.donors) for pool in pools)
+    if len(cells.start) - len(cells.never_treated) <= CROWDED * spare:
+        return {}
+    note = (
+        "The pre-periods are few for so many donors. The placebos have fewer donors and so are "
+        "less noisy, which can make the intervals too short. Use nonnegative=True or ridge=."
+    )
+    return {"the placebo intervals may be too short, for want of pre-periods.": warn(note)}
+
+
 def fit_aggregate(
     panel: Panel, cells: Cells, pools: list[Comparison], weighting: Weighting, request: Request
 ) -> DrscResult:
     """Estimate every effect, and refit with donors in the treated units' places."""
     series, alpha, tested = Series(cells, pools, weighting), request.alpha, request.draws > 0
+    members = {p: np.flatnonzero(cells.start == p.start) for p in pools}
     totals = {
-        p: series.totals(p, np.flatnonzero(cells.start == p.start)[None], p.donors[None])
-        for p in pools
+        p: series.totals(p, own[None], p.donors[None], cells.sizes[own])
+        for p, own in members.items()
     }
     table = Effects.of(totals, 1e-9 * panel.y.std())
     inference, placebo_notes, placebos = "none", [], None
     if tested:
         placebos = fit_placebos(
-            series.gaps, cells.start, len(cells.periods),
+            series.gaps, cells.start, cells.sizes, len(cells.periods),
             way_out="Use micro data with cluster=, or inference='none' for the estimate alone.",
             reps=request.draws, seed=request.seed, n_jobs=request.n_jobs, progress=request.progress,
         )  # fmt: skip
@@ -104,6 +121,8 @@ def fit_aggregate(
     singular = any(weighting.singular(centred[p.donors, : p.start]) for p in pools)
     findings = diagnostics.explosion_findings(size) | diagnostics.weight_findings(size, singular)
     findings |= notes.theory_findings(weighting)
+    if tested and not (weighting.nonnegative or weighting.ridge):
+        findings |= _crowding(cells, pools)
     main = table.mean(table.post)[None]
     return DrscResult(
         method=METHOD,

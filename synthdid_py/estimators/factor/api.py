@@ -104,7 +104,7 @@ def factor(
     panel, blocks, _ = make_blocks(panel, f"factor with factors={factors!r}", least, unbalanced)
     model = Model(blocks, factors, bool(fixed_effects))
     doubts = _doubts(model)
-    inference = refits.choose(model, alpha) if inference == "auto" else inference
+    inference = refits.choose(model) if inference == "auto" else inference
     refits.check_settings(inference, folds, work)
     found = refits.infer(model, inference, folds, work)
     return Result(

@@ -143,9 +143,9 @@ class Model:
         """Return the gaps and weights from regressions on each row of `periods`."""
         return self._solve(self.series[cohort], periods)[:2]
 
-    def gaps(self, cohort: int, treated: Ints, donors: Ints) -> Floats:
+    def gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats) -> Floats:
         """Fit placebos, each with the factors of its own donors."""
-        own, others = self.blocks.series(treated, donors)
+        own, others = self.blocks.series(treated, donors, sizes)
         parts, periods = decompose(others, self.fixed_effects), self.before(cohort)[None]
         return impute(own, parts, periods, self.factors, self.fixed_effects).gaps
 

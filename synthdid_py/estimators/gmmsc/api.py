@@ -1,6 +1,7 @@
 """The public function `gmmsc`."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from synthdid_py.data.moments import build_for_cells
@@ -12,6 +13,7 @@ from synthdid_py.estimators.gmmsc.model import Model
 from synthdid_py.estimators.gmmsc.request import check_model, make_spec
 from synthdid_py.estimators.gmmsc.result import GmmscResult
 from synthdid_py.estimators.gmmsc.roles import make_roster, split_short
+from synthdid_py.estimators.projection import project
 from synthdid_py.estimators.sc.predictors import Wanted, parse, read
 from synthdid_py.options import (
     check_alpha,
@@ -136,12 +138,16 @@ def gmmsc(
     whole = build_for_cells(formula, data, cluster, weights, unbalanced == "drop", extra=extra)
     panel, short = (whole, []) if unbalanced == "drop" else split_short(whole)
     panel, blocks, group = make_blocks(panel, "gmmsc", 2 + spec.terms + lags, unbalanced)
-    traits, skipped = read(panel, group, blocks.cells.labels, wanted) if wanted else (None, [])
+    roster = make_roster(blocks.cells, short, donors, instruments)
+    if blocks.projection is not None and len(roster.pool) < len(blocks.cells.never_treated):
+        projection, dropped = project(panel, group, roster.pool)
+        panel, blocks = panel.noting(*dropped), replace(blocks, projection=projection)
+    traits, skipped = read(panel, group, blocks.cells.labels, wanted, bool(spec.terms))
     blocks = blocks if period_weights is None else weigh_periods(blocks, period_weights)
-    model = Model(blocks, make_roster(blocks.cells, short, donors, instruments), spec, traits)
+    model = Model(blocks, roster, spec, traits)
     check_model(model)
 
-    inference = testing.choose(model, alpha) if inference == "auto" else inference
+    inference = testing.choose(model) if inference == "auto" else inference
     found = testing.infer(model, inference, block_length, folds, work)
     weighted = {} if period_weights is None else {"Average": "treated periods by period_weights"}
     return GmmscResult(

@@ -91,13 +91,12 @@ class Model:
             gaps[g] = fit_blocks(self._series(g), periods, blocks, donors, self.spec)
         return self._pooled(cohort, gaps)
 
-    def gaps(self, cohort: int, treated: Ints, donors: Ints) -> Floats:
+    def gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats) -> Floats:
         """Select and fit for placebos, each with its real group's instrument-only units."""
-        sizes, total = self.blocks.cells.sizes[treated], np.zeros((len(treated), 1))
-        for g, stand_ins, size in zip(self._members(cohort), treated.T, sizes.T, strict=True):
-            series = self._series(g, np.column_stack([stand_ins, donors]))
-            total = total + size[:, None] * fit(series, self.before(cohort)[None], self.spec).gaps
-        return total / sizes.sum(axis=1, keepdims=True)
+        pairs = zip(self._members(cohort), treated.T, strict=True)
+        series = (self._series(g, np.column_stack([own, donors])) for g, own in pairs)
+        gaps = [fit(own, self.before(cohort)[None], self.spec).gaps for own in series]
+        return np.average(gaps, 0, sizes)
 
     def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
         """Take `effect` out, and fit on all of `periods` with the units untreated throughout."""

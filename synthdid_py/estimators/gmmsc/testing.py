@@ -15,12 +15,12 @@ from synthdid_py.options import refuse_unused
 LONG_BEFORE, LONG_AFTER = 20, 10  # the periods that "auto" wants for subsampling
 
 
-def choose(model: Model, alpha: float) -> str:
+def choose(model: Model) -> str:
     """Settle ``inference="auto"`` from the numbers of periods, and of donors if those are few."""
-    blocks, other = model.blocks, refits.choose(model, alpha)
+    blocks, other = model.blocks, refits.choose(model)
     before, after = len(model.before(blocks.cohorts[0])), (blocks.masks[0] > 0).sum(axis=1)
     long = before >= LONG_BEFORE and after.max() >= LONG_AFTER
-    return "subsampling" if long and not refits.few_treated_periods(model, alpha) else other
+    return "subsampling" if long and not refits.few_treated_periods(model) else other
 
 
 def subsampling_tests(model: Model, length: int | None, work: Work) -> tuple[dict[int, Tests], int]:
@@ -41,12 +41,11 @@ def subsampling_tests(model: Model, length: int | None, work: Work) -> tuple[dic
         miss = own[periods].mean()  # a bias that the blocks share, and so cannot show
         changes.append(np.concatenate([change + miss, change - miss]))
     estimate, shifts = blocks.average(gaps), blocks.average(np.stack(changes, axis=1))
-    deviations, tests = gaps - estimate[-len(gaps) :, None], {}
+    tests = {}
     for row in refits.averages(blocks):
         cells = refits.shares(blocks, row)
-        terms = (cells * deviations).sum(axis=0)[cells.any(axis=0)]
-        if len(terms) >= blockwise.LEAST_POST:
-            noise = blockwise.noise_of_sum(terms)
+        if cells.any(axis=0).sum() >= blockwise.LEAST_POST:
+            noise = blockwise.noise_of_average(gaps, cells, before)
             tests[row] = blockwise.Subsampling(estimate[row], shifts[:, row], *noise)
     return dict(tests), lengths[0]
 
@@ -92,4 +91,8 @@ def infer(model: Model, name: str, length: int | None, folds: int | None, work: 
     if name == "subsampling":
         return subsampling(model, length, work)
     refuse_unused(f"with inference={name!r}", block_length=length)
-    return conformal(model, work) if name == "conformal" else refits.infer(model, name, folds, work)
+    if name == "conformal":
+        return conformal(model, work)
+    found = refits.infer(model, name, folds, work)
+    plain = "roles(), selection() and unit_effects() show the fit on all pre-periods."
+    return found._replace(notes=(*found.notes, plain)) if name == "ttest" else found

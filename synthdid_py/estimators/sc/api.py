@@ -112,7 +112,7 @@ def sc(
     panel = build_for_cells(formula, data, cluster, weights, unbalanced == "drop", extra=extra)
     least = 2 if intercept or solver == "synthdid" else 1
     panel, blocks, group = make_blocks(panel, "sc", least, unbalanced)
-    traits, skipped = read(panel, group, blocks.cells.labels, wanted) if wanted else (None, [])
+    traits, skipped = read(panel, group, blocks.cells.labels, wanted, bool(intercept))
     model = Model(blocks, traits, bool(intercept), float(penalty), solver)
 
     inference = testing.choose(model, alpha) if inference == "auto" else inference

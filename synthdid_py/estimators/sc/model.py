@@ -54,16 +54,19 @@ class Model:
         apart = [distances(*pair, g, self.intercept)[:, :g] for g, pair in self.series.items()]
         return float(np.median(np.sqrt([(a**2).mean(axis=1) for a in apart]))) or 1.0
 
-    def gaps(self, cohort: int, treated: Ints, donors: Ints) -> Floats:
+    def gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None) -> Floats:
         """Return the treated series less its synthetic control."""
-        return self.solve(cohort, treated, donors).gaps
+        return self.solve(cohort, treated, donors, sizes).gaps
 
-    def solve(self, cohort: int, treated: Ints, donors: Ints) -> Solution:
+    def solve(
+        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None
+    ) -> Solution:
         """Fit a batch of blocks that adopt in period `cohort`."""
-        own, others = self.blocks.series(treated, donors)
+        own, others = self.blocks.series(treated, donors, sizes)
         apart, matches = distances(own, others, cohort, self.intercept), []
         if self.predictors is not None:
-            traits = _standardized(self.blocks, self.predictors.before(cohort), treated, donors)
+            values = self.predictors.before(cohort)
+            traits = _standardized(values, self.blocks.pool(values, treated, sizes), donors)
             pairs = zip(traits, apart[..., :cohort], strict=True)
             matches = [nested_weights(x, y, self.penalty) for x, y in pairs]
             weights = np.array([match.weights for match in matches])
@@ -95,8 +98,8 @@ class Model:
         return replace(model, predictors=self.predictors.keep(known))
 
 
-def _standardized(blocks: Blocks, values: Floats, treated: Ints, donors: Ints) -> Floats:
+def _standardized(values: Floats, own: Floats, donors: Ints) -> Floats:
     """Return the donors' predictors less the treated's, in standard deviations of the block."""
-    apart = values[donors] - blocks.pool(values, treated)[:, None]
+    apart = values[donors] - own[:, None]
     scale = np.pad(apart, ((0, 0), (0, 1), (0, 0))).std(axis=1, ddof=1, keepdims=True)
     return apart / np.where(scale > 1e-12 * np.abs(values).max(axis=0), scale, np.inf)

@@ -58,9 +58,21 @@ def _as_list(when: object) -> list:
 
 
 def read(
-    panel: Panel, group: Ints, labels: pd.Index, wanted: list[tuple[str, list | None]]
-) -> tuple[Predictors, list[str]]:
+    panel: Panel,
+    group: Ints,
+    labels: pd.Index,
+    wanted: list[tuple[str, list | None]],
+    intercept: bool,
+) -> tuple[Predictors | None, list[str]]:
     """Sum the predictors by cell, and say what was skipped or dropped."""
+    if not wanted:
+        return None, []
+    if intercept and any(column == panel.names.outcome for column, _ in wanted):
+        raise SynthdidError(
+            f"An intercept allows a gap in levels, but the predictor {panel.names.outcome!r} would "
+            "match those levels. Leave out one of the two, or use a column that holds the outcome "
+            "less each unit's mean before adoption."
+        )
     n, first = panel.n_periods, int(panel.cohorts[0])
     cell, size = group[panel.unit] * n + panel.time, len(labels) * n
     names, sums, totals, gappy = [], [], [], []

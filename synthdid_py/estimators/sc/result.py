@@ -47,9 +47,9 @@ class ScResult(Result):
         `Pr(>=Ratio)` is the p-value of Abadie, Diamond and Hainmueller (2010) for no effect at all.
         """
         blocks, placebos = self._model.blocks, self._fitted_placebos()
-        gaps, sizes = testing.with_placebos(self._model, placebos)
-        before = testing.pre_rmspe(blocks, gaps, sizes)[:, 0]
-        after = np.sqrt(blocks.average(gaps**2, sizes)[:, 0])
+        gaps = testing.with_placebos(self._model, placebos)
+        before = testing.pre_rmspe(blocks, gaps)[:, 0]
+        after = np.sqrt(blocks.average(gaps**2)[:, 0])
         exact = before <= testing.EXACT * self._model.spread
         ratio = np.where(exact, np.inf, after / np.where(exact, 1.0, before))
         own = np.hstack([blocks.roles(cohort)[0] for cohort in blocks.cohorts])
@@ -59,7 +59,7 @@ class ScResult(Result):
             names = pd.Index([listing(labels[row], len(row)) for row in groups], name=labels.name)
         columns = {
             "Treated": np.arange(len(gaps)) == 0,
-            "Estimate": blocks.average(gaps, sizes)[:, 0],
+            "Estimate": blocks.average(gaps)[:, 0],
             "Pre RMSPE": before,
             "Post RMSPE": after,
             "Ratio": ratio,
@@ -73,7 +73,7 @@ class ScResult(Result):
         from matplotlib.ticker import MaxNLocator
 
         blocks = self._model.blocks
-        paths = blocks.average(*testing.with_placebos(self._model, self._fitted_placebos()))
+        paths = blocks.average(testing.with_placebos(self._model, self._fitted_placebos()))
         times = blocks.event_times
         paths = paths[:, 1 : 1 + len(times)]
         figure, ax = plots.canvas(ax)

@@ -53,12 +53,12 @@ def placebo(
     blocks, searched = model.blocks, model.predictors is not None
     other = "none" if searched or model.solver != "exact" else "conformal"
     placebos = fit_placebos(
-        model.gaps, blocks.cells.start, blocks.n_periods, way_out=f"Use inference={other!r}.",
-        reps=reps or (SEARCHED_REPS if searched else REPS), seed=seed, n_jobs=n_jobs,
-        progress=progress, batch=1 if searched else blocks.batch,
+        model.gaps, blocks.cells.start, blocks.cells.sizes, blocks.n_periods,
+        way_out=f"Use inference={other!r}.", reps=reps or (SEARCHED_REPS if searched else REPS),
+        seed=seed, n_jobs=n_jobs, progress=progress, batch=1 if searched else blocks.batch,
     )  # fmt: skip
-    gaps, sizes = with_placebos(model, placebos)
-    estimates = blocks.reported(gaps, sizes)
+    gaps = with_placebos(model, placebos)
+    estimates = blocks.reported(gaps)
     own, draws = estimates[0], estimates[1:]
     fitted = ~(blocks.masks & blocks.masks[0]).any(axis=(1, 2))  # the event times before adoption
     draws[:, np.tile(fitted, 2)] = np.nan
@@ -67,7 +67,7 @@ def placebo(
         tests = Student.of(own, draws, placebos)
         description = f"placebo standard errors, {placebos.describe()}; t({tests.df[0]:,.0f})"
         return Inference(tests, description, notes, placebos)
-    misfit, statistic = np.tile(pre_rmspe(blocks, gaps, sizes), 2), "effect"
+    misfit, statistic = np.tile(pre_rmspe(blocks, gaps), 2), "effect"
     if misfit.min() > EXACT * model.spread:
         draws, statistic = draws * misfit[0] / misfit[1:], "effect over pre-period RMSPE"
     else:
@@ -79,18 +79,16 @@ def placebo(
     return Inference(Ranks(own, draws), description, notes, placebos)
 
 
-def with_placebos(model: Model, placebos: Placebos) -> tuple[Floats, Floats]:
-    """Return the gaps and cohort sizes of the real data, followed by those of the placebos."""
-    blocks = model.blocks
-    gaps = np.concatenate([model.own_gaps[None], placebos.gaps])
-    return gaps, np.vstack([blocks.sizes, placebos.sizes(blocks.cells.sizes)])
+def with_placebos(model: Model, placebos: Placebos) -> Floats:
+    """Return the gaps of the real data, followed by those of the placebos."""
+    return np.concatenate([model.own_gaps[None], placebos.gaps])
 
 
-def pre_rmspe(blocks: Blocks, gaps: Floats, sizes: Floats | None = None) -> Floats:
+def pre_rmspe(blocks: Blocks, gaps: Floats) -> Floats:
     """Return, for each estimand, the root mean squared gap of its cohorts before adoption."""
     before = ~blocks.masks[0]
     squares = (gaps**2 * before).sum(axis=-1, keepdims=True) / before.sum(axis=1, keepdims=True)
-    return np.sqrt(blocks.average(np.broadcast_to(squares, gaps.shape), sizes))
+    return np.sqrt(blocks.average(np.broadcast_to(squares, gaps.shape)))
 
 
 def conformal_tests(model: Model) -> Conformal:

@@ -46,13 +46,16 @@ class Model:
             self.noise[cohort] = noise_level(series, cohort)
             self.zeta[cohort] = unit_penalty(series, cohort, treated.size)
 
-    def gaps(self, cohort: int, treated: Ints, donors: Ints) -> Floats:
+    def gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None) -> Floats:
         """Return the gaps, relative to their time-weighted mean before adoption."""
-        return self.solve(cohort, treated, donors).gaps
+        return self.solve(cohort, treated, donors, sizes).gaps
 
-    def solve(self, cohort: int, treated: Ints, donors: Ints) -> Solution:
+    def solve(
+        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None
+    ) -> Solution:
         """Fit a batch of blocks that adopt in period `cohort`."""
-        own, others = self.blocks.pool(self.values, treated), self.values[donors].swapaxes(1, 2)
+        own = self.blocks.pool(self.values, treated, sizes)
+        others = self.values[donors].swapaxes(1, 2)
         present = donors >= 0
         slopes = np.empty((len(own), 0))
         if self.projection is not None:

@@ -9,7 +9,7 @@ from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.estimators.blocks import Blocks
 from synthdid_py.estimators.sdid.model import Model, Solution, net, rebase
 from synthdid_py.inference.parallel import run
-from synthdid_py.inference.placebo import REPS, Student, fit_placebos
+from synthdid_py.inference.placebo import REPS, Fit, Student, fit_placebos
 
 MANY_TREATED = 10  # from here on, 'auto' bootstraps
 FEW_TREATED = 5  # up to here, the spread of the treated clusters is poorly measured
@@ -45,7 +45,8 @@ def choose(blocks: Blocks, collapse: bool) -> str:
 def placebo(model: Model, estimate: Floats, request: Request, collapse: bool) -> Inference:
     """Let donors stand in for the treated clusters (the paper's Algorithm 4)."""
     blocks = model.blocks
-    fit, start, sizes = model.gaps, blocks.cells.start, blocks.cells.sizes
+    fit: Fit = model.gaps
+    start, sizes = blocks.cells.start, blocks.cells.sizes
     other = "'bootstrap'" if min(_counts(blocks)) > 1 else "'none'"
     if not collapse:
         if (shared := _cluster_starts(blocks)) is None:
@@ -58,15 +59,18 @@ def placebo(model: Model, estimate: Floats, request: Request, collapse: bool) ->
         def members(clusters: Ints) -> Ints:
             return _places(np.array([np.isin(blocks.cluster, row) for row in clusters], np.intp))
 
-        def fit(cohort: int, treated: Ints, donors: Ints) -> Floats:
-            return model.gaps(cohort, members(treated), members(donors))
+        def fit(cohort: int, treated: Ints, donors: Ints, wanted: Floats) -> Floats:
+            totals, units = np.zeros((len(treated), len(sizes))), members(treated)
+            np.put_along_axis(totals, treated, wanted / sizes[treated], axis=1)
+            scale = np.take_along_axis(totals, blocks.cluster[units], axis=1)
+            return model.gaps(cohort, units, members(donors), scale * blocks.cells.sizes[units])
 
     placebos = fit_placebos(
-        fit, start, blocks.n_periods, way_out=f"Use inference={other}.", batch=blocks.batch,
+        fit, start, sizes, blocks.n_periods, way_out=f"Use inference={other}.", batch=blocks.batch,
         reps=request.reps or REPS, seed=request.seed, n_jobs=request.n_jobs,
         progress=request.progress,
     )  # fmt: skip
-    tests = Student.of(estimate, blocks.reported(placebos.gaps, placebos.sizes(sizes)), placebos)
+    tests = Student.of(estimate, blocks.reported(placebos.gaps), placebos)
     return Inference(
         tests,
         f"placebo standard errors, {placebos.describe()}; t({tests.df[0]:,.0f})",
@@ -100,7 +104,7 @@ def bootstrap(model: Model, estimate: Floats, request: Request) -> Inference:
     firsts = range(0, reps, blocks.batch)
     draws = np.concatenate(run(task, firsts, request.n_jobs, request.progress, "Bootstrap"))
     se = np.ma.masked_invalid(draws).std(axis=0).filled(np.nan)
-    return _clustered(blocks, estimate, se, f"bootstrap standard errors, {reps:,} draws")
+    return _clustered(blocks, estimate, se, f"bootstrap standard errors, {reps:,} draws", reps)
 
 
 def jackknife(model: Model, estimate: Floats, solutions: list[Solution]) -> Inference:
@@ -133,14 +137,17 @@ def jackknife(model: Model, estimate: Floats, solutions: list[Solution]) -> Infe
     return _clustered(blocks, estimate, se, "jackknife standard errors, with fixed weights")
 
 
-def _clustered(blocks: Blocks, estimate: Floats, se: Floats, description: str) -> Inference:
-    """Give each estimand one degree of freedom fewer than it has treated or donor clusters."""
+def _clustered(
+    blocks: Blocks, estimate: Floats, se: Floats, description: str, draws: float = np.inf
+) -> Inference:
+    """Give each estimand one degree of freedom fewer than its treated, donors or draws."""
     treated, donors = _counts(blocks)
     member = [
         np.isin(np.arange(blocks.cluster.max() + 1), blocks.cluster[blocks.roles(cohort)[0]])
         for cohort in blocks.cohorts
     ]
     df = np.minimum((blocks.masks.any(axis=2) @ np.array(member)).sum(axis=1), donors) - 1.0
+    df = np.minimum(df, draws - 1)
     df, notes = np.tile(df, 2), []
     if treated <= FEW_TREATED:
         notes.append(

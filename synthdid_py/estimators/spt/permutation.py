@@ -43,8 +43,9 @@ def swaps(estimand: Estimand, start: Ints, reps: int, seed: int) -> tuple[list[I
 
 
 def swap(data: Groups, rows: Ints) -> Groups:
-    """Return the data under each assignment: the units move and the roles stay."""
-    return Groups(data.means[rows], data.sizes[rows], data.traits[rows], data.start)
+    """Return the data under each assignment: the units move; roles and their sizes stay."""
+    sizes = np.broadcast_to(data.sizes, rows.shape)
+    return Groups(data.means[rows], sizes, data.traits[rows], data.start)
 
 
 class Permutation(RankTest):
