@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.columns import read_numbers, value_labels
+from synthdid_py.data.columns import factorize, read_numbers, value_labels
 from synthdid_py.data.periods import instants, is_blank
 from synthdid_py.errors import SynthdidError, listing, show
 
@@ -57,7 +57,7 @@ def cohort_starts(
     adoption: Adoption, name: str, periods: pd.Index, note: Callable[[str], None]
 ) -> Ints:
     """Return each row's first treated period as a position; ``len(periods)`` means never."""
-    codes, values = pd.factorize(adoption.cohort)
+    codes, values = factorize(adoption.cohort)
     cohorts = pd.Series(_decoded(list(values), adoption.cohort, name, periods), dtype=object)
     numbers = read_numbers(cohorts)[0]
     stata_zero = np.array([_is_stata_zero(value) for value in cohorts], bool)

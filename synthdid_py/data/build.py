@@ -140,6 +140,8 @@ def _per_unit(panel: Panel, codes: Ints) -> tuple[Ints, int | None]:
 
 
 def _nest(panel: Panel, row_cluster: Ints) -> Panel:
+    if panel.clusters is panel.units:
+        return replace(panel, cluster=np.arange(len(panel.units)))
     cluster, split = _per_unit(panel, row_cluster)
     if split is not None:
         homes = panel.clusters[np.unique(row_cluster[panel.unit == split])]
@@ -217,7 +219,9 @@ def drop_unusable(panel: Panel, owners: list[str]) -> Panel:
 
 
 def _require_a_switch(panel: Panel) -> None:
-    name = panel.names.treatment
+    name, example = panel.names.treatment, panel.unit[panel.treated.argmax()]
+    if panel.n_periods > 1 and np.ptp(panel.treated[panel.unit == example]):
+        return
     first_on, last_off = switch_points(
         panel.unit, len(panel.units), panel.time, panel.treated, panel.n_periods
     )

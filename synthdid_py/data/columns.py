@@ -157,9 +157,20 @@ def twins(labels: pd.Index) -> list[str]:
     return [f"{a!r} and {b!r}" for a, b in zip(labels[first[later]], labels[later], strict=True)]
 
 
+def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Do as `pd.factorize`, in any order. Close integers are counted, which beats hashing."""
+    if column.dtype == np.int64 and len(column):
+        numbers = column.to_numpy()
+        if int(numbers.max()) - (low := int(numbers.min())) < 4 * len(numbers):
+            steps = numbers - low
+            seen = np.bincount(steps) > 0
+            return (seen.cumsum() - 1)[steps], pd.Index(np.flatnonzero(seen) + low)
+    return pd.factorize(column)
+
+
 def distinct(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
     """Return codes (-1 for NaN) and the sorted distinct values, just as they are written."""
-    codes, values = pd.factorize(column)
+    codes, values = factorize(column)
     labels = pd.Index(np.asarray(values) if isinstance(values, pd.CategoricalIndex) else values)
     try:
         order = labels.argsort()
@@ -170,6 +181,8 @@ def distinct(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
 
 def reorder(codes: Ints, labels: pd.Index, order: Ints) -> tuple[Ints, pd.Index]:
     """Keep the labels in `order`, and renumber the codes to match; the others become -1."""
+    if np.array_equal(order, np.arange(len(labels))):
+        return codes, labels
     rank = np.full(len(labels) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes], labels[order]

@@ -1,6 +1,7 @@
 """The checked rows that every estimator starts from."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -93,9 +94,9 @@ class Panel:
     @property
     def cohorts(self) -> Ints:
         """The distinct periods of adoption, as positions."""
-        return np.unique(self.start[self.start < self.n_periods])
+        return np.flatnonzero(np.bincount(self.start)[: self.n_periods])
 
-    @property
+    @cached_property
     def n_treated_clusters(self) -> int:
         """The number of clusters with a treated row."""
         return int(np.count_nonzero(np.bincount(self.cluster[self.unit[self.treated == 1]])))

@@ -53,11 +53,11 @@ def main():
         seconds, answers = {f: [] for f in contenders}, {}
         for contender in contenders:
             contender(simulate(500), covariates)  # imports are not timed
-        for contender in contenders * 3:
+        for contender in contenders * 7:
             start = time.perf_counter()
             answers[contender] = contender(data, covariates)
             seconds[contender].append(time.perf_counter() - start)
-        print(f"100,000 units by 10 periods, covariates {covariates}; best of 3")
+        print(f"100,000 units by 10 periods, covariates {covariates}; best of 7")
         for contender, (estimate, se) in answers.items():
             best = min(seconds[contender])
             print(

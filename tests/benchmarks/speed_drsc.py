@@ -90,7 +90,7 @@ def literal(part, multipliers):
 
 def main():
     data = survey(ROWS)
-    timed(data, reps=2)  # imports and compilation
+    timed(data, reps=99)  # imports and compilation
     with mock.patch.object(micro, "estimate", wraps=micro.estimate) as spy:
         fit, seconds = timed(data)
     print(f"{ROWS:>7,} rows: {seconds:6.1f} s, peak {peak_gigabytes():.2f} GB")
