@@ -335,8 +335,8 @@ def _notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[str]:
         notes += _cluster_notes(panel)
     elif len(panel.clusters) < len(panel.units):
         notes.append(f"With vcov={vcov!r}, the errors are not clustered by {panel.clusters.name}.")
-    if vcov == "driscoll-kraay" and panel.n_periods < 20:
-        notes.append(f"Driscoll-Kraay errors are unreliable with only {panel.n_periods} periods.")
+    if vcov == "driscoll-kraay" and panel.n_periods < 100:
+        notes.append(f"Driscoll-Kraay errors are often too small with {panel.n_periods} periods.")
     if panel.irregular:
         notes.append(f"{panel.irregular} There is therefore no event study.")
     elif len(panel.cohorts) > 1:

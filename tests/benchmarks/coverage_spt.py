@@ -55,6 +55,7 @@ STUDIES = {
         "time weights": ({"over_time": True}, {"over": "time"}),
         "affine weights": ({"donors": 3, "size": 2000}, {"constraint": "affine"}),
         "unbalanced panel": ({"missing": 0.2}, {}),
+        "aggregate panel, se=": ({"cross": True}, {"se": "sem"}),
         "studentized": ({}, {"inference": "studentized", "reps": None}),
     },
     "cells": {
@@ -74,6 +75,9 @@ def study(design, options, replications):
         data = simulate(np.random.default_rng(seed), **design)
         if design.get("starts") == (1,):  # one trend and two donors leave the least slack
             data = data[data["time"] < 2]
+        if "se" in options:
+            cells = data.groupby(["unit", "state", "first", "time"])["y"]
+            data = cells.agg(y="mean", sem="sem").reset_index()
         formula = f"y ~ adopted(first){' + x' * design.get('covariate', False)} | unit + time"
         settings = {"cluster": "state", "reps": 199, "seed": seed, "progress": False, **options}
         fit = sd.spt(formula, data, **settings)
