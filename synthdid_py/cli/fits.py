@@ -13,6 +13,7 @@ from synthdid_py.cli.flags import Flag, dashed, flags_of, keywords
 from synthdid_py.errors import OptionError, listing, nearest
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.options import check_choice
+from synthdid_py.report.tables import TABLES
 
 TABLE = flags_of(sd.etable, "type", "file_name", "event_study")
 _PLOT = "the outcome and its counterfactual, or with --event-study the event study,"
@@ -64,7 +65,7 @@ def add_output(parser: argparse.ArgumentParser, plot: str = _PLOT) -> None:
         choices=[part for part in records.FRAMES if part != "event_study"],
         help="What CSV output holds. Default: estimates. JSON holds them all.",
     )
-    tables = parser.add_argument_group(f"tables ({', '.join(output.TABLES)})")
+    tables = parser.add_argument_group(f"tables ({', '.join(TABLES)})")
     for flag in TABLE.values():
         flag.add_to(tables)
 
@@ -123,7 +124,7 @@ def check_output(options: argparse.Namespace) -> None:
     asked, given = output.formats(options), vars(options)
     if options.frame and "csv" not in asked:
         raise OptionError("--frame needs CSV output: add --out FILE.csv or --print csv.")
-    if not asked & set(output.TABLES.values()):
+    if not asked & set(TABLES.values()):
         for name in TABLE.keys() & given.keys():
             raise OptionError(f"{dashed(name)} needs a table: add, say, --out table.tex.")
     if "label" in given and not asked & {"tex", "html", "typst"}:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from synthdid_py.errors import OptionError, SynthdidError, listing
+from synthdid_py.report.tables import TABLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TABLES = {".tex": "tex", ".md": "md", ".html": "html", ".typ": "typst", ".txt": "text"}
 FORMATS = TABLES | {".json": "json", ".csv": "csv"}
 PLOTS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 

@@ -9,6 +9,8 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing, show
 
+CHAINED = "Each one-period trend uses the units seen in both periods"
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -117,12 +119,12 @@ def signature(rows: Floats) -> Floats:
     return (rows * np.log(np.arange(rows.shape[1]) + np.pi)).sum(axis=1)
 
 
-def cell_notes(panel: Panel, cells: Cells) -> list[str]:
-    """Say what `cell_means` did beyond averaging."""
+def cell_notes(panel: Panel, cells: Cells, rule: str = CHAINED) -> list[str]:
+    """Say what `cell_means` did beyond averaging. `rule` is that for units that lack a period."""
     notes = []
     if panel.shape == "micro panel" and (gaps := panel.incomplete_units()).any():
         which = f" ({panel.units.name} {listing(panel.units[gaps])})"
-        notes.append(unbalanced_note(int(gaps.sum()), len(gaps), which))
+        notes.append(unbalanced_note(int(gaps.sum()), len(gaps), which, rule))
     if panel.shape == "micro panel" and panel.names.weights and not panel.collapsed:
         own = np.empty(len(panel.units))
         own[panel.unit] = panel.weight
@@ -146,12 +148,11 @@ def drift_note(weights: str) -> str:
     )
 
 
-def unbalanced_note(gaps: int, units: int, which: str = "") -> str:
+def unbalanced_note(gaps: int, units: int, which: str = "", rule: str = CHAINED) -> str:
     """State the rule for a micro panel in which `gaps` units lack a period."""
     return (
-        f"The panel is unbalanced: {count(gaps, 'unit')} of {units:,} lack a period{which}. Each "
-        "one-period trend uses the units seen in both periods; unbalanced='drop' uses complete "
-        "units only."
+        f"The panel is unbalanced: {count(gaps, 'unit')} of {units:,} lack a period{which}. "
+        f"{rule}; unbalanced='drop' uses complete units only."
     )
 
 

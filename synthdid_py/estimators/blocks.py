@@ -7,7 +7,7 @@ effect is an average of gaps, weighted by cohort size.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,21 @@ from synthdid_py.data.cells import Cells, cell_means, cell_notes
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.projection import Projection, project
+from synthdid_py.inference.placebo import count_assignments
 from synthdid_py.options import check_choice
 from synthdid_py.results.frames import by_cohort, counterfactual_frame, tidy_frame
 
 BATCH_CELLS = 1_000_000  # donors times periods times blocks that are fitted at once
+
+
+class Work(NamedTuple):
+    """The user's settings for the inference."""
+
+    alpha: float = 0.05
+    reps: int | None = None
+    seed: int = 0
+    n_jobs: int = 1
+    progress: bool = False
 
 
 class Tests(Protocol):
@@ -160,6 +171,12 @@ class Blocks:
             "_weights": self.weights_table(weights),
             "_counterfactual": self.stack(list(paths)),
         }
+
+    def n_placebos(self, n_donors: int) -> int:
+        """Count the ways in which donors can stand in for the treated, with some to spare."""
+        sizes = [self.roles(cohort)[0].size for cohort in self.cohorts]
+        spare = n_donors - sum(sizes)
+        return count_assignments([*sizes, spare]) if spare > 0 else 0
 
     def placebo_notes(self) -> list[str]:
         """Say if the treated clusters are so small that the donors understate their noise."""

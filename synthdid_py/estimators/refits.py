@@ -9,13 +9,13 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.errors import SynthdidError, count
-from synthdid_py.estimators.blocks import Blocks, Tests
+from synthdid_py.estimators.blocks import Blocks, Tests, Work
 from synthdid_py.inference import crossfit
 from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.end_of_sample import held_out, without
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.parallel import run
-from synthdid_py.inference.placebo import REPS, Ranks, Student, count_assignments, fit_placebos
+from synthdid_py.inference.placebo import REPS, Ranks, Student, fit_placebos
 from synthdid_py.options import check_count, refuse_unused
 
 WINDOWS = 8  # separate windows of the treated length that "auto" wants for the end-of-sample test
@@ -58,16 +58,6 @@ class Model(Protocol):
 
     def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
         """Fit under a null; see `inference.conformal.Residuals`."""
-
-
-class Work(NamedTuple):
-    """The user's settings for the inference."""
-
-    alpha: float = 0.05
-    reps: int | None = None
-    seed: int = 0
-    n_jobs: int = 1
-    progress: bool = False
 
 
 class Inference(NamedTuple):
@@ -137,9 +127,7 @@ def few_treated_periods(model: Model) -> bool:
 
 def enough_placebos(model: Model) -> bool:
     """Say whether placebos can give a bounded 95% interval."""
-    sizes = [model.blocks.roles(cohort)[0].size for cohort in model.blocks.cohorts]
-    spare = len(model.pool) - sum(sizes)
-    return spare > 0 and count_assignments([*sizes, spare]) >= USUAL
+    return model.blocks.n_placebos(len(model.pool)) >= USUAL
 
 
 def in_batches(task: Callable[[Ints], Floats], rows: Ints, blocks: Blocks, work: Work) -> Floats:

@@ -75,6 +75,16 @@ def period_axis(ax: "Axes", periods: pd.Index) -> Floats:
     return first + np.arange(len(periods), dtype=float)
 
 
+def event_axis(ax: "Axes") -> None:
+    """Put ticks on whole event times, with guides at no effect and at adoption."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.axhline(0, **GUIDE)
+    ax.axvline(-0.5, linestyle=":", **GUIDE)
+    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlabel("Periods since adoption")
+
+
 def trends(
     frames: Mapping[str, pd.DataFrame], outcome: str, adoptions: Sequence[object], ax: "Axes | None"
 ) -> "Figure":
@@ -162,8 +172,6 @@ def iplot(
     >>> sd.iplot(fits).axes[0].get_ylabel()
     'Effect on murdrate'
     """
-    from matplotlib.ticker import MaxNLocator
-
     applied = [view for view in as_views(fits) if len(view.tidy)]
     views, frames = _named(on_common_base(applied), labels), []
     for view in views:
@@ -171,13 +179,10 @@ def iplot(
             raise SynthdidError(f"{view.name}: {view.events}")
         frames.append(view.events)
     figure, ax = canvas(ax)
-    ax.axhline(0, **GUIDE)
-    ax.axvline(-0.5, linestyle=":", **GUIDE)
+    event_axis(ax)
     for base in {view.base_period for view in views if isinstance(view.base_period, int)}:
         ax.axvspan(base - 0.4, base + 0.4, color="0.92", zorder=-1, label="Base period")
     _draw(ax, views, frames, [frame.index.to_numpy(float) for frame in frames])
-    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10]))
-    ax.set_xlabel("Periods since adoption")
     if len({view.base_period for view in views}) > 1 or isinstance(views[0].base_period, str):
         ax.set_title(plain(" ".join(base_note(views))), fontsize="x-small", loc="left", wrap=True)
     return figure

@@ -22,7 +22,7 @@ from synthdid_py.report.view import (
     on_common_base,
 )
 
-_TYPES = {".txt": "text", ".md": "md", ".tex": "tex", ".html": "html", ".typ": "typst"}
+TABLES = {".tex": "tex", ".md": "md", ".html": "html", ".typ": "typst", ".txt": "text"}
 
 
 class Rendered(str):
@@ -93,7 +93,7 @@ def etable(
     '[-0.247, 0.081]'
     """
     if type is None:
-        type = _TYPES.get(Path(file_name or "").suffix, "md")
+        type = TABLES.get(Path(file_name or "").suffix, "md")
     check_choice("type", type, *markup.WRITERS, "df")
     if digits is not None:
         check_count("digits", digits, 0)

@@ -14,14 +14,14 @@ from scipy.signal import lfilter
 
 from synthdid_py.data.cells import Cells
 from synthdid_py.estimators import refits
-from synthdid_py.estimators.blocks import Blocks
+from synthdid_py.estimators.blocks import Blocks, Work
 from synthdid_py.estimators.factor.model import Model as Factor
 from synthdid_py.estimators.gmmsc import testing
 from synthdid_py.estimators.gmmsc.model import Model
 from synthdid_py.estimators.gmmsc.moments import Spec
 from synthdid_py.estimators.gmmsc.roles import make_roster
 
-WORK = refits.Work(reps=99)
+WORK = Work(reps=99)
 # Estimator, sets, donors, instruments, first treated periods, treated periods of the first.
 DESIGNS = [
     *(("gmmsc", "hull", 10, k, (n,), 50) for k in (20, 0) for n in (100, 50, 25)),

@@ -9,6 +9,7 @@ from synthdid_py.arrays import Bools, Floats
 from synthdid_py.data.cells import signature
 from synthdid_py.estimators.csdid.averages import Estimates
 from synthdid_py.estimators.csdid.effects import Effects
+from synthdid_py.inference.inversion import rank_needed
 from synthdid_py.inference.multipliers import CHUNK, NormalDraws
 from synthdid_py.inference.parallel import run
 from synthdid_py.results.frames import Wald, tidy_frame
@@ -46,7 +47,7 @@ class Table:
         maxima = np.sort(_maxima(draws.draw()[:, 0], se) if isinstance(draws, tuple) else draws)
         larger = len(maxima) - np.searchsorted(maxima, pointwise["t value"].abs())
         pvalue = np.maximum((1 + larger) / (1 + len(maxima)), pointwise["Pr(>|t|)"])
-        beyond = int(self.alpha * (1 + len(maxima)) + 1e-9)
+        beyond = rank_needed(self.alpha, len(maxima))
         reach = max(maxima[-beyond], -stdtrit(self.wald.df, self.alpha / 2)) * se
         band = np.column_stack([estimate - reach, estimate + reach])
         return tidy_frame(

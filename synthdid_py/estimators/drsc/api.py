@@ -17,7 +17,6 @@ from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.drsc import units
 from synthdid_py.estimators.drsc.aggregate import fit_aggregate
 from synthdid_py.estimators.drsc.micro import fit_micro
-from synthdid_py.estimators.drsc.notes import unbalanced_notes
 from synthdid_py.estimators.drsc.pools import choose_donors, comparisons, require_periods
 from synthdid_py.estimators.drsc.request import Nuisances, Request
 from synthdid_py.estimators.drsc.result import DrscResult
@@ -141,8 +140,8 @@ def drsc(
     pools = comparisons(cells, cells.labels.isin(allowed), request.not_yet, horizon)
     if not ridge:
         require_periods(cells, pools)
-    gaps = unbalanced_notes(panel)  # in place of the cells' own, which chain one-period trends
-    panel = panel.noting(*gaps, *cell_notes(panel, cells)[len(gaps) :])
+    rule = "Each change since the last period before adoption uses the units seen in both"
+    panel = panel.noting(*cell_notes(panel, cells, rule))
     if aggregate:
         return fit_aggregate(panel, cells, pools, nuisances.weighting, request)
     settings = nuisances.settle(panel, roles, seed)

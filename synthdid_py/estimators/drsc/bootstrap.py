@@ -7,8 +7,8 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats
 from synthdid_py.estimators.drsc.moment import Block, Totals
-from synthdid_py.inference.inversion import rank_needed
 from synthdid_py.inference.parallel import run
+from synthdid_py.inference.placebo import Ranks
 from synthdid_py.results.frames import tidy_frame
 
 MULTIPLIERS, BINS = 4_000_000, 200_000  # held at once; the bins should stay in the cache
@@ -73,17 +73,18 @@ class Symmetric:
         draws = np.where(values.any(axis=1, keepdims=True), values[:, 1:], np.nan)
         return cls(values[:, 0], spread(draws), np.abs(draws - values[:, :1]))
 
+    @property
+    def _ranks(self) -> Ranks:
+        untested = np.full((1, len(self.estimate)), np.nan)
+        return Ranks(self.estimate, self.errors.T if self.errors.size else untested)
+
     def __call__(self, alpha: float) -> Floats:
         """Return the intervals: the values that `pvalue`'s test does not reject."""
-        reps = self.errors.shape[1]
-        padded = np.column_stack([np.sort(self.errors, axis=1), np.inf + self.se])
-        reach = padded[:, reps - rank_needed(alpha, reps)]
-        return np.column_stack([self.estimate - reach, self.estimate + reach])
+        return self._ranks.intervals(alpha)
 
     def pvalue(self) -> Floats:
         """Return the share of errors at least as large as the estimate, counting itself."""
-        larger = (self.errors >= np.abs(self.estimate)[:, None]).sum(axis=1)
-        return np.where(np.isnan(self.se), np.nan, (1 + larger) / (1 + self.errors.shape[1]))
+        return self._ranks.pvalues()
 
     def jointly(self) -> "Symmetric":
         """Give every row the largest studentized error of each draw."""

@@ -5,7 +5,7 @@ import numpy as np
 from synthdid_py.arrays import Floats
 from synthdid_py.data.cells import Cells
 from synthdid_py.data.panel import Panel
-from synthdid_py.errors import count, listing, show, warn
+from synthdid_py.errors import listing, show, warn
 from synthdid_py.estimators.drsc.bandwidth import NEIGHBOURS
 from synthdid_py.estimators.drsc.blocks import Settings
 from synthdid_py.estimators.drsc.bootstrap import Symmetric
@@ -129,17 +129,6 @@ def pool_notes(pools: list[Comparison], cells: Cells, weighting: Weighting) -> l
             "weights fit any pre-periods exactly, noise included, and a good fit is no evidence."
         )
     return notes
-
-
-def unbalanced_notes(panel: Panel) -> list[str]:
-    """Give the rule for units that lack a period."""
-    if panel.shape != "micro panel" or not (gaps := panel.incomplete_units()).any():
-        return []
-    return [
-        f"The panel is unbalanced: {count(int(gaps.sum()), 'unit')} of {len(gaps):,} lack a period "
-        f"({panel.units.name} {listing(panel.units[gaps])}). Each change since the last period "
-        "before adoption uses the units seen in both; unbalanced='drop' uses complete units only."
-    ]
 
 
 def inference_notes(

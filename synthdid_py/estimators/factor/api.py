@@ -5,7 +5,7 @@ from typing import Any
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.estimators import refits
-from synthdid_py.estimators.blocks import make_blocks
+from synthdid_py.estimators.blocks import Work, make_blocks
 from synthdid_py.estimators.factor.model import THRESHOLD, Model
 from synthdid_py.options import (
     check_alpha,
@@ -97,7 +97,7 @@ def factor(
     check_flag("fixed_effects", fixed_effects)
     check_choice("inference", inference, "auto", *refits.METHODS)
     check_resampling(reps, seed, n_jobs)
-    work = refits.Work(alpha, reps, seed, n_jobs, progress)
+    work = Work(alpha, reps, seed, n_jobs, progress)
 
     panel = build_for_cells(formula, data, cluster, weights, unbalanced == "drop")
     least = 1 + fixed_effects + (0 if isinstance(factors, str) else factors)

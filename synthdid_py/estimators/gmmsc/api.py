@@ -6,7 +6,7 @@ from typing import Any
 
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.estimators import refits
-from synthdid_py.estimators.blocks import make_blocks
+from synthdid_py.estimators.blocks import Work, make_blocks
 from synthdid_py.estimators.gmmsc import describe, testing
 from synthdid_py.estimators.gmmsc.estimand import weigh_periods
 from synthdid_py.estimators.gmmsc.model import Model
@@ -132,7 +132,7 @@ def gmmsc(
     )
     if constraint == "uniform":
         refuse_unused("with constraint='uniform'", instruments=instruments, predictors=predictors)
-    wanted, work = parse(predictors), refits.Work(alpha, reps, seed, n_jobs, progress)
+    wanted, work = parse(predictors), Work(alpha, reps, seed, n_jobs, progress)
 
     extra = dict.fromkeys(column for column, _ in wanted)
     whole = build_for_cells(formula, data, cluster, weights, unbalanced == "drop", extra=extra)

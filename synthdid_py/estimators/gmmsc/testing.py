@@ -6,9 +6,9 @@ import numpy as np
 
 from synthdid_py.errors import SynthdidError, count
 from synthdid_py.estimators import refits
-from synthdid_py.estimators.blocks import Tests
+from synthdid_py.estimators.blocks import Tests, Work
 from synthdid_py.estimators.gmmsc.model import Model
-from synthdid_py.estimators.refits import Inference, Work
+from synthdid_py.estimators.refits import Inference
 from synthdid_py.inference import subsampling as blockwise
 from synthdid_py.options import refuse_unused
 

@@ -7,7 +7,7 @@ import numpy as np
 from synthdid_py.arrays import Floats
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.errors import listing
-from synthdid_py.estimators.blocks import make_blocks
+from synthdid_py.estimators.blocks import Work, make_blocks
 from synthdid_py.estimators.sc import testing
 from synthdid_py.estimators.sc.model import Model, Solution
 from synthdid_py.estimators.sc.predictors import Wanted, parse, read
@@ -117,7 +117,7 @@ def sc(
 
     inference = testing.choose(model, alpha) if inference == "auto" else inference
     if inference == "placebo":
-        found = testing.placebo(model, alpha, reps, seed, n_jobs, progress)
+        found = testing.placebo(model, Work(alpha, reps, seed, n_jobs, progress))
     else:
         refuse_unused(f"with inference={inference!r}", reps=reps, seed=seed or None)
         found = testing.Inference(None, "none", [])

@@ -70,8 +70,6 @@ class ScResult(Result):
 
     def plot_placebos(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the treated group's gap among the placebos' gaps, by periods since adoption."""
-        from matplotlib.ticker import MaxNLocator
-
         blocks = self._model.blocks
         paths = blocks.average(testing.with_placebos(self._model, self._fitted_placebos()))
         times = blocks.event_times
@@ -79,11 +77,8 @@ class ScResult(Result):
         figure, ax = plots.canvas(ax)
         ax.plot(times, paths[1:].T, color="0.75", linewidth=0.6)[0].set_label("Placebos")
         ax.plot(times, paths[0], color="black", linewidth=2, label="Treated")
-        ax.axhline(0, **plots.GUIDE)
-        ax.axvline(-0.5, linestyle=":", **plots.GUIDE)
-        ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 5, 10]))
-        outcome = plots.plain(f"Gap in {self.sample.names.outcome}")
-        ax.set(xlabel="Periods since adoption", ylabel=outcome)
+        plots.event_axis(ax)
+        ax.set_ylabel(plots.plain(f"Gap in {self.sample.names.outcome}"))
         ax.legend(frameon=False, fontsize="small")
         return figure
 

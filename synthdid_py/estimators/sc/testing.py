@@ -6,18 +6,11 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SynthdidError
-from synthdid_py.estimators.blocks import Blocks, Tests
+from synthdid_py.estimators.blocks import Blocks, Tests, Work
 from synthdid_py.estimators.sc.model import Model
 from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.inversion import reps_needed
-from synthdid_py.inference.placebo import (
-    REPS,
-    Placebos,
-    Ranks,
-    Student,
-    count_assignments,
-    fit_placebos,
-)
+from synthdid_py.inference.placebo import REPS, Placebos, Ranks, Student, fit_placebos
 
 SEARCHED_REPS = 199  # placebos by default, when each needs a search over V
 EXACT = 1e-6  # a misfit below this share of the donors' distance is an exact fit
@@ -36,33 +29,31 @@ class Inference(NamedTuple):
 def choose(model: Model, alpha: float) -> str:
     """Settle ``inference="auto"``: placebo, unless only the periods suffice for the level."""
     blocks = model.blocks
-    sizes = [blocks.roles(cohort)[0].size for cohort in blocks.cohorts]
-    spare = len(blocks.cells.never_treated) - sum(sizes)
     if model.predictors is not None or model.solver != "exact":
         return "placebo"
-    if spare < 1:
+    possible = blocks.n_placebos(len(blocks.cells.never_treated))
+    if not possible:
         return "conformal"
-    few = count_assignments([*sizes, spare]) < reps_needed(alpha)
+    few = possible < reps_needed(alpha)
     return "conformal" if few and blocks.n_periods > reps_needed(alpha) else "placebo"
 
 
-def placebo(
-    model: Model, alpha: float, reps: int | None, seed: int, n_jobs: int, progress: bool
-) -> Inference:
+def placebo(model: Model, work: Work) -> Inference:
     """Rank the effect of one treated group among the placebos'; for several, take their spread."""
     blocks, searched = model.blocks, model.predictors is not None
     other = "none" if searched or model.solver != "exact" else "conformal"
     placebos = fit_placebos(
         model.gaps, blocks.cells.start, blocks.cells.sizes, blocks.n_periods,
-        way_out=f"Use inference={other!r}.", reps=reps or (SEARCHED_REPS if searched else REPS),
-        seed=seed, n_jobs=n_jobs, progress=progress, batch=1 if searched else blocks.batch,
+        way_out=f"Use inference={other!r}.", batch=1 if searched else blocks.batch,
+        reps=work.reps or (SEARCHED_REPS if searched else REPS), seed=work.seed,
+        n_jobs=work.n_jobs, progress=work.progress,
     )  # fmt: skip
     gaps = with_placebos(model, placebos)
     estimates = blocks.reported(gaps)
     own, draws = estimates[0], estimates[1:]
     fitted = ~(blocks.masks & blocks.masks[0]).any(axis=(1, 2))  # the event times before adoption
     draws[:, np.tile(fitted, 2)] = np.nan
-    notes = placebos.notes(alpha, reps is not None) + blocks.placebo_notes()
+    notes = placebos.notes(work.alpha, work.reps is not None) + blocks.placebo_notes()
     if not placebos.singles:
         tests = Student.of(own, draws, placebos)
         description = f"placebo standard errors, {placebos.describe()}; t({tests.df[0]:,.0f})"

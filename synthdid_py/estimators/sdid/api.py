@@ -8,7 +8,7 @@ import pandas as pd
 from synthdid_py.data.build import build_panel
 from synthdid_py.data.moments import build_for_cells, check_size
 from synthdid_py.errors import listing
-from synthdid_py.estimators.blocks import make_blocks
+from synthdid_py.estimators.blocks import Work, make_blocks
 from synthdid_py.estimators.sdid import resampling
 from synthdid_py.estimators.sdid.model import Model, Solution, net
 from synthdid_py.estimators.sdid.result import SdidResult
@@ -116,10 +116,10 @@ def sdid(
 
     inference = resampling.choose(blocks, collapse) if inference == "auto" else inference
     estimate = blocks.reported(gaps)
-    request = resampling.Request(alpha, reps, seed, n_jobs, progress)
+    work = Work(alpha, reps, seed, n_jobs, progress)
     tests, description, notes = {
-        "placebo": lambda: resampling.placebo(model, estimate, request, collapse),
-        "bootstrap": lambda: resampling.bootstrap(model, estimate, request),
+        "placebo": lambda: resampling.placebo(model, estimate, work, collapse),
+        "bootstrap": lambda: resampling.bootstrap(model, estimate, work),
         "jackknife": lambda: resampling.jackknife(model, estimate, solutions),
         "none": lambda: resampling.Inference(None, "none", []),
     }[inference]()

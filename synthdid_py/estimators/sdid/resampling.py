@@ -6,23 +6,13 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.errors import SynthdidError, count, listing
-from synthdid_py.estimators.blocks import Blocks
+from synthdid_py.estimators.blocks import Blocks, Work
 from synthdid_py.estimators.sdid.model import Model, Solution, net, rebase
 from synthdid_py.inference.parallel import run
 from synthdid_py.inference.placebo import REPS, Fit, Student, fit_placebos
 
 MANY_TREATED = 10  # from here on, 'auto' bootstraps
 FEW_TREATED = 5  # up to here, the spread of the treated clusters is poorly measured
-
-
-class Request(NamedTuple):
-    """The user's options for inference."""
-
-    alpha: float
-    reps: int | None
-    seed: int
-    n_jobs: int
-    progress: bool
 
 
 class Inference(NamedTuple):
@@ -42,7 +32,7 @@ def choose(blocks: Blocks, collapse: bool) -> str:
     )
 
 
-def placebo(model: Model, estimate: Floats, request: Request, collapse: bool) -> Inference:
+def placebo(model: Model, estimate: Floats, work: Work, collapse: bool) -> Inference:
     """Let donors stand in for the treated clusters (the paper's Algorithm 4)."""
     blocks = model.blocks
     fit: Fit = model.gaps
@@ -67,23 +57,23 @@ def placebo(model: Model, estimate: Floats, request: Request, collapse: bool) ->
 
     placebos = fit_placebos(
         fit, start, sizes, blocks.n_periods, way_out=f"Use inference={other}.", batch=blocks.batch,
-        reps=request.reps or REPS, seed=request.seed, n_jobs=request.n_jobs,
-        progress=request.progress,
+        reps=work.reps or REPS, seed=work.seed, n_jobs=work.n_jobs,
+        progress=work.progress,
     )  # fmt: skip
     tests = Student.of(estimate, blocks.reported(placebos.gaps), placebos)
     return Inference(
         tests,
         f"placebo standard errors, {placebos.describe()}; t({tests.df[0]:,.0f})",
-        placebos.notes(request.alpha, request.reps is not None) + blocks.placebo_notes(),
+        placebos.notes(work.alpha, work.reps is not None) + blocks.placebo_notes(),
     )
 
 
-def bootstrap(model: Model, estimate: Floats, request: Request) -> Inference:
+def bootstrap(model: Model, estimate: Floats, work: Work) -> Inference:
     """Draw clusters with replacement and refit the weights (Algorithm 2)."""
-    blocks, cells, reps = model.blocks, model.blocks.cells, request.reps or REPS
+    blocks, cells, reps = model.blocks, model.blocks.cells, work.reps or REPS
     _require_two(blocks, "bootstrap")
     n, is_donor = blocks.cluster.max() + 1, cells.start == blocks.n_periods
-    rng, kept = np.random.default_rng(request.seed), np.empty((0, len(is_donor)), np.intp)
+    rng, kept = np.random.default_rng(work.seed), np.empty((0, len(is_donor)), np.intp)
     while len(kept) < reps:  # a draw needs both a treated group and a donor
         drawn = rng.multinomial(n, np.full(n, 1 / n), reps)[:, blocks.cluster]
         usable = drawn[:, is_donor].any(axis=1) & drawn[:, ~is_donor].any(axis=1)
@@ -102,7 +92,7 @@ def bootstrap(model: Model, estimate: Floats, request: Request) -> Inference:
         return blocks.reported(gaps, sizes)
 
     firsts = range(0, reps, blocks.batch)
-    draws = np.concatenate(run(task, firsts, request.n_jobs, request.progress, "Bootstrap"))
+    draws = np.concatenate(run(task, firsts, work.n_jobs, work.progress, "Bootstrap"))
     se = np.ma.masked_invalid(draws).std(axis=0).filled(np.nan)
     return _clustered(blocks, estimate, se, f"bootstrap standard errors, {reps:,} draws", reps)
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from synthdid_py.errors import count, listing, warn
 from synthdid_py.estimators.spt.model import Model, Row
-from synthdid_py.estimators.spt.permutation import swaps
 from synthdid_py.estimators.spt.sampling import Noise
 from synthdid_py.inference.inversion import rank_needed, reps_needed
 from synthdid_py.inference.multipliers import ExponentialDraws
@@ -17,7 +16,7 @@ def describe_inference(model: Model, shape: str, se: str | None) -> str:
     """Describe the inference for the summary."""
     inference, noise = model.inference, model.inference.noise
     if inference.method == "placebo":
-        n, complete = _placebos(model)
+        n, complete = model.placebos
         return f"permutation test, inverted; {'all ' if complete else ''}{count(n, 'placebo')}"
     if noise is None:
         return "none"
@@ -34,17 +33,11 @@ def describe_inference(model: Model, shape: str, se: str | None) -> str:
     )
 
 
-def _placebos(model: Model) -> tuple[int, bool]:
-    layout, inference = model.layout, model.inference
-    tables, complete = swaps(layout.overall(), layout.cells.start, inference.reps, inference.seed)
-    return len(tables[0]) - 1, complete
-
-
 def inference_notes(model: Model, shape: str, alpha: float, reps_given: bool) -> list[str]:
     """Comment on the limits of the inference."""
     inference, cells, notes = model.inference, model.layout.cells, []
     if inference.method == "placebo":
-        n, complete = _placebos(model)
+        n, complete = model.placebos
         note = (
             "The inference is a permutation test, which goes beyond the paper. It assumes that the "
             "clusters are exchangeable"
@@ -67,7 +60,7 @@ def too_few(model: Model, alpha: float) -> list[str]:
     """Say if there are too few draws or placebos to reject anything at level `alpha`."""
     n, what, more = model.inference.reps, "draw", "Raise reps"
     if model.inference.method == "placebo":
-        n, complete = _placebos(model)
+        n, complete = model.placebos
         what, more = "placebo", "Add donors" if complete else more
     if model.inference.method not in ("bootstrap", "placebo") or rank_needed(alpha, n):
         return []

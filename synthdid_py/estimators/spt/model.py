@@ -14,7 +14,7 @@ from synthdid_py.estimators.spt.bootstrap import Bootstrap
 from synthdid_py.estimators.spt.bounds import Bounder
 from synthdid_py.estimators.spt.criterion import EffectTest
 from synthdid_py.estimators.spt.estimands import Estimand, Layout, key
-from synthdid_py.estimators.spt.permutation import Permutation
+from synthdid_py.estimators.spt.permutation import Permutation, swaps
 from synthdid_py.estimators.spt.program import Assumption, Groups
 from synthdid_py.estimators.spt.sampling import Noise
 from synthdid_py.estimators.spt.studentized import Studentized
@@ -65,6 +65,13 @@ class Model:
         cells = self.layout.cells
         means = (cells.means - cells.means.mean()) / self.scale
         return Groups(means, cells.sizes, self.traits, cells.start)
+
+    @cached_property
+    def placebos(self) -> tuple[int, bool]:
+        """The number of the overall effect's placebos, and whether they are all there are."""
+        layout, inference = self.layout, self.inference
+        tables, whole = swaps(layout.overall(), layout.cells.start, inference.reps, inference.seed)
+        return len(tables[0]) - 1, whole
 
     def with_tolerance(self, tolerance: float) -> "Model":
         """Return the model under another tolerance, given in the outcome's units."""
