@@ -3,9 +3,9 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -59,6 +59,14 @@ def check_number(name: str, value: object, *, zero: bool = False) -> None:
     if not (0 < number < math.inf or (zero and number == 0)):
         kind = "zero or a positive number" if zero else "a positive number"
         raise OptionError(f"{name}={value!r} must be {kind}.")
+
+
+def check_numbers(name: str, values: Any) -> list[float]:
+    """Read one number or several as a list; each must be finite and not negative."""
+    listed = list(values) if isinstance(values, Iterable) and not np.isscalar(values) else [values]
+    for value in listed:
+        check_number(name, value, zero=True)
+    return [float(value) for value in listed]
 
 
 def check_flag(name: str, value: object) -> None:

@@ -9,7 +9,7 @@ from support import FORMULA, assert_same, noted, prop99, reference, reference_fi
 
 import synthdid_py as sd
 from synthdid_py.estimators.spt import bootstrap, criterion
-from synthdid_py.estimators.spt.model import Analysis
+from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.inference.inversion import invert
 
 SET = ["2.5%", "97.5%"]

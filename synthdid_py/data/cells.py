@@ -105,6 +105,15 @@ def chained(plain: Floats, trends: Floats) -> Floats:
     return plain[:, :1] + np.pad(np.cumsum(trends, axis=1), ((0, 0), (1, 0)))
 
 
+def by_trend(early: Floats, late: Floats) -> Floats:
+    """Give each period the smaller of the sample sizes at the two ends of the trend that it ends.
+
+    The first period ends no trend, and takes the size of the one that it starts.
+    """
+    smaller = np.minimum(early, late)
+    return np.concatenate([smaller[..., :1], smaller], axis=-1)
+
+
 def effective_weights(panel: Panel) -> list[Floats]:
     """Return the row weights; if units come and go, also those of rows with a next and last row."""
     if panel.shape != "micro panel" or len(panel.y) == len(panel.units) * panel.n_periods:

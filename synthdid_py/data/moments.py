@@ -44,11 +44,12 @@ def build_for_cells(
 
 def check_size(panel: Panel) -> None:
     """Refuse more donors or periods than weights can sensibly be fitted to."""
-    if len(panel.clusters) > MOST_CLUSTERS:
+    treated = panel.n_treated_clusters
+    if max(treated, len(panel.clusters) - treated) > MOST_CLUSTERS:
         raise SynthdidError(
-            f"{panel.clusters.name!r} has {len(panel.clusters):,} values, and the limit for donors "
-            f"is {MOST_CLUSTERS:,}. Name the level at which treatment is assigned with cluster=, "
-            "such as the state and not the person, or use csdid."
+            f"{panel.clusters.name!r} has {len(panel.clusters):,} values, and the limit is "
+            f"{MOST_CLUSTERS:,} donors and as many treated. Name the level at which treatment is "
+            "assigned with cluster=, such as the state and not the person, or use csdid."
         )
     if panel.n_periods > MOST_PERIODS:
         raise SynthdidError(

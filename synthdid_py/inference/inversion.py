@@ -44,13 +44,15 @@ def invert(
     step: float,
     reach: float,
     rough: Callable[[float], float] | None = None,
+    finds_holes: bool = True,
 ) -> Hull:
     """Find the hull of the values whose `margin` is not negative.
 
     The scan covers `centre` and moves out from it in growing steps, from `step` until `reach`,
     beyond which the caller expects only rejections. Three far points check that; a side on which
     the last of them is accepted is unbounded. Root-finding then gives the two ends. `rough` is a
-    cheaper margin with the same sign, for the scan.
+    cheaper margin with the same sign, for the scan. Unless it `finds_holes`, the scan comes in from
+    both sides and stops at the first values that are accepted.
     """
     from scipy.optimize import brentq, minimize_scalar
 
@@ -65,8 +67,13 @@ def invert(
     offsets = step * GROWTH ** np.arange(steps)
     offsets = np.append(offsets, offsets[-1] * np.array([3.0, 30.0, 1000.0]))
     middle = np.linspace(*centre, 5 if centre[1] - centre[0] > step / 100 else 1)
-    for value in (*middle, *(centre[0] - offsets), *(centre[1] + offsets)):
-        known[float(value)] = (rough or margin)(float(value))
+    scan = np.r_[middle, centre[0] - offsets, centre[1] + offsets].tolist()
+    for values in [scan] if finds_holes else [sorted(scan), sorted(scan, reverse=True)]:
+        for value in values:
+            if value not in known:
+                known[value] = (rough or margin)(value)
+            if known[value] >= 0 and not finds_holes:
+                break
     grid, accepted = _sorted(known)
     if not accepted.any():  # a short set can hide between two points of the scan
         best = int(np.argmax([(margin if rough else at)(value) for value in grid]))

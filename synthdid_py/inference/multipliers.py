@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.cells import effective_weights, signature
+from synthdid_py.data.cells import by_trend, effective_weights, signature
 from synthdid_py.data.panel import Panel
 from synthdid_py.inference.parallel import run
 
@@ -24,14 +24,15 @@ class GroupSample:
     Under multipliers ``W``, the error of the group's series is
     ``(W @ deviations) / (W @ shares) @ combine``, and that of its scores is ``(W - 1) @ scores``.
     `deviations` and `shares` are sparse for cross-sections, where a row is in one period.
-    `effective` is the number of equally weighted units that the smallest cell is worth (Kish).
+    `effective` is the number of equally weighted units that each period is worth (Kish); see
+    `data.cells.by_trend` for a panel.
     """
 
     deviations: Any
     shares: Any
     combine: Floats
     scores: Floats
-    effective: float
+    effective: Floats
 
     def covariance(self) -> Floats:
         """Return the covariance of the errors of the series and the scores."""
@@ -84,7 +85,7 @@ def _cross_section_samples(
         time, weight, values = panel.time[rows], panel.weight[rows], y[rows]
         share = weight / np.bincount(time, weight)[time]
         deviation = share * (values - np.bincount(time, share * values)[time])
-        effective = 1 / np.bincount(time, share**2).max()
+        effective = 1 / np.bincount(time, share**2)
         layout = time, np.arange(len(rows) + 1)
         deviations, shares = (csr_array((v, *layout), (len(rows), n)) for v in (deviation, share))
         samples.append(GroupSample(deviations, shares, np.eye(n), scores[rows], effective))
@@ -116,7 +117,8 @@ def _panel_samples(
             units = units[np.lexsort([signature(key) for key in keys])]
         shares = weights[units] / weights[units].sum(axis=0)
         deviations = shares * (outcomes[units] - (shares * outcomes[units]).sum(axis=0))
-        effective = 1 / (shares**2).sum(axis=0).max()
+        worth = 1 / (shares**2).sum(axis=0)
+        effective = by_trend(worth[: n - 1], worth[-(n - 1) :])
         samples.append(GroupSample(deviations, shares, combine, totals[units], effective))
     return samples
 

@@ -35,13 +35,13 @@ def assignments(sizes: Sequence[int], reps: int, seed: int) -> tuple[Ints, bool]
     n = sum(sizes)
     if count_assignments(sizes) <= max(reps + 1, n):
         roles = np.split(np.array(list(_splits(tuple(range(n)), sizes))), np.cumsum(sizes), axis=1)
-        return np.hstack([*map(_rotated, roles[:-2]), roles[-2]]), True
+        return np.hstack([*map(rotated, roles[:-2]), roles[-2]]), True
     orders = np.tile(np.arange(n), (reps + 1, 1))
     orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
     return orders, False
 
 
-def _rotated(items: Ints) -> Ints:
+def rotated(items: Ints) -> Ints:
     """Turn each row by one more step, since the places within a role may differ in weight."""
     rows, places = np.indices(items.shape)
     return items[rows, (rows + places) % items.shape[1]]

@@ -92,6 +92,7 @@ def latex(table: Table) -> str:
             return cell.translate(str.maketrans(_TEX))
         cell = re.sub(r"[*†]+$", lambda marks: f"^{{{marks[0]}}}", cell)
         cell = re.sub(r"(?<=\d),(?=\d)", "{,}", cell).replace("empty", r"\emptyset")
+        cell = cell.replace(" (", r"\ (").replace("%", r"\%")  # the level after a set
         return "$" + cell.replace("†", r"\dagger").replace("inf", r"\infty") + "$" if cell else ""
 
     def rows(part: list[list[str]]) -> list[str]:

@@ -11,8 +11,11 @@ import pandas as pd
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SynthdidError, show
 from synthdid_py.options import checked
+from synthdid_py.report.numbers import percent
 from synthdid_py.report.view import (
+    ATTAINED,
     MISS,
+    RANGE,
     FitView,
     all_labels,
     as_views,
@@ -98,9 +101,10 @@ def trends(
         return np.append(positions, np.nan)[periods.get_indexer(part.index)]
 
     def untreated(part: pd.DataFrame, name: str, colour: str, dashes: Any) -> None:
-        lines = part.filter(like="counterfactual").replace([-np.inf, np.inf], np.nan).to_numpy()
+        columns = ["range_lower", "range_upper"] if "range_lower" in part else ["counterfactual"]
+        lines = part[columns].replace([-np.inf, np.inf], np.nan).to_numpy()
         if lines.shape[1] > 1:
-            name = name and f"{name} bounds"
+            name = name and f"{name} range"
             ax.fill_between(at(part), *lines.T, color=colour, alpha=0.2, linewidth=0)
         ax.plot(at(part), lines, color=colour, linestyle=dashes, linewidth=1.3)[0].set_label(name)
 
@@ -122,33 +126,13 @@ def trends(
     return figure
 
 
-def sensitivity(table: pd.DataFrame, breakdown: float, outcome: str, ax: "Axes | None") -> "Figure":
-    """Plot bounds against the tolerance; columns after the third are a confidence set."""
-    figure, ax = canvas(ax)
-    table = table.sort_index()
-    x, exact = table.index.to_numpy(), table["Exact fit"].to_numpy()
-    ends = table.drop(columns="Exact fit").replace([-np.inf, np.inf], np.nan).to_numpy()
-    ax.axhline(0, **GUIDE)
-    if exact.any():
-        ax.fill_between(x[exact], *ends[exact, :2].T, color=COLOURS[1], alpha=0.2, linewidth=0)
-        ax.plot(x[exact], ends[exact, :2], ".-", color=COLOURS[1])[0].set_label("Bounds")
-    if not exact.all():
-        ax.plot(x[~exact], ends[~exact, :2], "x", color=COLOURS[1])[0].set_label("Closest fit")
-    if ends.shape[1] > 2:
-        ax.plot(x, ends[:, 2:], "--", color=COLOURS[0], linewidth=1)[0].set_label("Confidence set")
-    ax.axvline(breakdown, linestyle=":", color=COLOURS[2], label=f"Breakdown: {breakdown:.3g}")
-    ax.set(xlabel="Tolerance for each one-period trend", ylabel=plain(f"Effect on {outcome}"))
-    legend(ax)
-    return figure
-
-
 @checked
 def iplot(
     fits: Any, *, ax: "Axes | None" = None, labels: Mapping[str, str] | None = None
 ) -> "Figure":
     """Plot event studies side by side.
 
-    A marker is a point estimate and a thick bar a pair of bounds. Thin lines are confidence sets,
+    A marker is a point estimate and a thick bar a range of effects. Thin lines are confidence sets,
     with an arrow where they are unbounded. Crosses show how the closest fit misses the pre-trends.
 
     Parameters
@@ -242,6 +226,18 @@ def _named(views: list[FitView], labels: Mapping[str, str] | None) -> list[FitVi
     ]
 
 
+def _confidence_sets(view: FitView, frame: pd.DataFrame) -> tuple[Floats, set[str]]:
+    """Return the rows' sets, at a lower level where the fit's is out of reach, and the levels."""
+    ends = frame[interval_names(view.alpha)].to_numpy(float, copy=True)
+    attained = frame.reindex(columns=ATTAINED).to_numpy(float)
+    lower = ~np.isnan(attained[:, 0])
+    ends[lower] = attained[lower, 1:]
+    levels = {f"{percent(level)} ({plain(view.name)})" for level in attained[lower, 0]}
+    if frame["Pr(>|t|)"][~lower].count():
+        levels.add(view.level)
+    return ends, levels
+
+
 def _draw(
     ax: "Axes", views: list[FitView], frames: list[pd.DataFrame], positions: list[Floats]
 ) -> None:
@@ -251,22 +247,23 @@ def _draw(
     step = min(0.2, 0.7 / len(views))
     thick = float(np.clip(280 * step / (np.ptp(np.concatenate(positions)) + 1), 2.5, 7))
     edge = blended_transform_factory(ax.transData, ax.transAxes)
-    spans = []
+    spans, levels = [], set()
     for i, (view, frame, x) in enumerate(zip(views, frames, positions, strict=True)):
         x = x + step * (i - (len(views) - 1) / 2)
         colour, name = COLOURS[i % len(COLOURS)], plain(view.name)
-        ends = frame[interval_names(view.alpha)].to_numpy(float)
+        ends, shown = _confidence_sets(view, frame)
+        levels |= shown
         spans.append((x, ends, colour, 1.0))
         if not view.is_set:
             marker = MARKERS[i % len(MARKERS)]
             ax.plot(x, frame["Estimate"], marker, color=colour, ms=max(thick * 0.7, 3), label=name)
             continue
-        bounds = frame[["Lower bound", "Upper bound"]].to_numpy(float)
+        bounds = frame[RANGE].to_numpy(float)
         miss = frame[MISS].to_numpy() if MISS in frame else np.zeros(len(frame), bool)
         spans.append((x[~miss], bounds[~miss], colour, thick))
-        # Caps keep bounds of no width in sight.
+        # Caps keep a range of no width in sight.
         ax.plot(x[~miss], bounds[~miss], "_", color=colour, ms=thick + 3, mew=1.5)
-        title = f"{name} bounds" + (" (closest fit)" if view.flags else "")
+        title = f"{name} effect range"
         ax.plot([], [], color=colour, linewidth=5, solid_capstyle="butt", label=title)
         if miss.any():
             ax.plot(
@@ -287,8 +284,7 @@ def _draw(
         for side, arrow in enumerate("v^"):
             tips = x[np.isinf(ends[:, side])]
             ax.plot(tips, np.full(len(tips), side), arrow, color=colour, ms=4, transform=edge)
-    levels = sorted({v.level for v, f in zip(views, frames, strict=True) if f["Pr(>|t|)"].count()})
     if levels:
-        ax.plot([], [], "|", color="0.3", ms=12, label=f"{' or '.join(levels)} confidence")
+        ax.plot([], [], "|", color="0.3", ms=12, label=f"{' or '.join(sorted(levels))} confidence")
     ax.set_ylabel(plain("Effect on " + ", ".join(dict.fromkeys(view.outcome for view in views))))
     legend(ax)

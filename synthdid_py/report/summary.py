@@ -8,7 +8,7 @@ from html import escape
 import pandas as pd
 
 from synthdid_py.report import numbers
-from synthdid_py.report.view import FitView, interval_names
+from synthdid_py.report.view import ATTAINED, RANGE, FitView, interval_names
 
 WIDTH = 88
 
@@ -28,8 +28,10 @@ class Summary:
             digits = numbers.decimals(row)
             cells = {key: numbers.number(row[key], digits) for key in ("Estimate", "Std. Error")}
             if fit.is_set:
-                cells["Bounds"] = numbers.span(row["Lower bound"], row["Upper bound"], digits)
+                cells["Effect range"] = numbers.span(row[RANGE[0]], row[RANGE[1]], digits)
             heading = f"{fit.level} confidence {'set' if fit.is_set else 'interval'}"
+            if ATTAINED[0] in row:
+                heading = "Confidence set (level)"
             cells[heading] = numbers.confidence(row, interval_names(fit.alpha), digits)
             rows[name] = cells | {"p-value": numbers.pvalue(row["Pr(>|t|)"])}
         table = pd.DataFrame.from_dict(rows, orient="index")

@@ -13,7 +13,9 @@ from synthdid_py.options import check_choice, check_count, checked, refuse_unuse
 from synthdid_py.report import markup, numbers
 from synthdid_py.report.markup import Figures, Table
 from synthdid_py.report.view import (
+    ATTAINED,
     MISS,
+    RANGE,
     FitView,
     all_labels,
     as_views,
@@ -55,7 +57,7 @@ def etable(
     """Set fits side by side in one table.
 
     A point estimate stands above its standard error, or above its interval if it has none. A set
-    stands as ``[lower, upper]`` above its confidence set.
+    stands as its effect range, ``[lower, upper]``, above its confidence set.
 
     Parameters
     ----------
@@ -90,7 +92,7 @@ def etable(
     >>> data = sd.datasets.death_penalty()
     >>> fit = sd.spt("murdrate ~ treat | county + year", data, cluster="state")
     >>> sd.etable([fit], type="df").iloc[0, 0]
-    '[-0.247, 0.081]'
+    '[-0.33, 0.30]'
     """
     if type is None:
         type = TABLES.get(Path(file_name or "").suffix, "md")
@@ -165,7 +167,7 @@ def _cells(
         return Figures(numbers.number(row["Lower bound"], digits)), ""
     top = numbers.number(row["Estimate"], digits)
     if view.is_set:
-        top = numbers.span(row["Lower bound"], row["Upper bound"], digits)
+        top = numbers.span(row[RANGE[0]], row[RANGE[1]], digits)
     # An empty confidence set rejects every effect, which says nothing against zero in particular.
     if stars and not np.isnan(row[interval_names(view.alpha)[0]]):
         top += numbers.stars(row["Pr(>|t|)"])
@@ -198,8 +200,13 @@ def _legend(
         column = f"({i}) {names.get(view.name, view.name)}"
         tested = frame["Pr(>|t|)"].notna()
         if view.is_set:
-            below = f", above their {view.level} confidence set" if tested.any() else ""
-            notes.append(f"{column}: bounds on the effect{below}.")
+            below = f", above the {view.level} confidence set" if tested.any() else ""
+            notes.append(f"{column}: range of effects over the weights that fit about best{below}.")
+            if ATTAINED[0] in frame:
+                notes.append(
+                    f"{column}: where placebos are too few for {view.level}, the set has the "
+                    "highest level that they allow, given in parentheses."
+                )
         elif (tested & frame["Std. Error"].isna()).any():
             notes.append(f"{column}: {view.level} confidence interval in brackets.")
         if MISS in frame and frame[MISS].any():

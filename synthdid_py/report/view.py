@@ -11,6 +11,9 @@ import pandas as pd
 from synthdid_py.errors import SynthdidError, show
 
 MISS = "Pre-trend miss"  # marks event-study rows that show a lack of fit, not an effect
+RANGE = ["Range lower", "Range upper"]  # a set's headline: the effects of the weights that fit well
+# Where placebos are too few for the level asked: the highest that they allow, and its interval.
+ATTAINED = ["Highest level", "Lower at that level", "Upper at that level"]
 
 
 def interval_names(alpha: float) -> list[str]:

@@ -32,6 +32,7 @@ _FLAGS: dict[str, Any] = {
     "_nrt": False,
 }
 _INNER: dict[str, Any] = _FLAGS | {"no_cpython_wrapper": True}  # callable from compiled code only
+ALLOCATING: dict[str, Any] = _FLAGS | {"_nrt": True}  # for other modules' code that makes arrays
 _compile = njit(**_INNER)
 
 

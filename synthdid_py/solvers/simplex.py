@@ -79,15 +79,60 @@ def simplex_least_squares(
         np.empty((most_free, dim)), np.empty((most_free, most_free)),
         np.empty((7, max(k + 1, dim))),
     )  # fmt: skip
-    if status.any() or not np.isfinite(values).all():
+    _check(status.max(), values)
+    return Solution(weights.reshape(*batch, k), values.reshape(batch)[()])
+
+
+def shared_least_squares(
+    points: Floats,
+    targets: Floats,
+    excluded: Ints,
+    lower: Floats,
+    upper: Floats,
+    block: Ints,
+    start: ArrayLike = 0.0,
+) -> Solution:
+    """Solve a batch of `simplex_least_squares` on the same points, each without some of them.
+
+    It is much faster where the points far outnumber their dimension. Each block's rows must be
+    adjacent, with one cap, and `start` must be zero or feasible.
+
+    Examples
+    --------
+    >>> points = np.array([[0.0], [1.0], [4.0]])
+    >>> limits = np.zeros(3), np.ones(3), np.zeros(3, int)
+    >>> shared_least_squares(points, points, np.arange(3)[:, None], *limits).value.round(9)
+    array([1., 0., 9.])
+    """
+    from synthdid_py.solvers.sifting import sift
+
+    weights = np.full((len(targets), len(points)), start, float)
+    if lower[block >= 0].any():  # affine weights use every point, so there is nothing to sift
+        lower, upper = (np.tile(ends, (len(targets), 1)) for ends in (lower, upper))
+        for ends in (lower, upper):
+            np.put_along_axis(ends, excluded, 0.0, axis=1)
+        return simplex_least_squares(
+            points, targets, lower=lower, upper=upper, block=block, start=weights
+        )
+    spans = np.array([np.flatnonzero(block == b)[[0, -1]] + [0, 1] for b in range(block.max() + 1)])
+    centre, values = (block == 0) @ points / (block == 0).sum(), np.empty(len(targets))
+    points = points - np.outer(block == 0, centre)  # a common level would only add rounding error
+    inputs = points, points.T, targets - centre, excluded, block, spans, lower, upper
+    _check(sift(*map(np.ascontiguousarray, inputs), weights, values), values)
+    return Solution(weights, values)
+
+
+def _check(status: int, values: Floats) -> None:
+    from synthdid_py.solvers import kernel
+
+    if status or not np.isfinite(values).all():
         reason = {
             kernel.OPTIMAL: "the input is not finite",
             kernel.INFEASIBLE: "no weights within their bounds sum to one",
             kernel.UNBOUNDED: "the objective has no minimum",
             kernel.STALLED: "it reached its iteration limit",
-        }[status.max()]
+        }[status]
         raise SolverError(f"The solver for the weights failed: {reason}.")
-    return Solution(weights.reshape(*batch, k), values.reshape(batch)[()])
 
 
 def _stack(array: Floats, shape: tuple[int, ...]) -> Floats:

@@ -15,7 +15,7 @@ import pandas as pd
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data import build
 from synthdid_py.data.adoption import switch_points
-from synthdid_py.data.cells import chained, drift_note, unbalanced_note
+from synthdid_py.data.cells import by_trend, chained, drift_note, unbalanced_note
 from synthdid_py.data.engine.query import Query, as_rows, cell_sums, prepare
 from synthdid_py.data.engine.units import SIDES, Units, coded
 from synthdid_py.data.formula import parse_formula
@@ -138,12 +138,12 @@ def _micro(
             "drop the units that lack a period, or shorten the sample."
         )
     plain, early, late = (block(f"{side}_y") / totals[side] for side in SIDES)
-    effective = np.hstack([totals[side] ** 2 / block(f"{side}_squares") for side in SIDES[1:]])
+    effective = by_trend(*(totals[side] ** 2 / block(f"{side}_squares") for side in SIDES[1:]))
     group, time = (index.ravel() for index in np.indices(plain.shape))
     extra = {
         "#rows": block("rows").ravel(),
         "#units": sums["units"].to_numpy(float)[group],
-        "#effective": effective.min(axis=1)[group],
+        "#effective": effective.ravel(),
         "#period": time * 1.0,
     }
     for name in query.extra:
@@ -180,14 +180,15 @@ def _micro(
 
 
 def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:
-    """Return each group's covariance of its series and size, and its effective sample size."""
+    """Return each group's covariance of its series and size, and its effective sample sizes."""
     n, k, extra = panel.n_periods, group.max() + 1, panel.extra
     covariances, own = np.zeros((k, n + 1, n + 1)), group[panel.unit]
     if panel.shape == "micro panel":
-        kept, effective = np.r_[np.unique(extra["#period"]).astype(int), -1], np.empty(k)
+        kept, effective = np.r_[np.unique(extra["#period"]).astype(int), -1], np.empty((k, n))
         covariances[own, panel.time] = extra["#covariance"][:, kept]
         covariances[:, n] = covariances[:, :, n]
-        covariances[own, n, n], effective[own] = extra["#size"], extra["#effective"]
+        covariances[own, n, n], effective[own, panel.time] = extra["#size"], extra["#effective"]
+        effective[:, 0] = effective[:, 1]  # the trend that it ended may have been left out
         rebase = np.eye(n + 1)
         rebase[:n, 0] -= 1  # changes since the first period that is still in the panel
         return rebase @ covariances @ rebase.T, effective
@@ -203,4 +204,4 @@ def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:
     covariances[:, range(n), range(n)] = spread / weight**2
     covariances[:, n, :n] = covariances[:, :n, n] = cross / weight / n
     covariances[:, n, n] = squares.sum(axis=1) / n**2
-    return covariances, (weight**2 / squares).min(axis=1)
+    return covariances, weight**2 / squares

@@ -10,10 +10,12 @@ import pandas as pd
 from synthdid_py.data.cells import cell_means, cell_notes
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.sizes import without_small_donors
 from synthdid_py.errors import SynthdidError, count, show
 from synthdid_py.estimators.spt import caveats, diagnostics, frames, notes, restrictions
+from synthdid_py.estimators.spt.analysis import Analysis, overall_interval
 from synthdid_py.estimators.spt.estimands import Layout
-from synthdid_py.estimators.spt.model import Analysis, Model, frame, trend_scale
+from synthdid_py.estimators.spt.model import Model, trend_scale
 from synthdid_py.estimators.spt.program import Assumption
 from synthdid_py.estimators.spt.request import Request
 from synthdid_py.estimators.spt.result import SptResult
@@ -27,6 +29,7 @@ from synthdid_py.options import (
     checked,
     refuse_unused,
 )
+from synthdid_py.report import numbers
 from synthdid_py.results.sample import Sample
 
 
@@ -45,8 +48,10 @@ def spt(
     balance: restrictions.Balance = None,
     max_weight: float | None = None,
     control_group: str = "never",
+    min_size: int | None = None,
     unbalanced: str = "keep",
     inference: str = "auto",
+    statistic: str = "auto",
     se: str | None = None,
     multiplier: str = "auto",
     step: float | None = None,
@@ -58,7 +63,8 @@ def spt(
     """Bound a treatment effect under synthetic parallel trends (Liu, 2025).
 
     The assumption is that some weighted average of the donors' trends equals the treated group's
-    untreated trend in every period. The bounds range over all weights that fit the pre-trends.
+    untreated trend in every period. The result is the range of effects over the weights that fit
+    the pre-trends, with a confidence set.
 
     Parameters
     ----------
@@ -88,20 +94,27 @@ def spt(
         A cap on every weight.
     control_group : {"never", "not_yet"}
         Whether later adopters are donors until they adopt.
+    min_size : int, optional
+        Leave out the donors with fewer units, or with fewer rows in some cell of cross-sections.
     unbalanced : {"keep", "drop"}
         Whether to keep the units that lack a period.
-    inference : {"auto", "bootstrap", "studentized", "placebo", "none"}
-        "auto" is the paper's bootstrap, or for an aggregate panel without `se` a permutation test.
-        "studentized" gives shorter sets for one cohort and large clusters.
+    inference : {"auto", "weighted", "bootstrap", "studentized", "placebo", "none"}
+        "auto" is the weighted test, or for an aggregate panel without `se` a permutation test. It
+        is the paper's bootstrap with time or affine weights, `multiplier` or `step`.
+    statistic : {"auto", "scaled", "raw"}
+        What the permutation test ranks. "scaled" whitens the moments and divides by each unit's
+        misfit before adoption; "raw" does neither. "auto" is scaled, except for time weights.
     se : str, optional
         A column with the standard errors of an aggregate panel's cells, taken as independent.
     multiplier : {"auto", "exponential", "normal"}
-        The paper's row multipliers, or normal cell means with the same covariance, whose cost does
-        not grow with the rows. "auto" is exponential up to 20 million units or rows times draws.
+        For the bootstrap: row multipliers, or normal cell means with the same covariance, whose
+        cost does not grow with the rows. "auto" is exponential up to 20 million units or rows
+        times draws.
     step : float, optional
-        The step of the numerical derivative. Default: ``n ** -0.49``.
+        The step of the bootstrap's numerical derivative. Default: ``n ** -0.49``.
     reps : int, optional
         The number of draws, or the most placebos with several treated clusters. Default: 1,000.
+        The weighted test draws nothing, but `did_weights_test` and `low_rank_test` do.
     seed : int
     n_jobs : int
         Threads to use; -1 is all. The numbers do not depend on it.
@@ -117,17 +130,19 @@ def spt(
     >>> import synthdid_py as sd
     >>> data = sd.datasets.death_penalty()
     >>> fit = sd.spt("murdrate ~ treat | county + year", data, cluster="state")
-    >>> fit.bounds().round(4)
+    >>> fit.effect_range().round(2)
                  Lower bound  Upper bound
     Coefficient
-    treat             -0.247       0.0811
+    treat              -0.33         0.30
     """
     check_alpha(alpha)
     check_choice("control_group", control_group, "never", "not_yet")
     check_choice("unbalanced", unbalanced, "keep", "drop")
+    if min_size is not None:
+        check_count("min_size", min_size)
     gaps = restrictions.allowed_gaps(balance)
     assumption = _assumption(constraint, over, tolerance, gaps, max_weight)
-    request = Request(inference, se, multiplier, step, reps, seed, n_jobs, progress)
+    request = Request(inference, statistic, se, multiplier, step, reps, seed, n_jobs, progress)
 
     extra, noise = [*gaps, *filter(None, [se])], inference not in ("placebo", "none")
     panel = build_for_cells(
@@ -140,15 +155,16 @@ def spt(
         )
     way_out = "Pass control_group='not_yet' to use later adopters as donors."
     panel = _window(panel.with_donors(way_out if control_group == "never" else None), pre_periods)
-    adjusted = adjust(panel.balanced() if unbalanced == "drop" else panel)
+    panel = panel.balanced() if unbalanced == "drop" else panel
+    panel, large = without_small_donors(panel, min_size, control_group == "not_yet")
+    adjusted = adjust(panel)
     panel = adjusted.panel
     cells, group = cell_means(panel)
-    layout, scale = Layout(cells, control_group == "not_yet", pre_periods), trend_scale(cells)
-    traits, ranges, balance_notes = restrictions.group_traits(panel, group, gaps)
-    assumption = replace(assumption, tolerance=tolerance / scale, balance=ranges)
-    model = Model(
-        layout, assumption, request.settle(adjusted, group, layout, assumption), traits, scale
-    )
+    layout = Layout(cells, control_group == "not_yet", pre_periods, np.bincount(group, large) > 0)
+    scale, traits = trend_scale(cells), restrictions.group_traits(panel, group, gaps)
+    assumption = replace(assumption, tolerance=tolerance / scale, balance=traits.ranges)
+    settled = request.settle(adjusted, group, traits.pulls, layout, assumption)
+    model = Model(layout, assumption, settled, traits.means, scale)
     restrictions.check_restrictions(assumption, layout, model.data, list(gaps))
 
     facts = {"Weights": notes.describe_assumption(model, list(gaps))}
@@ -156,7 +172,7 @@ def spt(
         slopes = (f"{name} ({value:.3g})" for name, value in adjusted.coefficients.items())
         facts["Adjusted for"] = ", ".join(slopes)
     facts["Inference"] = caveats.describe_inference(model, panel.shape, se)
-    panel = panel.noting(*cell_notes(panel, cells), *balance_notes)
+    panel = panel.noting(*cell_notes(panel, cells), *notes.balance_notes(model, traits.varying))
     return _fit(model, panel, alpha, facts, reps_given=reps is not None)
 
 
@@ -215,10 +231,15 @@ def _fit(
     if not over_time and (model.assumption.tolerance or not exact):
         smallest = model.scale * least_tolerance(model.assumption, overall, analysis.data)
     feasibility = diagnostics.feasibility(analysis) if tested else None
-    facts["Fit"] = ("exact" if exact else "not exact; bounds over the closest-fitting weights") + (
-        f" (feasibility p = {feasibility.pvalue:.3f})" if feasibility else ""
-    )
-    flags = [] if exact else ["no weights fit exactly; the bounds are those of the closest fit."]
+    facts["Fit"] = "not exact"
+    if exact:
+        digits = numbers.decimals(pd.Series(main.bounds))
+        facts["Fit"] = f"exact, with bounds {numbers.span(main.bounds[0], main.bounds[1], digits)}"
+    if feasibility:
+        facts["Fit"] += f" (feasibility p = {feasibility.pvalue:.3f})"
+    flags = []
+    if caveats.has_unequal_noise(model):
+        flags.append("the donors' sampling errors are unequal, so this set may be too short.")
     if tested and np.isnan(main.hull.lower):
         flags.append("the confidence set is empty, so the data refute the assumption.")
 
@@ -231,6 +252,7 @@ def _fit(
         notes=(
             *panel.notes,
             *caveats.set_notes(model, named, alpha),
+            *caveats.end_notes(model, main),
             *notes.fit_notes(analysis, smallest),
             *caveats.inference_notes(model, panel.shape, alpha, reps_given),
         ),
@@ -239,11 +261,11 @@ def _fit(
         smallest_tolerance=smallest,
         _title="Synthetic parallel trends",
         _facts=facts,
-        _tidy=frame([main], pd.Index([panel.names.treatment]), alpha),
-        _intervals=model.intervals if tested else None,
+        _tidy=frames.frame([main], pd.Index([panel.names.treatment]), alpha),
+        _intervals=partial(overall_interval, model) if tested else None,
         _event_study=event_study,
         _bands=partial(frames.bands, model, event_study, alpha) if tested else None,
-        _cohorts=frame(cohort_rows, labels, alpha),
+        _cohorts=frames.frame(cohort_rows, labels, alpha),
         _weights=frames.weights(analysis),
         _counterfactual=frames.counterfactual(analysis, gaps),
         _flags=tuple(flags),

@@ -140,7 +140,7 @@ class Bounder:
 
     def admissible(self, part: Part) -> Admissible:
         """Return the weights that fit a part."""
-        name = part.cohort, part.pre, len(part.donors), self._assumption.over_time and part.post
+        name = *part.fit_key, self._assumption.over_time and part.post
         if name not in self._sets:
             self._sets[name] = Admissible(self._assumption, part, self._groups, self._resolution)
         return self._sets[name]

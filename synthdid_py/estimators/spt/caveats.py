@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from synthdid_py.errors import count, listing, warn
-from synthdid_py.estimators.spt.model import Model, Row
+from synthdid_py.errors import count, listing, show, warn
+from synthdid_py.estimators.spt.analysis import Row
+from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.sampling import Noise
 from synthdid_py.inference.inversion import rank_needed, reps_needed
 from synthdid_py.inference.multipliers import ExponentialDraws
+from synthdid_py.report.numbers import percent
 
 FEW = 20  # with fewer sampling units in a cell, its variance is poorly measured
 STRAINED = 0.1  # a feasibility p-value up to this gets a note
+UNEQUAL = 2.0  # the ratio of the largest to the smallest variance of a gap that gets a caveat
+NOISY = 4.0  # a donor with this many times the median donor's variance is called noisy
 
 
 def describe_inference(model: Model, shape: str, se: str | None) -> str:
@@ -17,12 +21,17 @@ def describe_inference(model: Model, shape: str, se: str | None) -> str:
     inference, noise = model.inference, model.inference.noise
     if inference.method == "placebo":
         n, complete = model.placebos
-        return f"permutation test, inverted; {'all ' if complete else ''}{count(n, 'placebo')}"
+        return (
+            f"permutation test of the {'scaled' if inference.scaled else 'raw'} statistic, "
+            f"inverted; {'all ' if complete else ''}{count(n, 'placebo')}"
+        )
     if noise is None:
         return "none"
     source = f"the standard errors in {se!r}"
     if noise.n is not None:
         source = f"{noise.n:,} {'units' if shape == 'micro panel' else 'rows'}"
+    if inference.method == "weighted":
+        return f"studentized moments with the post moment weighted up; variances from {source}"
     if inference.method == "studentized":
         return f"studentized moments against a chi-squared quantile; variances from {source}"
     kind = "exponential multiplier" if isinstance(noise.source, ExponentialDraws) else "normal"
@@ -49,11 +58,66 @@ def inference_notes(model: Model, shape: str, alpha: float, reps_given: bool) ->
         notes.append(note + ".")
         if complete and reps_given:
             notes.append(f"All {count(n, 'placebo')} were tried once, whatever reps and seed say.")
-    if inference.method == "studentized":
-        notes.append("Studentized inference goes beyond the paper.")
+    if inference.method in ("weighted", "studentized"):
+        notes.append(
+            f"{inference.method.capitalize()} inference goes beyond the paper. It allows for "
+            "sampling error within clusters, and for no other shocks."
+        )
+    if has_unequal_noise(model):
+        way_out = "inference='weighted' allows for that"
+        if model.assumption.over_time or model.assumption.affine:
+            way_out = "min_size= leaves out small donors"
+        notes.append(
+            "The donors' sampling errors are unequal. If the true weights are on the noisy ones, "
+            f"the bootstrap's set can be far too short, or empty; {way_out}."
+        )
     if inference.noise is not None:
         notes += _cell_notes(model, inference.noise)
     return notes + too_few(model, alpha)
+
+
+def has_unequal_noise(model: Model) -> bool:
+    """Say whether the bootstrap is used although some donors' gaps are far noisier than others'."""
+    cells, noise = model.layout.cells, model.inference.noise
+    if model.inference.method != "bootstrap" or noise is None:
+        return False
+    variances = noise.variances().mean(axis=1)
+    for part in model.layout.by_event_time()[0]:  # these have the most donors
+        gaps = cells.shares(part.cohort) ** 2 @ variances + variances[part.donors]
+        if gaps.max() > UNEQUAL * gaps.min():
+            return True
+    return False
+
+
+def end_notes(model: Model, row: Row) -> list[str]:
+    """Name the donors that set each end of the overall confidence set, and the noisy among them."""
+    cells, noise = model.layout.cells, model.inference.noise
+    if row.end_weights is None or noise is None:
+        return []
+    ends, named = [], []
+    for weights in row.end_weights:
+        heaviest = np.argsort(-weights.round(6), kind="stable")[:3]
+        heaviest = heaviest[weights[heaviest] >= min(0.1, weights.max() / 2)]
+        ends.append(", ".join(f"{show(cells.labels[k])} ({weights[k]:.2f})" for k in heaviest))
+        named += list(heaviest)
+    note = (
+        f"The heaviest donors at the confidence set's lower end are {cells.labels.name} {ends[0]}, "
+        f"and at its upper end {ends[1]}."
+    )
+    variances = noise.variances().mean(axis=1)
+    typical = np.median(variances[cells.never_treated])
+    noisy = [k for k in dict.fromkeys(named) if variances[k] > NOISY * typical]
+    if noise.n is not None:  # a tiny donor's own estimate says little
+        sizes = noise.sample_sizes(cells)
+        tiny = NOISY * sizes < np.median(sizes[cells.never_treated])
+        noisy = [k for k in dict.fromkeys(named) if k in noisy or tiny[k]]
+    if noisy:
+        note += (
+            f" Small or noisy donors ({listing(cells.labels[noisy], 6)}) are hard to rule out, and "
+            "lengthen the set"
+        )
+        note += "." if noise.n is None else "; min_size= leaves out the small ones."
+    return [note]
 
 
 def too_few(model: Model, alpha: float) -> list[str]:
@@ -65,7 +129,7 @@ def too_few(model: Model, alpha: float) -> list[str]:
     if model.inference.method not in ("bootstrap", "placebo") or rank_needed(alpha, n):
         return []
     return [
-        f"The confidence set is unbounded: a test at alpha={alpha:.3g} needs "
+        f"The {percent(1 - alpha)} confidence set is unbounded: a test at alpha={alpha:.3g} needs "
         f"{reps_needed(alpha)} {what}s, and there are {n}. {more}, or raise alpha."
     ]
 
@@ -75,6 +139,11 @@ def _cell_notes(model: Model, noise: Noise) -> list[str]:
     cells, notes = model.layout.cells, []
     treated, effective = cells.start < len(cells.periods), noise.sample_sizes(cells)
     small = effective < FEW - 1e-6
+    # A cohort of a panel is one sample, however little varies within each of its clusters.
+    still = noise.variances() < (1e-7 * model.scale) ** 2
+    for cohort in cells.cohorts if noise.pooled else ():
+        own = cells.start == cohort
+        still[own] = still[own].all(axis=0) & (own.sum() < FEW)
 
     def consequence(which: np.ndarray) -> str:
         groups = np.flatnonzero(which)
@@ -82,9 +151,13 @@ def _cell_notes(model: Model, noise: Noise) -> list[str]:
         why = (
             "A treated cluster is among them, so" if treated[which].any() else "If they get weight,"
         )
+        result = f"{why} the confidence set may be too short"
+        if model.inference.method == "weighted" and not still.all():
+            whose = ", a treated cluster's among them," if treated[which].any() else ""
+            result = f"Their variances{whose} lean on those of the other clusters and periods"
         return (
-            f"({cells.labels.name} {listing(cells.labels[groups])}). {why} the confidence set may "
-            "be too short; inference='placebo' does not rely on sampling error."
+            f"({cells.labels.name} {listing(cells.labels[groups])}). {result}; inference='placebo' "
+            "does not rely on sampling error."
         )
 
     if small.any():
@@ -92,11 +165,6 @@ def _cell_notes(model: Model, noise: Noise) -> list[str]:
             f"Sampling error is poorly measured in {count(int(small.sum()), 'cluster')} where a "
             f"cell is worth fewer than {FEW} units or rows {consequence(small)}"
         )
-    # A cohort of a panel is one sample, however little varies within each of its clusters.
-    still = noise.variances() < (1e-7 * model.scale) ** 2
-    for cohort in cells.cohorts if noise.pooled else ():
-        own = cells.start == cohort
-        still[own] = still[own].all(axis=0) & (own.sum() < FEW)
     constant = still.any(axis=1) & ~small
     if constant.any() and noise.n is not None:
         note = (
@@ -114,7 +182,11 @@ def set_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
     notes = []
     empty = [name for name, row in rows.items() if np.isnan(row.hull.lower)]
     holes = [name for name, row in rows.items() if row.hull.holes]
-    endless = [name for name, row in rows.items() if np.isinf(row.hull[:2]).any()]
+    short = {name: row.attained for name, row in rows.items() if row.attained}
+    endless = [
+        name for name, row in rows.items() if np.isinf((row.attained or row.hull[:2])[-2:]).any()
+    ]
+    bare = [name for name, row in rows.items() if _equals_bounds(model, row)]
     strained = {
         name: row.feasible
         for name, row in rows.items()
@@ -140,8 +212,28 @@ def set_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
             f"The confidence set has holes for {listing(holes)}. Its hull is reported; contains() "
             "tests one value of the overall effect."
         )
-    if endless and not too_few(model, alpha):
+    if short:
+        levels = dict.fromkeys(percent(level) for level, _, _ in short.values())
+        notes.append(
+            f"The placebos are too few for {percent(1 - alpha)} for {listing(short, 3)}. "
+            "Summaries, tables and plots show the set at the highest level that they allow "
+            f"({listing(levels)}), and label it so."
+        )
+    if bare:
+        notes.append(
+            f"The confidence set equals the bounds for {listing(bare, 3)}. The donors are so many "
+            "that nearly every placebo is fitted exactly, before and after adoption. So the "
+            "bounds alone hold the effect that often, if the treated are like the donors."
+        )
+    if endless and (short or not too_few(model, alpha)):
         notes.append(
             f"The test rejects no large effect, on one side or both, for {listing(endless)}."
         )
     return notes
+
+
+def _equals_bounds(model: Model, row: Row) -> bool:
+    """Say whether a permutation test keeps no effect beyond the bounds."""
+    if model.inference.method != "placebo" or not np.isfinite([*row.bounds, *row.hull[:2]]).all():
+        return False
+    return bool(np.abs(row.bounds - row.hull[:2]).max() < 1e-3 * np.ptp(row.bounds))

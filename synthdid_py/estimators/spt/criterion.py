@@ -11,6 +11,7 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.estimators.spt.estimands import Estimand
 from synthdid_py.estimators.spt.program import Assumption
 from synthdid_py.inference.inversion import Hull, invert, rank_needed, rank_pvalue
+from synthdid_py.solvers.simplex import Solution
 
 CHUNK = 4_000_000  # numbers held in one batch of problems
 
@@ -31,32 +32,48 @@ class EffectTest(Protocol):
 class RankTest(ABC):
     """Problem 0 is the data and problems 1 to `reps` are its draws or placebos.
 
-    A candidate effect stands if enough of the others' criteria, less their `base`, reach `factor`
-    times the data's, less `slack`.
+    A candidate effect stands if enough of the others' statistics reach `factor` times the data's,
+    less `slack`. A statistic is the criterion less its `base`, over its `divisor`.
 
     Most problems need not be solved at most effects. Weights that were optimal at one effect give a
     ceiling at any other, a parabola. The criterion without the post moment is a floor, and so is
-    the parabola's tangent if the criterion is `convex` in the effect.
+    the parabola's tangent if the criterion is `convex` in the effect. Otherwise a floor follows if
+    the root of the criterion's rise above it moves no faster than `speed`.
     """
 
     factor, slack, convex = 1.0, 1e-9, False
+    speed = np.inf  # the most that the effect can move the moments, under any weights
+    finds_holes = True  # whether the scan goes on inside the set
 
     def __init__(self, assumption: Assumption, estimand: Estimand, reps: int) -> None:
         self.reps, self.limits = reps, assumption.limits(estimand)
-        places = assumption.places(estimand)
-        self._batch = max(CHUNK // (places[-1][0].stop * (places[-1][1].stop + 1)), 1)
+        self._places = assumption.places(estimand)
+        self._part_limits = [assumption.limits((part,)) for part in estimand]
+        self._batch = max(self.batch_size(), 1)
         self._weights = np.zeros((reps + 1, len(self.limits.block)))
-        # Each entry is (effect, problems, value, slope, curvature, whether the value is optimal).
-        self._parabolas: list[tuple[float, Ints, Floats, Floats, Floats, bool]] = []
-        self.base = np.zeros(reps + 1)
+        # Each column is (problem, effect, value, slope, curvature, whether the value is optimal).
+        self._parabolas = np.empty((6, 0))
+        self.base, self.divisor = np.zeros(reps + 1), np.ones(reps + 1)
         self.pre = np.zeros(reps + 1)  # the criteria without the post moment (eq. 36)
         for batch in self.batches(np.arange(reps + 1)):
             points, target = self.points(batch, 0.0)
-            for part, (rows, columns) in zip(estimand, places, strict=True):
-                weights, value = assumption.limits((part,)).solve(points[:, rows, columns])
-                self._weights[batch, rows] = weights
-                self.pre[batch] += value
+            self._weights[batch], self.pre[batch] = self.fit_pre(batch, points)
             self._record(batch, 0.0, points, target, optimal=False)
+
+    def batch_size(self) -> int:
+        """Count the problems whose points fit in memory."""
+        rows, columns = self._places[-1]
+        return CHUNK // (rows.stop * (columns.stop + 1))
+
+    def fit_pre(self, problems: Ints, points: Floats) -> tuple[Floats, Floats]:
+        """Return the problems' best weights and criteria without the post moment."""
+        pairs = zip(self._part_limits, self._places, strict=True)
+        fits = [limits.solve(points[:, rows, columns]) for limits, (rows, columns) in pairs]
+        return np.hstack([fit.weights for fit in fits]), np.sum([fit.value for fit in fits], axis=0)
+
+    def minimize(self, problems: Ints, points: Floats, target: Floats | float) -> Solution:
+        """Solve the problems, starting from their last weights."""
+        return self.limits.solve(points, target, self._weights[problems])
 
     @abstractmethod
     def points(self, problems: Ints, effect: float) -> tuple[Floats, Floats | float]:
@@ -78,32 +95,40 @@ class RankTest(ABC):
         self, batch: Ints, effect: float, points: Floats, target: Floats | float, optimal: bool
     ) -> None:
         weights = self._weights[batch]
-        moments, pull = (weights[:, None, :] @ points)[:, 0] - target, self.pull(batch, weights)
+        shared = points.ndim == 2
+        moments = (weights @ points if shared else (weights[:, None, :] @ points)[:, 0]) - target
+        pull = self.pull(batch, weights)
         terms = (moments**2).sum(axis=1), 2 * (moments * pull).sum(axis=1), (pull**2).sum(axis=1)
-        self._parabolas.append((effect, batch, *terms, optimal))
+        self._parabolas = np.hstack(
+            [self._parabolas, np.broadcast_arrays(batch, effect, *terms, optimal)]
+        )
 
     def _solve(self, problems: Ints, effect: float) -> Floats:
         values = [np.empty(0)]
         for batch in self.batches(problems):
             points, target = self.points(batch, effect)
-            self._weights[batch], value = self.limits.solve(points, target, self._weights[batch])
+            self._weights[batch], value = self.minimize(batch, points, target)
             self._record(batch, effect, points, target, optimal=True)
-            values.append(value - self.base[batch])
+            values.append((value - self.base[batch]) / self.divisor[batch])
         return np.concatenate(values)
 
     def _brackets(self, effect: float) -> tuple[Floats, Floats, float]:
         """Return the problems' floors and ceilings, and the value that they have to reach."""
         needed = self.factor * self._solve(np.arange(1), effect)[0] - self.slack
         floors, ceilings = self.pre.copy(), np.full(self.reps + 1, np.inf)
-        for origin, batch, value, slope, curvature, optimal in self._parabolas:
-            move = effect - origin
-            tangent, rounding = value + move * slope, 1e-12 * value
-            ceilings[batch] = np.minimum(ceilings[batch], tangent + move**2 * curvature + rounding)
-            if optimal and self.convex:
-                floors[batch] = np.maximum(floors[batch], tangent - rounding)
-        self._parabolas.pop()  # the data's own problem is solved anew each time
+        self._parabolas = self._parabolas[:, :-1]  # the data's own problem is solved anew each time
+        problem, origin, value, slope, curvature, optimal = self._parabolas
+        problem, move = problem.astype(np.intp), effect - origin
+        tangent, rounding = value + move * slope, 1e-12 * value
+        np.minimum.at(ceilings, problem, tangent + move**2 * curvature + rounding)
+        if self.convex:
+            np.maximum.at(floors, problem, np.where(optimal, tangent - rounding, -np.inf))
+        elif self.speed < np.inf:
+            root = np.sqrt((value - rounding - self.pre[problem]).clip(0)) - self.speed * abs(move)
+            np.maximum.at(floors, problem, self.pre[problem] + optimal * root.clip(0) ** 2)
         floors[0] = ceilings[0] = -np.inf
-        return np.minimum(floors, ceilings) - self.base, ceilings - self.base, float(needed)
+        floors, ceilings = ([np.minimum(floors, ceilings), ceilings] - self.base) / self.divisor
+        return floors, ceilings, float(needed)
 
     def margin(self, effect: float, rank: int, exact: bool) -> float:
         """Return the `rank`-th largest of the others' criteria, minus what they have to reach.
@@ -114,7 +139,7 @@ class RankTest(ABC):
         batch = rank + 8
         while True:
             low, high = (np.partition(ends, -rank)[-rank] for ends in (floors, ceilings))
-            if low == high or (not exact and (low >= needed or high < needed)):
+            if high - low <= 1e-6 * self.slack or (not exact and (low >= needed or high < needed)):
                 return float(high - needed)
             # The ceilings are close to the truth, so those nearest the critical one matter most.
             open_ = np.flatnonzero((floors < ceilings) & (floors <= high) & (ceilings >= low))
@@ -135,7 +160,7 @@ class RankTest(ABC):
         if rank == 0:
             return Hull(-np.inf, np.inf)
         exact, rough = (partial(self.margin, rank=rank, exact=flag) for flag in (True, False))
-        return invert(exact, centre, *self.scan(rank), rough=rough)
+        return invert(exact, centre, *self.scan(rank), rough=rough, finds_holes=self.finds_holes)
 
     def feasibility(self) -> tuple[float, float]:
         """Test that some weights fit the pre-trends (Remark 4.2)."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from synthdid_py.arrays import Floats
+from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.bootstrap import SLACK, select
 from synthdid_py.estimators.spt.estimands import Part, pool
-from synthdid_py.estimators.spt.model import Analysis
 from synthdid_py.estimators.spt.permutation import swap, swaps
 from synthdid_py.estimators.spt.program import Groups
 from synthdid_py.inference.inversion import rank_pvalue
@@ -16,7 +16,7 @@ def feasibility(analysis: Analysis) -> HypothesisTest:
     """Test that some admissible weights fit the moments that do not involve the effect."""
     model = analysis.model
     statistic, pvalue = analysis.overall_test.feasibility()
-    if model.inference.method != "studentized":
+    if model.inference.in_outcome_units:
         statistic *= model.scale**2
     fitted = "every donor's gap" if model.assumption.over_time else "the pre-trends"
     return HypothesisTest(f"some admissible weights fit {fitted}", statistic, pvalue)

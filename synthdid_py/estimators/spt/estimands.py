@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from synthdid_py.arrays import Floats, Ints
+from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.cells import Cells
 
 
@@ -20,6 +20,11 @@ class Part:
     post: range
     donors: Ints
     share: float = 1.0
+
+    @property
+    def fit_key(self) -> tuple:
+        """What parts have in common if the same weights on donors fit their pre-trends."""
+        return self.cohort, self.pre, len(self.donors)
 
 
 Estimand = tuple[Part, ...]
@@ -37,6 +42,7 @@ class Layout:
     cells: Cells
     not_yet: bool
     pre_periods: int | None
+    large: Bools  # the groups that are large enough to be donors
 
     def part(self, cohort: int, post: range, lead: int = 0, share: float = 1.0) -> Part:
         """Compare a cohort, as if it adopted `lead` periods early, with the donors for `post`."""
@@ -44,7 +50,7 @@ class Layout:
         first = 0 if self.pre_periods is None else max(adoption - self.pre_periods, 0)
         donors = cells.never_treated
         if self.not_yet:
-            donors = np.flatnonzero(cells.start > max(post[-1], cohort))
+            donors = np.flatnonzero((cells.start > max(post[-1], cohort)) & self.large)
         return Part(cohort, range(first, adoption), post, donors, share)
 
     def average(self, posts: dict[int, range], lead: int = 0) -> Estimand:

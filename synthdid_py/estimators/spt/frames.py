@@ -5,12 +5,27 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import warn
+from synthdid_py.estimators.spt.analysis import Analysis, Row
 from synthdid_py.estimators.spt.caveats import too_few
 from synthdid_py.estimators.spt.estimands import Part
-from synthdid_py.estimators.spt.model import Analysis, Model, Row, frame
-from synthdid_py.inference.inversion import Hull
-from synthdid_py.report.view import MISS
-from synthdid_py.results.frames import by_cohort
+from synthdid_py.estimators.spt.model import Model
+from synthdid_py.report.view import ATTAINED, MISS, RANGE
+from synthdid_py.results.frames import by_cohort, tidy_frame
+
+
+def frame(rows: list[Row], index: pd.Index, alpha: float) -> pd.DataFrame:
+    """Lay rows out as a tidy frame."""
+    table = tidy_frame(
+        index,
+        alpha,
+        pvalue=[row.pvalue for row in rows],
+        interval=[row.hull[:2] for row in rows],
+        bounds=[row.bounds for row in rows],
+    )
+    table[RANGE] = np.array([row.effect_range for row in rows]).reshape(-1, 2)
+    if any(row.attained for row in rows):
+        table[ATTAINED] = np.array([row.attained or (np.nan,) * 3 for row in rows])
+    return table
 
 
 def pre_gaps(analysis: Analysis) -> dict[Part, Floats]:
@@ -40,18 +55,22 @@ def event_study(
         seen = [part for part in gaps if len(gaps[part]) >= lead]
         sizes = [cells.sizes[cells.start == part.cohort].sum() for part in seen]
         miss = np.average([gaps[part][-lead] for part in seen], weights=sizes)
-        misses.append(Row(np.full(2, miss), Hull(np.nan, np.nan), np.nan))
+        misses.append(Row(np.full(2, miss), np.full(2, miss)))
     table = frame([*misses, *rows], pd.Index(np.arange(-leads, len(rows))), alpha)
-    return table.assign(**{MISS: table.index < 0})
+    table.insert(list(table).index(RANGE[0]), MISS, table.index < 0)
+    return table
 
 
 def bands(model: Model, pointwise: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Widen an event study to hold at all event times together, by Bonferroni's inequality."""
-    estimands, table = model.layout.by_event_time(), pointwise.copy()
+    estimands, table = (
+        model.layout.by_event_time(),
+        pointwise.drop(columns=ATTAINED, errors="ignore"),
+    )
     for note in too_few(model, alpha / len(estimands)):
         warn(f"Simultaneous bands divide alpha among {len(estimands)} event times. {note}")
     rows = Analysis(model).rows(estimands, alpha / len(estimands))
-    rows = [row._replace(pvalue=min(row.pvalue * len(rows), 1.0)) for row in rows]
+    rows = [row._replace(pvalue=min(row.pvalue * len(rows), 1.0), attained=None) for row in rows]
     wider = frame(rows, pd.Index(np.arange(len(rows))), alpha)
     table.loc[wider.index, wider.columns] = wider
     return table
@@ -71,7 +90,7 @@ def weights(analysis: Analysis) -> pd.DataFrame:
 
 
 def counterfactual(analysis: Analysis, gaps: dict[Part, Floats]) -> pd.DataFrame:
-    """Give each cohort's outcome, and the bounds on its counterfactual and on their gap."""
+    """Give each cohort's outcome, the bounds on its counterfactual and their gap, and its range."""
     model, tables = analysis.model, {}
     layout, cells = model.layout, model.layout.cells
     for part, before in gaps.items():
@@ -79,17 +98,19 @@ def counterfactual(analysis: Analysis, gaps: dict[Part, Floats]) -> pd.DataFrame
         observed = (cells.shares(part.cohort) @ cells.means)[periods]
         gap = np.full((len(observed), 2), np.nan)
         gap[: len(before)] = before[:, None]
-        gap[len(part.pre) :] = [
-            analysis.bounder.extremes(layout.part(part.cohort, range(t, t + 1))).bounds
-            * model.scale
-            for t in part.post
-        ]
+        near = gap.copy()
+        for row, period in enumerate(part.post, len(part.pre)):
+            single = layout.part(part.cohort, range(period, period + 1))
+            gap[row] = analysis.bounder.extremes(single).bounds * model.scale
+            near[row] = analysis.part_range(single) * model.scale
         columns = {
             "observed": observed,
             "counterfactual_lower": observed - gap[:, 1],
             "counterfactual_upper": observed - gap[:, 0],
             "gap_lower": gap[:, 0],
             "gap_upper": gap[:, 1],
+            "range_lower": observed - near[:, 1],
+            "range_upper": observed - near[:, 0],
         }
         tables[part] = pd.DataFrame(columns, cells.periods[periods])
     return _by_cohort(model, tables)

@@ -2,31 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from synthdid_py.arrays import Floats
 from synthdid_py.data.cells import Cells
-from synthdid_py.errors import SynthdidError
-from synthdid_py.estimators.spt.bootstrap import Bootstrap
-from synthdid_py.estimators.spt.bounds import Bounder
-from synthdid_py.estimators.spt.criterion import EffectTest
-from synthdid_py.estimators.spt.estimands import Estimand, Layout, key
-from synthdid_py.estimators.spt.permutation import Permutation, swaps
+from synthdid_py.estimators.spt.estimands import Layout
+from synthdid_py.estimators.spt.permutation import count_placebos
 from synthdid_py.estimators.spt.program import Assumption, Groups
 from synthdid_py.estimators.spt.sampling import Noise
-from synthdid_py.estimators.spt.studentized import Studentized
-from synthdid_py.inference.inversion import Hull
-from synthdid_py.inference.multipliers import NormalDraws
-from synthdid_py.inference.parallel import run
-from synthdid_py.results.frames import tidy_frame
 
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """The procedure: 'bootstrap', 'studentized', 'placebo' or 'none', and its settings."""
+    """The procedure: 'weighted', 'bootstrap', 'studentized', 'placebo' or 'none'; its settings."""
 
     method: str
     reps: int
@@ -36,6 +25,12 @@ class Inference:
     noise: Noise | None = None
     h: float = 1.0  # the step times the root of the sample size
     inflation: Floats | None = None  # of each group's covariance, for the studentized test
+    scaled: bool = False  # whether placebos rank the scaled statistic, and not the raw one
+
+    @property
+    def in_outcome_units(self) -> bool:
+        """Whether the criterion is a sum of squares in the outcome's units, and not whitened."""
+        return self.method in ("bootstrap", "placebo") and not self.scaled
 
 
 def trend_scale(cells: Cells) -> float:
@@ -70,114 +65,8 @@ class Model:
     def placebos(self) -> tuple[int, bool]:
         """The number of the overall effect's placebos, and whether they are all there are."""
         layout, inference = self.layout, self.inference
-        tables, whole = swaps(layout.overall(), layout.cells.start, inference.reps, inference.seed)
-        return len(tables[0]) - 1, whole
+        return count_placebos(layout.overall(), layout.cells.start, inference.reps)
 
     def with_tolerance(self, tolerance: float) -> "Model":
         """Return the model under another tolerance, given in the outcome's units."""
         return replace(self, assumption=replace(self.assumption, tolerance=tolerance / self.scale))
-
-    def intervals(self, alpha: float) -> Floats:
-        """Return the overall confidence set at any level."""
-        return np.array([Analysis(self).row(self.layout.overall(), alpha).hull[:2]])
-
-
-class Row(NamedTuple):
-    """What is reported of one estimand, in the outcome's units."""
-
-    bounds: Floats
-    hull: Hull
-    pvalue: float
-    feasible: float = np.nan  # the p-value of the test that some weights fit
-
-
-def frame(rows: list[Row], index: pd.Index, alpha: float) -> pd.DataFrame:
-    """Lay rows out as a tidy frame."""
-    return tidy_frame(
-        index,
-        alpha,
-        pvalue=[row.pvalue for row in rows],
-        interval=[row.hull[:2] for row in rows],
-        bounds=[row.bounds for row in rows],
-    )
-
-
-class Analysis:
-    """A model at work. It holds the solvers and the draws, which a result does not keep."""
-
-    def __init__(self, model: Model) -> None:
-        self.model, self.data = model, model.data
-        rounding = 8 * np.finfo(float).eps * np.abs(model.layout.cells.means).max() / model.scale
-        self.bounder = Bounder(model.assumption, self.data, float(rounding))
-
-    def __reduce__(self) -> tuple:  # a worker in another process builds its own solvers
-        return Analysis, (self.model,)
-
-    @cached_property
-    def draws(self) -> Groups:
-        """The data, then the perturbed data; all estimands share them."""
-        return self.noise.perturb(self.data, self.model.inference.h, self.model.scale)
-
-    @property
-    def noise(self) -> Noise:
-        """The sampling error of the cell means."""
-        if self.model.inference.noise is None:
-            raise SynthdidError(
-                "This needs the sampling error of the cell means: fit micro data or give se=, with "
-                "inference other than 'placebo' or 'none'."
-            )
-        return self.model.inference.noise
-
-    @cached_property
-    def overall_test(self) -> EffectTest:
-        """The test of the overall effect, which also tests feasibility."""
-        return self._test(self.model.layout.overall())
-
-    def _test(self, estimand: Estimand) -> EffectTest:
-        assumption, inference = self.model.assumption, self.model.inference
-        if inference.method == "none":
-            raise SynthdidError(
-                "This fit has inference='none'. Fit it with inference to run a test."
-            )
-        if inference.method == "placebo":
-            return Permutation(assumption, estimand, self.data, inference.reps, inference.seed)
-        source = self.noise.source
-        if inference.inflation is not None and isinstance(source, NormalDraws):
-            units = np.r_[np.full(self.data.means.shape[1], self.model.scale), 1.0]
-            covariances = source.covariances / np.outer(units, units)
-            return Studentized(assumption, estimand[0], self.data, covariances, inference.inflation)
-        return Bootstrap(assumption, estimand, self.draws, inference.h)
-
-    def row(self, estimand: Estimand, alpha: float) -> Row:
-        """Bound an estimand and invert its test."""
-        scale, bounds = self.model.scale, self.bounder.bounds(estimand)
-        if self.model.inference.method == "none":
-            return Row(bounds * scale, Hull(np.nan, np.nan), np.nan)
-        if np.isinf(bounds).all() and self.bounder.exact(estimand):  # every effect fits exactly
-            return Row(bounds, Hull(-np.inf, np.inf), 1.0)
-        overall = key(estimand) == key(self.model.layout.overall())
-        test = self.overall_test if overall else self._test(estimand)
-        lower, upper, holes = test.interval(alpha, self.bounder.centre(estimand))
-        hull = Hull(lower * scale, upper * scale, holes)
-        return Row(bounds * scale, hull, test.pvalue(0.0), test.feasibility()[1])
-
-    def rows(self, estimands: list[Estimand], alpha: float) -> list[Row]:
-        """Return `row` for each estimand, solving repeated ones once."""
-        distinct, inference = (
-            {key(estimand): estimand for estimand in estimands},
-            self.model.inference,
-        )
-        # What the tasks share is built first: neither the draws nor HiGHS may be raced for.
-        for estimand in distinct.values():
-            self.bounder.bounds(estimand)
-        if inference.method == "bootstrap":
-            _ = self.draws
-        rows = run(
-            lambda estimand: self.row(estimand, alpha),
-            list(distinct.values()),
-            inference.n_jobs,
-            inference.progress,
-            "Confidence sets",
-        )
-        solved = dict(zip(distinct, rows, strict=True))
-        return [solved[key(estimand)] for estimand in estimands]

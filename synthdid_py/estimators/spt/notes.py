@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from synthdid_py.errors import count, listing
-from synthdid_py.estimators.spt.model import Analysis, Model
+from synthdid_py.errors import count, listing, show
+from synthdid_py.estimators.spt.analysis import Analysis
+from synthdid_py.estimators.spt.model import Model
 
 
 def describe_assumption(model: Model, balance: list[str]) -> str:
@@ -26,6 +27,19 @@ def describe_assumption(model: Model, balance: list[str]) -> str:
     return ", ".join(words + ([f"balancing {listing(balance)}"] if balance else []))
 
 
+def balance_notes(model: Model, varying: list[str]) -> list[str]:
+    """Say what is balanced of the columns that vary within clusters."""
+    cells = model.layout.cells
+    treatment = "takes as known"
+    if model.inference.method == "weighted":
+        treatment = "takes as an estimate where it varies within cells"
+    return [
+        f"{name!r} varies within clusters. The weights balance its mean before "
+        f"{show(cells.periods[cells.cohorts[0]])}, which the inference {treatment}."
+        for name in varying
+    ]
+
+
 def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[str]:
     """Comment on the weights and their fit."""
     model, bounder, notes = analysis.model, analysis.bounder, []
@@ -36,15 +50,15 @@ def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[str]:
             where = f" at event time {listing(missed)}" if bounder.exact(parts) else ""
             notes.append(
                 f"No time weights fit every donor exactly{where}, which is usual in a sample. The "
-                "bounds range over the closest-fitting weights; the confidence set allows for this."
+                "range and the confidence set allow for this; bounds() gives only the closest fit."
             )
     elif not bounder.exact(parts):
         missed = [part.cohort for part in parts if not bounder.admissible(part).exact]
         whose = f" of cohort {listing(layout.cells.periods[missed])}" if len(parts) > 1 else ""
         notes.append(
             f"No weights fit the pre-trends{whose} exactly, which is usual in a sample even when "
-            "the assumption holds. The bounds range over the closest-fitting weights only, so they "
-            "can be a single point: rely on the confidence set. An exact fit comes with "
+            "the assumption holds. The range and the confidence set allow for this; bounds() "
+            "covers only the closest-fitting weights. An exact fit comes with "
             f"tolerance={smallest_tolerance * 1.001:.4g}. Event-study rows before 0 are the "
             "closest fit's misses, not effects."
         )
@@ -52,8 +66,8 @@ def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[str]:
         notes += _affine_notes(analysis)
     elif not all(bounder.admissible(part).is_unique() for part in parts):
         notes.append(
-            "The weights that fit are not unique. The bounds range over all of them, and weights() "
-            "shows one set for each bound."
+            "The weights that fit best are not unique. weights() shows one set for each end of "
+            "bounds()."
         )
     if not model.assumption.over_time and any(len(part.pre) == 1 for part in parts):
         notes.append(

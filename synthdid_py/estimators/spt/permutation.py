@@ -1,8 +1,8 @@
-"""A permutation test for aggregate panels. It assumes exchangeable units and is not in the paper.
+"""The permutation test with the raw statistic. It assumes exchangeable units; not in the paper.
 
 The candidate effect is removed from the treated cells, and each cohort's units swap roles with its
-donors. The statistic is the criterion with the post moment minus the criterion without it, so that
-a unit whose pre-trends are hard to fit is not for that reason extreme.
+donors. The statistic is the paper's criterion with the post moment minus the criterion without it.
+`scaled` has the statistic that is the default for weights on donors.
 """
 
 import math
@@ -14,6 +14,15 @@ from synthdid_py.estimators.spt.criterion import RankTest
 from synthdid_py.estimators.spt.estimands import Estimand
 from synthdid_py.estimators.spt.program import Assumption, Groups
 from synthdid_py.inference.placebo import assignments, count_assignments
+
+
+def count_placebos(estimand: Estimand, start: Ints, reps: int) -> tuple[int, bool]:
+    """Count an estimand's placebos, and say whether they are all there are."""
+    sizes = [(int((start == part.cohort).sum()), len(part.donors)) for part in estimand]
+    ways = math.prod(map(count_assignments, sizes))
+    if ways <= reps + 1 or (len(sizes) == 1 and ways <= sum(sizes[0])):
+        return ways - 1, True
+    return reps, False
 
 
 def swaps(estimand: Estimand, start: Ints, reps: int, seed: int) -> tuple[list[Ints], bool]:

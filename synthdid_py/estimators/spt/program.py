@@ -43,10 +43,17 @@ class Limits(NamedTuple):
     upper: Floats
     block: Ints
 
-    def solve(self, points: Floats, target: ArrayLike = 0.0, start: ArrayLike = 0.0) -> Solution:
-        """Minimize the sum of squared moments."""
+    def solve(
+        self,
+        points: Floats,
+        target: ArrayLike = 0.0,
+        start: ArrayLike = 0.0,
+        linear: ArrayLike = 0.0,
+    ) -> Solution:
+        """Minimize the sum of squared moments, plus a `linear` term in the variables."""
+        lower, upper, block = self
         return simplex_least_squares(
-            points, target, lower=self.lower, upper=self.upper, block=self.block, start=start
+            points, target, linear=linear, lower=lower, upper=upper, block=block, start=start
         )
 
 

@@ -10,12 +10,18 @@ from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.estimators.spt.estimands import Layout
 from synthdid_py.estimators.spt.model import Inference
 from synthdid_py.estimators.spt.program import Assumption
-from synthdid_py.estimators.spt.sampling import Adjusted, Noise, sampled_noise, stated_noise
+from synthdid_py.estimators.spt.sampling import (
+    Adjusted,
+    Noise,
+    check_draws,
+    sampled_noise,
+    stated_noise,
+)
 from synthdid_py.options import check_choice, check_number, check_resampling, refuse_unused
 
 REPS = 1000
-MOST_DRAWN = 250_000_000  # draws times cells; each copy takes 2 GB
 STEP_POWER = -0.49
+SAMPLING = ("weighted", "bootstrap", "studentized")  # the methods that rest on sampling error
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Request:
     """The inference options of `spt`, as given."""
 
     method: str
+    statistic: str
     se: str | None
     multiplier: str
     step: float | None
@@ -32,83 +39,88 @@ class Request:
     progress: bool
 
     def __post_init__(self) -> None:
-        check_choice(
-            "inference", self.method, "auto", "bootstrap", "studentized", "placebo", "none"
-        )
+        check_choice("inference", self.method, "auto", *SAMPLING, "placebo", "none")
+        check_choice("statistic", self.statistic, "auto", "scaled", "raw")
         check_choice("multiplier", self.multiplier, "auto", "exponential", "normal")
         check_resampling(self.reps, self.seed, self.n_jobs)
         if self.step is not None:
             check_number("step", self.step)
 
     def settle(
-        self, adjusted: Adjusted, group: Ints, layout: Layout, assumption: Assumption
+        self, adjusted: Adjusted, group: Ints, pulls: Floats, layout: Layout, assumption: Assumption
     ) -> Inference:
-        """Choose the procedure, refuse what it cannot use, and measure the noise that it needs."""
+        """Choose the procedure, refuse what it cannot use, and measure the noise that it needs.
+
+        `pulls` are the rows' parts in the errors of the traits to balance.
+        """
         panel, reps = adjusted.panel, self.reps or REPS
-        method = self._method(panel)
+        method = self._method(panel, assumption)
+        self._refuse_unused(method)
         inference = Inference(method, reps, self.seed, self.n_jobs, self.progress)
-        if method == "placebo":
-            _require_placebos(layout)
-        if method in ("placebo", "none"):
+        if method == "none":
             return inference
+        if method == "placebo":
+            if self.statistic == "scaled" and assumption.over_time:
+                raise SynthdidError("Time weights have statistic='raw' only. Leave statistic out.")
+            return replace(inference, scaled=self.statistic != "raw" and not assumption.over_time)
+
+        if method == "weighted" and (assumption.over_time or assumption.affine):
+            raise SynthdidError(
+                "inference='weighted' is for convex weights on donors. With time or affine "
+                "weights, use inference='bootstrap'."
+            )
         if method == "studentized":
             _require_plain(panel, assumption)
-        if (held := reps * layout.cells.means.size) > MOST_DRAWN and method == "bootstrap":
-            raise SynthdidError(
-                f"{reps:,} draws of {layout.cells.means.size:,} cells are {held:,} numbers, and "
-                f"the limit is {MOST_DRAWN:,}. Use fewer reps, or fewer periods with pre_periods."
-            )
+        if method == "bootstrap":
+            check_draws(reps, layout.cells.means.size)
         if self.se is not None:
-            noise = stated_noise(panel, group, self.se, reps, self.seed)
+            noise = stated_noise(panel, group, self.se, pulls.shape[1], reps, self.seed)
         else:
-            kind = "normal" if method == "studentized" else self.multiplier
+            kind = self.multiplier if method == "bootstrap" else "normal"
             noise = sampled_noise(
-                adjusted, group, kind, reps, self.seed, self.n_jobs, self.progress
+                adjusted, group, pulls, kind, reps, self.seed, self.n_jobs, self.progress
             )
         if method == "studentized":
             return replace(inference, noise=noise, inflation=_inflation(noise, layout))
         h = 1.0 if noise.n is None else (self.step or noise.n**STEP_POWER) * np.sqrt(noise.n)
         return replace(inference, noise=noise, h=float(h))
 
-    def _method(self, panel: Panel) -> str:
-        method, aggregate = self.method, panel.shape == "aggregate panel"
+    def _method(self, panel: Panel, assumption: Assumption) -> str:
+        aggregate = panel.shape == "aggregate panel"
         if self.se is not None and not aggregate:
             raise SynthdidError(
                 f"se= is for aggregate panels. These data ({panel.shape}) have rows to resample."
             )
-        if method == "auto":
-            method = "placebo" if aggregate and self.se is None else "bootstrap"
-        if method in ("bootstrap", "studentized") and aggregate and self.se is None:
+        if self.method in SAMPLING and aggregate and self.se is None:
             raise SynthdidError(
-                f"inference={method!r} needs sampling error, and an aggregate panel "
+                f"inference={self.method!r} needs sampling error, and an aggregate panel "
                 f"({count(panel.n_treated_clusters, 'treated unit')} of {len(panel.units)}) has "
                 "one row per cell. Give the cells' standard errors with se=, name the level of "
                 "treatment with cluster=, or use inference='placebo'."
             )
+        if self.method != "auto":
+            return self.method
+        if aggregate and self.se is None:
+            return "placebo"
+        asks_for_draws = self.step is not None or self.multiplier != "auto"
+        if asks_for_draws or assumption.over_time or assumption.affine:
+            return "bootstrap"
+        return "weighted"
+
+    def _refuse_unused(self, method: str) -> None:
+        reason = f"with inference={method!r}"
         multiplier = None if self.multiplier == "auto" else self.multiplier
+        if method != "placebo" and self.statistic != "auto":
+            refuse_unused(reason, statistic=self.statistic)
         if method != "bootstrap":
-            refuse_unused(
-                f"with inference={method!r}",
-                multiplier=multiplier,
-                step=self.step,
-                se=None if method == "studentized" else self.se,
-                reps=None if method == "placebo" else self.reps,
-            )
+            refuse_unused(reason, multiplier=multiplier, step=self.step)
         elif self.se is not None:
             exponential = None if multiplier == "normal" else multiplier
             refuse_unused("with se=, which gives no rows", multiplier=exponential, step=self.step)
-        return method
-
-
-def _require_placebos(layout: Layout) -> None:
-    donors = len(layout.cells.never_treated)
-    treated = len(layout.cells.start) - donors
-    if donors <= treated:
-        raise SynthdidError(
-            f"Placebo inference needs more donors than treated units, and there are "
-            f"{count(donors, 'donor')} for {treated:,} treated. Use the bootstrap, with se= or "
-            "with micro data and cluster=; inference='none' gives the bounds alone."
-        )
+        if method not in SAMPLING:
+            refuse_unused(reason, se=self.se)
+        if method in ("studentized", "none"):
+            refuse_unused(reason, reps=self.reps)
 
 
 def _require_plain(panel: Panel, assumption: Assumption) -> None:
@@ -123,7 +135,7 @@ def _require_plain(panel: Panel, assumption: Assumption) -> None:
     }
     if used := [name for name, on in settings.items() if on]:
         raise SynthdidError(
-            f"inference='studentized' does not cover {listing(used)}. Use inference='bootstrap'."
+            f"inference='studentized' does not cover {listing(used)}. Leave inference out."
         )
 
 
@@ -141,6 +153,6 @@ def _inflation(noise: Noise, layout: Layout) -> Floats:
         raise SynthdidError(
             f"inference='studentized' needs {least} units or rows per cell to estimate the "
             f"covariance, and {cells.labels.name} {listing(cells.labels[small])} have fewer (down "
-            f"to {n.min():.0f}). Drop or merge those clusters, or use inference='bootstrap'."
+            f"to {n.min():.0f}). Drop or merge those clusters, or use inference='weighted'."
         )
     return 1 / (1 - (dim + 2) / n)

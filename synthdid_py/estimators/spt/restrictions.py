@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,13 +35,25 @@ def allowed_gaps(balance: Balance) -> dict[str, tuple[float, float]]:
     return gaps
 
 
-def group_traits(
-    panel: Panel, group: Ints, gaps: dict[str, tuple[float, float]]
-) -> tuple[Floats, Floats, list[str]]:
-    """Return the groups' means before any adoption and the allowed gaps, both in SDs, and notes."""
+class Traits(NamedTuple):
+    """The columns to balance, in standard deviations across groups."""
+
+    means: Floats  # (groups, traits), before any adoption
+    ranges: Floats  # (traits, 2): the gaps allowed
+    pulls: Floats  # (rows, traits): each row's part in the sampling error of its group's mean
+    varying: list[str]  # those that vary within groups
+
+
+def group_traits(panel: Panel, group: Ints, gaps: dict[str, tuple[float, float]]) -> Traits:
+    """Average the columns to balance."""
     early = panel.time < panel.cohorts[0]
+    traits, ranges = np.empty((group.max() + 1, len(gaps))), np.empty((len(gaps), 2))
+    pulls = np.zeros((len(early), len(gaps)))
+    varying: list[str] = []
+    if not gaps:
+        return Traits(traits, ranges, pulls, varying)
     member, weight = group[panel.unit][early], panel.weight[early]
-    traits, ranges, notes = np.empty((group.max() + 1, len(gaps))), np.empty((len(gaps), 2)), []
+    cell = member * panel.n_periods + panel.time[early]
     for j, (name, ends) in enumerate(gaps.items()):
         bad = early & ~np.isfinite(panel.extra[name])
         if bad.any():
@@ -56,11 +68,11 @@ def group_traits(
         )
         traits[:, j], ranges[j] = (means - means.mean()) / sd, np.array(ends) / sd
         if np.abs(values - means[member]).max() > 1e-9 * sd:
-            notes.append(
-                f"{name!r} varies within clusters. The weights balance its mean before "
-                f"{show(panel.periods[panel.cohorts[0]])}, which the inference takes as known."
-            )
-    return traits, ranges, notes
+            varying.append(name)
+            # Rows differ from their cell by chance; cells differ from each other by more.
+            by_cell = np.bincount(cell, weight * values)[cell] / np.bincount(cell, weight)[cell]
+            pulls[early, j] = weight / np.bincount(member, weight)[member] * (values - by_cell) / sd
+    return Traits(traits, ranges, pulls, varying)
 
 
 def check_cap(assumption: Assumption, layout: Layout, estimand: Estimand) -> None:

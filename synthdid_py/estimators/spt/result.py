@@ -9,13 +9,16 @@ import pandas as pd
 
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.spt import diagnostics, rivals
+from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.caveats import set_notes
-from synthdid_py.estimators.spt.model import Analysis, Model, frame
+from synthdid_py.estimators.spt.frames import frame
+from synthdid_py.estimators.spt.frontier import frontier
+from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.restrictions import check_cap
 from synthdid_py.estimators.spt.tolerance import least_tolerance
-from synthdid_py.options import check_count, check_number
-from synthdid_py.report import plots
-from synthdid_py.report.view import interval_names
+from synthdid_py.options import check_count, check_numbers
+from synthdid_py.report import curves
+from synthdid_py.report.view import RANGE, interval_names
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
 
@@ -32,7 +35,7 @@ class SptResult(Result):
     ----------
     exact_fit : bool
         Whether some weights fit the sample's pre-trends. If not, `bounds` ranges over the
-        closest-fitting weights, and the confidence set still stands.
+        closest-fitting weights; `effect_range` and the confidence set still stand.
     smallest_tolerance : float
         The smallest `tolerance` that gives an exact fit; NaN with time weights.
 
@@ -49,6 +52,65 @@ class SptResult(Result):
     smallest_tolerance: float
     _model: Model
     _feasibility: HypothesisTest | None
+
+    def effect_range(self) -> pd.DataFrame:
+        """Return the range of the effect over the weights that fit about as well as the best.
+
+        Their misfit, in units of the noise, exceeds the smallest by at most the number of
+        pre-trends. It is an estimate of the identified set, laid out like `bounds`.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.simulate_spt(4, rows_per_cell=100)  # the set is [0, 5]
+        >>> fit = sd.spt("y ~ treat | person + year", data, cluster="state")
+        >>> fit.effect_range().round(0).abs().to_numpy()
+        array([[0., 5.]])
+        """
+        return self.tidy()[RANGE].set_axis(["Lower bound", "Upper bound"], axis=1)
+
+    def frontier(self, misfits: Iterable[float] | None = None) -> pd.DataFrame:
+        """Tabulate the range of the effect against the pre-trend misfit that is allowed.
+
+        It uses the sample's cell means, keeps any cap and balance, and sets a tolerance aside.
+
+        Parameters
+        ----------
+        misfits : list of float, optional
+            Root mean squared misses of the one-period pre-trends, in the outcome's units. The
+            default runs from the smallest possible to beyond those of DiD, SC and SDID.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by misfit. The ends are NaN where no weights fit that well, and `Method` names
+            the estimators whose own weights have that misfit.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.death_penalty()
+        >>> fit = sd.spt("murdrate ~ treat | county + year", data, cluster="state")
+        >>> fit.frontier([0, 0.05]).round(2)
+        """
+        return frontier(self._unit_model("frontier"), self.point_estimates(), misfits)
+
+    def plot_frontier(
+        self, misfits: Iterable[float] | None = None, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot `frontier`, with the estimates of DiD, SC and SDID at their own misfits.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.death_penalty()
+        >>> fit = sd.spt("murdrate ~ treat | county + year", data, cluster="state")
+        >>> fit.plot_frontier().axes[0].get_ylabel()
+        'Effect on murdrate'
+        """
+        names, estimates = self.sample.names, self.point_estimates()
+        table = frontier(self._unit_model("plot_frontier"), estimates, misfits)
+        return curves.frontier(table, estimates, names.label(names.outcome), ax)
 
     def contains(self, value: float) -> bool:
         """Say whether `value` is in the confidence set or, without inference, in the bounds."""
@@ -102,8 +164,8 @@ class SptResult(Result):
         The default tolerances run from zero to well past the breakdown, which is among them.
         """
         model = self._unit_model("sensitivity")
-        if confidence and model.inference.method not in ("bootstrap", "placebo"):
-            raise SynthdidError("confidence=True needs a fit with bootstrap or placebo inference.")
+        if confidence and model.inference.method in ("studentized", "none"):
+            raise SynthdidError("confidence=True needs weighted, bootstrap or placebo inference.")
         if tolerances is None:
             marks = [self.smallest_tolerance, self.breakdown()]
             grid = np.linspace(0, 1.5 * marks[1] or model.scale / 2, 11)
@@ -111,15 +173,12 @@ class SptResult(Result):
                 {*marks, *grid[~np.isclose(grid[:, None], marks, atol=0).any(axis=1)]}
             )
         rows, overall = {}, model.layout.overall()
-        for tolerance in np.atleast_1d(
-            np.array(tolerances if np.isscalar(tolerances) else list(tolerances), object)
-        ):
-            check_number("tolerances", tolerance, zero=True)
+        for tolerance in check_numbers("tolerances", tolerances):
             analysis = Analysis(model.with_tolerance(tolerance))
             bounds = analysis.bounder.bounds(overall) * model.scale
-            rows[float(tolerance)] = [*bounds, analysis.bounder.exact(overall)]
+            rows[tolerance] = [*bounds, analysis.bounder.exact(overall)]
             if confidence:
-                rows[float(tolerance)] += analysis.row(overall, self.alpha).hull[:2]
+                rows[tolerance] += analysis.overall_set(self.alpha)[:2]
         columns = ["Lower bound", "Upper bound", "Exact fit"]
         columns += interval_names(self.alpha) if confidence else []
         return pd.DataFrame(list(rows.values()), pd.Index(rows, name="tolerance"), columns)
@@ -133,7 +192,7 @@ class SptResult(Result):
     ) -> "Figure":
         """Plot `sensitivity`, with the breakdown marked."""
         table = self.sensitivity(tolerances, confidence=confidence)
-        return plots.sensitivity(table, self.breakdown(), self.sample.names.outcome, ax)
+        return curves.sensitivity(table, self.breakdown(), self.sample.names.outcome, ax)
 
     def placebo_in_time(self, leads: int | Iterable[int] | None = None) -> pd.DataFrame:
         """Refit as if adoption came `leads` periods early, on the periods before the real one.

@@ -14,12 +14,21 @@ from synthdid_py.errors import SynthdidError, listing
 from synthdid_py.estimators.spt.program import Groups
 from synthdid_py.inference.multipliers import (
     ExponentialDraws,
-    GroupSample,
     NormalDraws,
     group_samples,
 )
 
 CHEAP = 20_000_000  # sampling units times draws up to which 'auto' takes exponential multipliers
+MOST_DRAWN = 250_000_000  # draws times cells; each copy takes 2 GB
+
+
+def check_draws(reps: int, cells: int) -> None:
+    """Refuse more draws than memory holds."""
+    if reps * cells > MOST_DRAWN:
+        raise SynthdidError(
+            f"{reps:,} draws of {cells:,} cells are {reps * cells:,} numbers, and the limit is "
+            f"{MOST_DRAWN:,}. Use fewer reps, or fewer periods with pre_periods."
+        )
 
 
 class Adjusted(NamedTuple):
@@ -87,10 +96,14 @@ class Noise:
 
     Attributes
     ----------
+    source
+        Draws of the errors.
+    covariances : (groups, errors, errors)
+        Their covariances, with the errors of the traits to balance put after them.
     covariates : (groups, periods, covariates)
         Their cell means, through which an error in the coefficients reaches every series.
-    effective : (groups,)
-        The smallest effective sample size among each group's cells; infinite if unknown.
+    effective : (groups, periods)
+        The effective sample size of each cell or, in a panel, trend; infinite if unknown.
     n
         The number of sampling units, or None if unknown.
     pooled
@@ -99,28 +112,30 @@ class Noise:
     """
 
     source: ExponentialDraws | NormalDraws
+    covariances: Floats
     covariates: Floats
     effective: Floats
     n: int | None
     pooled: bool = False
 
     def sample_sizes(self, cells: Cells) -> Floats:
-        """Return the effective number of sampling units behind each group's error."""
-        sizes = self.effective.copy()
+        """Return the effective number of sampling units behind each group's smallest cell."""
+        smallest = self.effective.min(axis=1)
+        sizes = smallest.copy()
         for cohort in cells.cohorts if self.pooled else ():
-            sizes[cells.start == cohort] = 1 / (cells.shares(cohort) ** 2 / self.effective).sum()
+            sizes[cells.start == cohort] = 1 / (cells.shares(cohort) ** 2 / smallest).sum()
         return sizes
 
     def variances(self) -> Floats:
         """Return the variance of each group's cell means or, in a panel, of its trends."""
         n = self.covariates.shape[1]
         rows = np.diff(np.eye(n), axis=0) if self.pooled else np.eye(n)
-        if isinstance(self.source, NormalDraws):
-            return ((rows @ self.source.covariances[:, :n, :n]) * rows).sum(axis=2)
-        return (self.source.errors[:20, :, :n] @ rows.T).var(axis=0)
+        return ((rows @ self.covariances[:, :n, :n]) * rows).sum(axis=2)
 
     def perturb(self, data: Groups, factor: float, scale: float) -> Groups:
         """Stack the data, which are in units of `scale`, on draws with `factor` times the error."""
+        if isinstance(self.source, NormalDraws):
+            check_draws(self.source.reps, data.means.size)
         drawn, n = self.source.draw(), data.means.shape[1]
         means = np.zeros((len(drawn) + 1, *data.means.shape))
         means[1:] = drawn[..., :n]
@@ -140,13 +155,17 @@ class Noise:
 def sampled_noise(
     adjusted: Adjusted,
     group: Ints,
+    traits: Floats,
     multiplier: str,
     reps: int,
     seed: int,
     n_jobs: int,
     progress: bool,
 ) -> Noise:
-    """Measure the errors of cell means from the rows behind them."""
+    """Measure the errors of cell means from the rows behind them.
+
+    `traits` has a column for each trait to balance: every row's pull on its group's value.
+    """
     panel = adjusted.panel
     micro = panel.shape == "micro panel"
     n = panel.n_units if micro else panel.n_rows()
@@ -157,23 +176,30 @@ def sampled_noise(
             raise needs_rows("multiplier='exponential'")
         covariances, effective = group_covariances(panel, group)
         nothing = np.empty((len(effective), panel.n_periods, 0))
-        return Noise(NormalDraws(covariances, reps, seed), nothing, effective, n, micro)
+        draws, exact_traits = NormalDraws(covariances, reps, seed), (0, traits.shape[1])
+        covariances = np.pad(covariances, ((0, 0), exact_traits, exact_traits))
+        return Noise(draws, covariances, nothing, effective, n, micro)
     exponential = multiplier == "exponential" or (multiplier == "auto" and n * reps <= CHEAP)
     scores = np.column_stack([panel.weight / panel.n_periods, adjusted.influence])
-    samples: list[GroupSample] = group_samples(panel, panel.y, group, scores, canonical=exponential)
+    samples = group_samples(panel, panel.y, group, np.hstack([scores, traits]), canonical=False)
+    covariances = np.array([sample.covariance() for sample in samples])
     source: ExponentialDraws | NormalDraws
     if exponential:
-        source = ExponentialDraws.of(samples, reps, seed, n_jobs, progress)
+        ordered = group_samples(panel, panel.y, group, scores, canonical=True)
+        source = ExponentialDraws.of(ordered, reps, seed, n_jobs, progress)
     else:
-        source = NormalDraws(np.array([sample.covariance() for sample in samples]), reps, seed)
+        drawn = slice(panel.n_periods + scores.shape[1])
+        source = NormalDraws(covariances[:, drawn, drawn], reps, seed)
     covariates = np.empty((len(samples), panel.n_periods, panel.x.shape[1]))
     for j, column in enumerate(panel.x.T):
         covariates[..., j] = average(panel, column, group)
     effective = np.array([sample.effective for sample in samples])
-    return Noise(source, covariates, effective, n, micro)
+    return Noise(source, covariances, covariates, effective, n, micro)
 
 
-def stated_noise(panel: Panel, group: Ints, name: str, reps: int, seed: int) -> Noise:
+def stated_noise(
+    panel: Panel, group: Ints, name: str, n_traits: int, reps: int, seed: int
+) -> Noise:
     """Take the errors of an aggregate panel's cells from a column, as independent and normal."""
     se = panel.extra[name]
     bad = ~(np.isfinite(se) & (se >= 0))
@@ -183,8 +209,7 @@ def stated_noise(panel: Panel, group: Ints, name: str, reps: int, seed: int) -> 
             f"{panel.locate(bad)}. Every cell needs one."
         )
     k, n = len(panel.units), panel.n_periods
-    covariances = np.zeros((k, n + 1, n + 1))
+    covariances = np.zeros((k, n + 1 + n_traits, n + 1 + n_traits))
     covariances[group[panel.unit], panel.time, panel.time] = se**2
-    return Noise(
-        NormalDraws(covariances, reps, seed), np.empty((k, n, 0)), np.full(k, np.inf), None
-    )
+    draws = NormalDraws(covariances[:, : n + 1, : n + 1], reps, seed)
+    return Noise(draws, covariances, np.empty((k, n, 0)), np.full((k, n), np.inf), None)

@@ -1,0 +1,201 @@
+"""Search one part's weights for the best value of a goal of `solvers.descent`.
+
+No goal is convex: piling weight on a donor raises the covariance, so each donor can own a local
+minimum, and a missed one would make a set too short. The guard against that is to search from every
+donor, and to take an end as final only once a fresh search from every donor fails to move it.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.errors import SolverError
+from synthdid_py.estimators.spt.covariance import MomentErrors
+from synthdid_py.estimators.spt.program import Limits
+
+if TYPE_CHECKING:
+    from synthdid_py.solvers.descent import Moments
+
+MOST_STARTS = 100  # with more donors, searches start from the most promising ones
+UNSETTLED = "The search over the weights did not settle. Try inference='placebo' or 'bootstrap'."
+
+
+class Fits(NamedTuple):
+    """Where some searches ended, the best first. `solvers.descent` defines the numbers."""
+
+    weights: Floats
+    value: Floats
+    misfit: Floats
+    effect: Floats
+    sd: Floats
+
+
+def _descend(
+    problem: "Moments", goal: int, level: float, emphasis: float, starts: Floats, race: bool = True
+) -> Fits:
+    from synthdid_py.solvers.descent import descend
+
+    weights, found = np.array(starts, ndmin=2), np.empty((len(starts), 4))
+    ended = descend(problem, goal, float(level), float(emphasis), race, weights, found)
+    if not ended or np.isnan(found).any():
+        raise SolverError(UNSETTLED)
+    order = np.argsort(found[:, 0], kind="stable")
+    return Fits(weights[order], *found[order].T)
+
+
+class Search:
+    """One part's points and errors. `pre_fits` may come from a part with the same pre-trends."""
+
+    def __init__(
+        self, points: Floats, errors: MomentErrors, limits: Limits, pre_fits: Fits | None = None
+    ) -> None:
+        from synthdid_py.solvers.descent import Moments
+
+        self.errors, self._limits = errors, limits
+        terms = points, errors.treated, errors.donors, errors.loadings, *limits
+        self._problem = Moments(*map(np.ascontiguousarray, terms))
+        self._seen: Fits | None = None  # where the tilted searches have ended
+        self.pre_fits = self._fit_pre_trends() if pre_fits is None else pre_fits
+
+    @cached_property
+    def _suspects(self) -> Ints:
+        """The donors that the guard starts from: all or, of very many, the likeliest."""
+        points, variances = self._problem.points, np.einsum("kii->k", self.errors.donors)
+        donors = np.arange(len(variances))
+        if len(donors) <= MOST_STARTS:
+            return donors
+        misfit = (points[donors, :-1] ** 2).sum(axis=1) / (
+            np.trace(self.errors.treated) + variances
+        )
+        keys = -variances, misfit, points[donors, -1], -points[donors, -1]
+        return np.unique(np.argsort(keys, axis=1, kind="stable")[:, : MOST_STARTS // len(keys)])
+
+    def _everywhere(self, known: Floats) -> Floats:
+        """Add to the `known` starts one for each donor, in which it has all the weight it may.
+
+        Under a cap, the other donors of the first known start make room in proportion.
+        """
+        donors, n_donors = self._suspects, len(self.errors.donors)
+        cap, starts = min(self._limits.upper[0], 1.0), np.tile(known[0], (len(donors), 1))
+        rest = 1 - known[0, donors]
+        starts[:, :n_donors] *= ((1 - cap) / np.maximum(rest, max(1 - cap, 1e-300)))[:, None]
+        starts[np.arange(len(donors)), donors] = cap
+        return np.vstack([known, starts])
+
+    @cached_property
+    def _without_post(self) -> "Moments":
+        """The problem in which the post moment has a variance of one, unrelated to the others."""
+        fixed = np.eye(len(self.errors.treated))
+        fixed[:-1, :-1] = self.errors.treated[:-1, :-1]
+        return self._problem._replace(
+            fixed=fixed,
+            own=np.ascontiguousarray(self.errors.donors[:, :-1, :-1]),
+            loadings=np.ascontiguousarray(self.errors.loadings[..., :-1]),
+        )
+
+    def _fit_pre_trends(self) -> Fits:
+        """Find the local minima of the misfit. Every region of weights that fit holds one."""
+        from synthdid_py.solvers.descent import TILTED
+
+        plain = self._limits.solve(self._problem.points[:, :-1]).weights
+        starts = self._everywhere(plain[None])
+        fits = _descend(self._without_post, TILTED, 0.0, 1.0, starts, race=False)
+        distinct = np.diff(fits.value, prepend=-np.inf) > 1e-6 * (1 + fits.value)
+        return Fits(*(column[distinct] for column in fits))
+
+    def _guarded_minimum(self, goal: int, level: float, emphasis: float, starts: Floats) -> Fits:
+        """Search from the starts and every donor; under a cap, until no swap of donors helps."""
+        fits = _descend(self._problem, goal, level, emphasis, starts)
+        while True:
+            known = fits.value[0]
+            fits = _descend(
+                self._problem, goal, level, emphasis, self._everywhere(fits.weights[:1])
+            )
+            if self._limits.upper[0] >= 1 or fits.value[0] > known - 1e-6 * (1 + fits.misfit[0]):
+                return fits
+
+    def statistic(self, effect: float, emphasis: float) -> float:
+        """Return the smallest statistic at an effect."""
+        from synthdid_py.solvers.descent import STATISTIC
+
+        return float(
+            self._guarded_minimum(STATISTIC, effect, emphasis, self.pre_fits.weights).value[0]
+        )
+
+    def tilted(self, tilt: float, emphasis: float, guard: bool = False) -> Fits:
+        """Minimize the statistic less twice `tilt` times the effect that it tests.
+
+        The search starts from the best weights that any tilt has found.
+        """
+        from synthdid_py.solvers.descent import TILTED
+
+        if self._seen is None:
+            self._seen = _descend(self._problem, TILTED, tilt, emphasis, self.pre_fits.weights)
+        seen = self._seen
+        values = seen.misfit - 2 * tilt * seen.effect - (tilt * seen.sd) ** 2 / emphasis
+        start = seen.weights[[np.argmin(values)]]
+        if guard:
+            fits = self._guarded_minimum(TILTED, tilt, emphasis, start)
+        else:
+            fits = _descend(self._problem, TILTED, tilt, emphasis, start)
+        self._seen = Fits(*map(np.concatenate, zip(seen, fits, strict=True)))
+        return fits
+
+    def end(self, critical: float, emphasis: float, side: int) -> tuple[float, Floats]:
+        """Return the furthest effect whose statistic is at most `critical`, and its weights.
+
+        `side` is -1 for the lowest and 1 for the highest. Some weights must fit well enough.
+        """
+        fits = self._guarded(self._problem, critical, emphasis, side, self.pre_fits.weights)
+        return -side * float(fits.value[0]), fits.weights[0]
+
+    def _guarded(
+        self, problem: "Moments", critical: float, emphasis: float, side: int, starts: Floats
+    ) -> Fits:
+        """Push the starts to their furthest effect, until no search from a donor gets further."""
+        from synthdid_py.solvers.descent import LOWER, STATISTIC, UPPER
+
+        goal = UPPER if side > 0 else LOWER
+        best = _descend(problem, goal, critical, emphasis, starts)
+        while True:
+            # A donor alone may fit too badly to be pushed, so it first aims at the end found.
+            starts = self._everywhere(best.weights[:1])
+            rivals = _descend(problem, STATISTIC, -side * best.value[0], emphasis, starts)
+            room = (critical - rivals.misfit).clip(0)
+            reach = side * rivals.effect + rivals.sd * np.sqrt(room / emphasis)
+            further = (room > 0) & (reach > 1e-6 * best.sd[0] - best.value[0])
+            if not further.any():
+                return best
+            best = _descend(problem, goal, critical, emphasis, rivals.weights[further])
+
+    def furthest(self, budget: float, side: int) -> float:
+        """Return the furthest plain effect of the weights whose misfit is at most `budget`.
+
+        That is the limit of `end` as the post moment's variance goes to zero. The variance falls
+        in stages, which keeps each search away from the edge of the weights that fit.
+        """
+        from synthdid_py.solvers.descent import LOWER, UPPER
+
+        problem, goal = self._without_post, UPPER if side > 0 else LOWER
+        spread = float(np.ptp(problem.points[:, -1])) or 1.0
+        first = 100 * budget / spread**2  # an emphasis is the inverse of that variance
+
+        def narrow(weights: Floats, emphasis: float) -> Fits:
+            for stage in emphasis * 100.0 ** np.arange(1, 6):
+                fits = _descend(problem, goal, budget, stage, weights)
+                # A search's value bounds the effects near it, so those below the best can go.
+                alive = -fits.value >= (side * fits.effect)[np.isfinite(fits.value)].max()
+                weights = fits.weights[alive]
+            return fits
+
+        wide = self._guarded(problem, budget, first, side, self.pre_fits.weights)
+        starts = wide.weights[np.isfinite(wide.value)]
+        best = narrow(starts, first)
+        # The best weights at the first stage need not be so at the last: guard once more.
+        check = self._guarded(problem, budget, first * 1e4, side, best.weights[:1])
+        if np.abs(check.weights[0] - best.weights[0]).max() > 0.01:
+            other = narrow(check.weights[:1], first * 1e4)
+            best = min(best, other, key=lambda fits: -side * fits.effect[0])
+        return float(best.effect[0])

@@ -1,0 +1,63 @@
+"""Figures of a range of effects against how far the assumption is relaxed."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.report.plots import COLOURS, GUIDE, MARKERS, canvas, legend, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def frontier(
+    table: pd.DataFrame, estimates: pd.DataFrame, outcome: str, ax: "Axes | None"
+) -> "Figure":
+    """Plot the range of effects against the misfit allowed, and estimates at their own misfits."""
+    figure, ax = canvas(ax)
+    table = table[["Lower bound", "Upper bound"]].dropna().sort_index()
+    x, ends = table.index.to_numpy(), table.to_numpy()
+    ax.axhline(0, **GUIDE)
+    if np.isinf(ends).any():
+        ax.set_title("Every effect is possible at every misfit", fontsize="small", loc="left")
+    elif len(x):
+        label = "Effects of all weights that fit this well"
+        ax.fill_between(x, *ends.T, color=COLOURS[1], alpha=0.2, linewidth=0, label=label)
+        # One line runs in along the lower ends and out along the upper ones.
+        ax.plot(np.r_[x[::-1], x], np.r_[ends[::-1, 0], ends[:, 1]], color=COLOURS[1])
+    for (name, row), marker in zip(estimates.iterrows(), MARKERS, strict=False):
+        misfit, estimate = row["RMS pre-trend miss"], row["Estimate"]
+        ax.plot(misfit, estimate, marker, color=COLOURS[0], ms=6, clip_on=False, label=name)
+    # SC and SDID do not measure from the last pre-period, so they can lie outside the range.
+    apart = estimates[~np.isclose(estimates["Estimate"], estimates["Effect since -1"], atol=0)]
+    if len(apart):
+        misfit, rebased = apart["RMS pre-trend miss"], apart["Effect since -1"]
+        ax.vlines(misfit, apart["Estimate"], rebased, color=COLOURS[0], linewidth=0.8)
+        ax.plot(misfit, rebased, "_", color=COLOURS[0], ms=8, label="Same weights, from period -1")
+    ax.set_xlim(left=0)
+    ax.set_xlabel("Pre-trend misfit allowed (root mean square)")
+    ax.set_ylabel(plain(f"Effect on {outcome}"))
+    legend(ax)
+    return figure
+
+
+def sensitivity(table: pd.DataFrame, breakdown: float, outcome: str, ax: "Axes | None") -> "Figure":
+    """Plot bounds against the tolerance; columns after the third are a confidence set."""
+    figure, ax = canvas(ax)
+    table = table.sort_index()
+    x, exact = table.index.to_numpy(), table["Exact fit"].to_numpy()
+    ends = table.drop(columns="Exact fit").replace([-np.inf, np.inf], np.nan).to_numpy()
+    ax.axhline(0, **GUIDE)
+    if exact.any():
+        ax.fill_between(x[exact], *ends[exact, :2].T, color=COLOURS[1], alpha=0.2, linewidth=0)
+        ax.plot(x[exact], ends[exact, :2], ".-", color=COLOURS[1])[0].set_label("Bounds")
+    if not exact.all():
+        ax.plot(x[~exact], ends[~exact, :2], "x", color=COLOURS[1])[0].set_label("Closest fit")
+    if ends.shape[1] > 2:
+        ax.plot(x, ends[:, 2:], "--", color=COLOURS[0], linewidth=1)[0].set_label("Confidence set")
+    ax.axvline(breakdown, linestyle=":", color=COLOURS[2], label=f"Breakdown: {breakdown:.3g}")
+    ax.set(xlabel="Tolerance for each one-period trend", ylabel=plain(f"Effect on {outcome}"))
+    legend(ax)
+    return figure
