@@ -56,7 +56,7 @@ def pooled_covariances(own: Floats, effective: Floats, in_pool: np.ndarray) -> F
     terms = per_unit * (say / rough.clip(1e-300))[:, None, None]
     # With few units in all, the shape in turn leans on its stationary version.
     total = terms.sum(axis=0)
-    total += 2 * dim * stationary(total / say.sum(), dim)
+    total += 2 * dim * _stationary(total / say.sum())
     shape = total / (say.sum() + 2 * dim)
 
     # A cluster would look too quiet against a shape that it helped to fit, so it is left out.
@@ -74,15 +74,17 @@ def pooled_share(dim: int, effective: Floats) -> Floats:
     return 1.5 * (dim + 4) / (dim + 4 + (effective - 1))
 
 
-def stationary(covariance: Floats, dim: int) -> Floats:
-    """Return the stationary covariance of `dim` periods with the same mean at each lag.
+def _stationary(covariance: Floats) -> Floats:
+    """Return the stationary covariance with the same sum at each lag.
 
     Every lag's sum is divided by the same count, which keeps the matrix positive definite.
     """
-    n, by_lag = len(covariance), np.zeros(max(dim, len(covariance)))
-    by_lag[:n] = [np.trace(covariance, lag) / n for lag in range(n)]
+    from scipy.linalg import toeplitz
+
+    n = len(covariance)
+    by_lag = np.array([np.trace(covariance, lag) / n for lag in range(n)])
     by_lag[0] *= 1 + 1e-6
-    return by_lag[np.abs(np.subtract.outer(np.arange(dim), np.arange(dim)))]
+    return toeplitz(by_lag)
 
 
 def _blend(estimate: Floats, df: Floats, prior: Floats | float, prior_df: float) -> Floats:

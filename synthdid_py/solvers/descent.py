@@ -30,9 +30,11 @@ from synthdid_py.solvers.sifting import lowest, solve_chosen
 STATISTIC, TILTED, LOWER, UPPER = range(4)
 
 SETTLED = 1e-11  # a search ends when a step promises less than this share of the statistic
+NOTHING = 1e-7  # or when the statistic, which cannot be negative, is below this
 PATIENCE = 20.0  # it is given up if this many times the promise would not beat the best search
 MET = 1e-4  # or if its squared distance from the best search's weights is below this
 MOST_STEPS = 5000
+MOST_PUSHES = 200  # an end can crawl along the edge; the caller restarts it from the inside
 
 
 class Moments(NamedTuple):
@@ -211,12 +213,13 @@ def descend(
         _whiten(problem, w, root, common, y)
         value, z = _goal(goal, level, emphasis, root, y)
         for steps in range(MOST_STEPS + 1):
-            if value == np.inf:
+            if value == np.inf or (goal >= LOWER and steps == MOST_PUSHES):
                 break
             promise = _newton_step(problem, goal, emphasis, z, w, root, common, y, step)
             if np.isnan(promise) or steps == MOST_STEPS:
                 return False
-            if promise <= SETTLED * (1 + _dot(y, y, dim - 1) + emphasis * z**2):
+            statistic = _dot(y, y, dim - 1) + emphasis * z**2
+            if promise <= SETTLED * (1 + statistic) or (goal < LOWER and statistic < NOTHING):
                 break
             if goal >= LOWER:  # from the statistic's units to the effect's
                 promise *= root[-1, -1] / (2 * emphasis * abs(z))

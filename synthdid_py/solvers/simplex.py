@@ -106,14 +106,14 @@ def shared_least_squares(
     """
     from synthdid_py.solvers.sifting import sift
 
-    weights = np.full((len(targets), len(points)), start, float)
-    if lower[block >= 0].any():  # affine weights use every point, so there is nothing to sift
+    if lower[block >= 0].any():
+        # Affine weights use every point, so there is nothing to sift. They can also be huge, and
+        # would bring their rounding errors along as a start.
         lower, upper = (np.tile(ends, (len(targets), 1)) for ends in (lower, upper))
         for ends in (lower, upper):
             np.put_along_axis(ends, excluded, 0.0, axis=1)
-        return simplex_least_squares(
-            points, targets, lower=lower, upper=upper, block=block, start=weights
-        )
+        return simplex_least_squares(points, targets, lower=lower, upper=upper, block=block)
+    weights = np.full((len(targets), len(points)), start, float)
     spans = np.array([np.flatnonzero(block == b)[[0, -1]] + [0, 1] for b in range(block.max() + 1)])
     centre, values = (block == 0) @ points / (block == 0).sum(), np.empty(len(targets))
     points = points - np.outer(block == 0, centre)  # a common level would only add rounding error

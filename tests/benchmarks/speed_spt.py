@@ -1,6 +1,8 @@
-"""Time spt beside the paper's recipe, and a staggered fit beside a single one."""
+"""Time spt beside the paper's recipe, and beside an earlier release from this clone's history."""
 
+import argparse
 import os
+import pickle
 import resource
 import subprocess
 import sys
@@ -10,7 +12,7 @@ import time
 import numpy as np
 import osqp
 import pandas as pd
-from common import best_time
+from common import REFERENCE, TESTS, best_time
 from scipy import sparse
 
 import synthdid_py as sd
@@ -76,17 +78,59 @@ def million_rows(starts):
     return pd.DataFrame({"state": state, "year": year, "treat": treat, "y": y})
 
 
+def many_donors(donors, treated):
+    """Draw an aggregate panel of 20 periods with two factors, treated in the last 5."""
+    rng, n = np.random.default_rng(0), donors + treated
+    y = rng.normal(size=(n, 20)) + 0.5 * rng.normal(size=(n, 2)) @ rng.normal(size=(2, 20))
+    state, year = (index.ravel() for index in np.indices(y.shape))
+    treat = (state < treated) & (year >= 15)
+    return pd.DataFrame({"state": state, "year": year, "treat": treat, "y": y.ravel(), "se": 1.0})
+
+
+def time_in(folder, data, options):
+    """Time a fit by the package in `folder`, once a small fit has loaded its compiled code."""
+    code = (
+        "import pickle, sys, time, synthdid_py as sd\n"
+        "for data, options in pickle.load(sys.stdin.buffer):\n"
+        "    start = time.perf_counter()\n"
+        f"    sd.spt({FORMULA!r}, data, progress=False, **options)\n"
+        "print(time.perf_counter() - start)"
+    )
+    fits = pickle.dumps([(many_donors(30, 1), options), (data, options)])
+    return float(subprocess.check_output([sys.executable, "-c", code], input=fits, cwd=folder))
+
+
+def beside_release(commit):
+    names = {"country": "state", "womparl": "y", "quota": "treat"}
+    cases = {
+        "gender quotas": (pd.read_csv(REFERENCE / "gender_quotas.csv").rename(columns=names), {}),
+        "3,000 donors": (many_donors(3000, 1), {}),
+        "3,000 donors with se=": (many_donors(3000, 1), {"se": "se"}),
+    }
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=TESTS.parent)
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        for name, case in cases.items():
+            now, then = (time_in(folder, *case) for folder in (TESTS.parent, release))
+            print(f"{name}: {now:.1f} s, release {then:.0f} s, ratio {then / now:.1f}", flush=True)
+    for options in ({}, {"se": "se"}):
+        seconds = time_in(TESTS.parent, many_donors(10_000, 40), options)
+        print(f"10,000 donors and 40 treated, {options}: {seconds:.1f} s", flush=True)
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", default="9d527b6", help="The commit to compare with.")
+    release = parser.parse_args().release
+
     data = sd.datasets.simulate_spt()
     ours, fit = best_time(lambda: sd.spt(FORMULA, data, progress=False))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     plain = recipe(data)
     print(f"{len(data):,} rows: spt {ours:.2f} s, recipe {plain:.0f} s, ratio {plain / ours:.0f}")
     print(f"peak memory of the process, with the data: {peak:.2f} GB")
-    rowwise, _ = best_time(
-        lambda: sd.spt(FORMULA, data, multiplier="exponential", progress=False), 1
-    )
-    print(f"with exponential multipliers on every row: {rowwise:.1f} s")
+    drawn, _ = best_time(lambda: sd.spt(FORMULA, data, inference="bootstrap", progress=False))
+    print(f"with inference='bootstrap': {drawn:.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         print(f"first call: {first_call(cache):.1f} s compiling, {first_call(cache):.1f} s cached")
 
@@ -97,3 +141,4 @@ if __name__ == "__main__":
         f"a million rows: one cohort and period {one:.2f} s, "
         f"5 cohorts and 10 horizons {many:.1f} s, ratio {many / one:.0f}"
     )
+    beside_release(release)

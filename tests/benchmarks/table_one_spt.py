@@ -1,4 +1,4 @@
-"""Rebuild Table I of Liu (2025), with the studentized set and with power."""
+"""Rebuild Table I of Liu (2025), with spt's three sampling-based sets and with power."""
 
 import argparse
 import warnings
@@ -39,6 +39,7 @@ METHODS = {
     "sc": ours("sc", inference="placebo"),
     "sdid": ours("sdid", inference="placebo"),
     "spt": ours("spt"),
+    "bootstrap": ours("spt", inference="bootstrap"),
     "studentized": ours("spt", inference="studentized"),
 }
 

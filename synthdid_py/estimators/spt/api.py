@@ -252,6 +252,7 @@ def _fit(
         notes=(
             *panel.notes,
             *caveats.set_notes(model, named, alpha),
+            *caveats.range_notes(main),
             *caveats.end_notes(model, main),
             *notes.fit_notes(analysis, smallest),
             *caveats.inference_notes(model, panel.shape, alpha, reps_given),

@@ -59,10 +59,16 @@ def inference_notes(model: Model, shape: str, alpha: float, reps_given: bool) ->
         if complete and reps_given:
             notes.append(f"All {count(n, 'placebo')} were tried once, whatever reps and seed say.")
     if inference.method in ("weighted", "studentized"):
-        notes.append(
+        note = (
             f"{inference.method.capitalize()} inference goes beyond the paper. It allows for "
             "sampling error within clusters, and for no other shocks."
         )
+        if shape == "aggregate panel":
+            note += (
+                " It takes the standard errors as exact: if some rest on fewer than 10 rows, pass "
+                "the rows instead."
+            )
+        notes.append(note)
     if has_unequal_noise(model):
         way_out = "inference='weighted' allows for that"
         if model.assumption.over_time or model.assumption.affine:
@@ -87,6 +93,18 @@ def has_unequal_noise(model: Model) -> bool:
         if gaps.max() > UNEQUAL * gaps.min():
             return True
     return False
+
+
+def range_notes(row: Row) -> list[str]:
+    """Explain an effect range that reaches beyond the confidence set."""
+    lower, upper = (row.attained or row.hull[:2])[-2:]
+    margin = 0.01 * (upper - lower)
+    if not (row.effect_range[0] < lower - margin or row.effect_range[1] > upper + margin):
+        return []
+    return [
+        "The effect range reaches beyond the confidence set. The range takes every effect as the "
+        "sample has it; the test also discounts noise, and weighs the fit after adoption."
+    ]
 
 
 def end_notes(model: Model, row: Row) -> list[str]:

@@ -62,7 +62,10 @@ class Request:
         if method == "placebo":
             if self.statistic == "scaled" and assumption.over_time:
                 raise SynthdidError("Time weights have statistic='raw' only. Leave statistic out.")
-            return replace(inference, scaled=self.statistic != "raw" and not assumption.over_time)
+            scaled = self.statistic != "raw" and not assumption.over_time
+            if not scaled:
+                _require_own_donors(layout)
+            return replace(inference, scaled=scaled)
 
         if method == "weighted" and (assumption.over_time or assumption.affine):
             raise SynthdidError(
@@ -121,6 +124,18 @@ class Request:
             refuse_unused(reason, se=self.se)
         if method in ("studentized", "none"):
             refuse_unused(reason, reps=self.reps)
+
+
+def _require_own_donors(layout: Layout) -> None:
+    """Refuse the raw statistic where its placebos cannot mimic how the cohorts share donors."""
+    donors = len(layout.cells.never_treated)
+    treated = len(layout.cells.start) - donors
+    if donors <= treated and len(layout.cells.cohorts) > 1:
+        raise SynthdidError(
+            "With several cohorts, placebos of the raw statistic need more donors than treated "
+            f"units, and there are {count(donors, 'donor')} for {treated:,} treated. Use the "
+            "scaled statistic with over='units', or inference='none'."
+        )
 
 
 def _require_plain(panel: Panel, assumption: Assumption) -> None:

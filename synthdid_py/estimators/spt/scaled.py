@@ -1,9 +1,10 @@
 """The permutation test with the scaled statistic, the default for aggregate panels.
 
 It swaps roles as `permutation` does, and differs in what it ranks. The moments are whitened by
-their covariance across units, and the criterion's rise from the post moment is divided by
+their covariance across units, recent trends count for more, and the criterion's rise from the post
+moment is divided by
 
-    the misfit before adoption + half the placebos' median misfit + a floor.
+    the misfit before adoption + the placebos' median misfit + a floor.
 
 So a unit that was always hard to fit is not for that reason extreme. With the effect removed, all
 of this treats the units alike, and the test is exact where the raw one is.
@@ -28,7 +29,9 @@ from synthdid_py.inference.parallel import run
 from synthdid_py.inference.placebo import rotated
 from synthdid_py.solvers.simplex import Solution, shared_least_squares
 
-MEDIAN_SHARE = 0.5
+# These constants set the test's power, never its size. They were chosen on real placebo panels.
+RECENCY = 2.0  # the last pre-trend's squared miss counts e^2 times as much as the first's
+POST_WEIGHT = 1.5
 FLOOR = 0.05  # of a unit's whitened variance; it matters where most units are fitted exactly
 
 
@@ -67,7 +70,9 @@ class CohortPlacebos:
 
         self.points = points = assumption.program(everyone, data)[:, :-1].copy()
         self.spread = Spread(points[:n_units, : self.n_trends])
-        points[:, : self.n_trends] = points[:, : self.n_trends] @ self.spread.whitener
+        recent = np.exp(RECENCY * np.linspace(0, 1, self.n_trends))
+        whitener = self.spread.whitener * np.sqrt(recent * self.n_trends / recent.sum())
+        points[:, : self.n_trends] = points[:, : self.n_trends] @ whitener
         limits = assumption.limits((everyone,))
 
         def fit(stand_ins: Ints) -> tuple:
@@ -81,7 +86,7 @@ class CohortPlacebos:
 
     def noise(self) -> Floats:
         """Return each assignment's noise: its misfit per trend, steadied by the median's."""
-        steadied = (self.misfit + MEDIAN_SHARE * np.median(self.misfit)) / max(self.n_trends, 1)
+        steadied = (self.misfit + np.median(self.misfit)) / max(self.n_trends, 1)
         return steadied + FLOOR * self.shares @ self.shares
 
 
@@ -127,14 +132,13 @@ class Scaled(RankTest):
         # Replace the post moment by what the pre-trends do not predict of it.
         sds = []
         for part, cohort, (rows, columns) in zip(everyone, cohorts, self._places, strict=True):
-            trends, units = self._points[rows, columns][:, : cohort.n_trends], len(part.donors)
-            post, per_effect = self._points[rows, -1], self._per_effect[rows]
-            per_effect[: len(cohort.shares)] = part.share  # a point is the cohort less the unit
             slopes, sd = cohort.spread.forecast(part)
-            post -= trends @ (part.share * slopes + cohort.spread.sample_slopes(post[:units]))
-            per_effect -= trends @ cohort.spread.sample_slopes(per_effect[:units])
+            trends = self._points[rows, columns][:, : cohort.n_trends]
+            self._points[rows, -1] -= part.share * trends @ slopes
             self._points[rows, columns] = cohort.points
-            sds.append(part.share * sd)
+            # A point is the cohort less a unit, so it rises as the unit's effect is removed.
+            self._per_effect[rows][: len(cohort.shares)] = part.share
+            sds.append(part.share * sd / POST_WEIGHT)
         self._sd = float(np.linalg.norm(sds))
         self._points[:, -1] /= self._sd
         self._per_effect /= self._sd
@@ -144,8 +148,8 @@ class Scaled(RankTest):
         relative = np.array(sds) / self._sd
         noise = [cohort.noise()[pick] for cohort, pick in zip(cohorts, self._picks.T, strict=True)]
         self.divisor = relative**2 @ noise
-        if not (assumption.affine or assumption.tolerance):
-            self.speed = sum(float(np.ptp(self._per_effect[rows])) for rows, _ in self._places)
+        if not assumption.affine:
+            self.speed = 1 / self._sd
 
         # The effect at which the data's best fit before adoption also fits after it.
         first = np.arange(1)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from synthdid_py.solvers.descent import Moments
 
 MOST_STARTS = 100  # with more donors, searches start from the most promising ones
+MOST_ROUNDS = 200
 UNSETTLED = "The search over the weights did not settle. Try inference='placebo' or 'bootstrap'."
 
 
@@ -116,13 +117,15 @@ class Search:
             if self._limits.upper[0] >= 1 or fits.value[0] > known - 1e-6 * (1 + fits.misfit[0]):
                 return fits
 
-    def statistic(self, effect: float, emphasis: float) -> float:
+    def statistic(self, effect: float, emphasis: float, guard: bool) -> float:
         """Return the smallest statistic at an effect."""
         from synthdid_py.solvers.descent import STATISTIC
 
-        return float(
-            self._guarded_minimum(STATISTIC, effect, emphasis, self.pre_fits.weights).value[0]
-        )
+        if guard:
+            fits = self._guarded_minimum(STATISTIC, effect, emphasis, self.pre_fits.weights)
+        else:
+            fits = _descend(self._problem, STATISTIC, effect, emphasis, self.pre_fits.weights[:1])
+        return float(fits.value[0])
 
     def tilted(self, tilt: float, emphasis: float, guard: bool = False) -> Fits:
         """Minimize the statistic less twice `tilt` times the effect that it tests.
@@ -159,7 +162,7 @@ class Search:
 
         goal = UPPER if side > 0 else LOWER
         best = _descend(problem, goal, critical, emphasis, starts)
-        while True:
+        for _ in range(MOST_ROUNDS):
             # A donor alone may fit too badly to be pushed, so it first aims at the end found.
             starts = self._everywhere(best.weights[:1])
             rivals = _descend(problem, STATISTIC, -side * best.value[0], emphasis, starts)
@@ -169,6 +172,7 @@ class Search:
             if not further.any():
                 return best
             best = _descend(problem, goal, critical, emphasis, rivals.weights[further])
+        raise SolverError(UNSETTLED)
 
     def furthest(self, budget: float, side: int) -> float:
         """Return the furthest plain effect of the weights whose misfit is at most `budget`.

@@ -1,57 +1,61 @@
 """Whiten moments by their covariance across units, where no sampling error is known.
 
-Nothing here knows which units are treated, so a permutation test that uses it stays exact.
+Only the periods before adoption are used, and all units alike. So a permutation test that whitens
+this way stays exact, and the effect that it tests does not move the covariance.
 """
 
 import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.estimators.spt.estimands import Part
-from synthdid_py.inference.shrinkage import stationary
 
-SHRINKAGE = 0.4  # towards the stationary covariance with the same mean at each lag
+SHRINKAGE = 0.8  # towards the covariance of a stationary autoregression
 FLOOR = 1e-6  # on a trend's variance, which is typically 1; it keeps rounding errors small
 
 
 class Spread:
-    """The shrunk covariance of some units' pre-trends, which are (units, trends)."""
+    """The shrunk covariance of some units' pre-trends, which are (units, trends).
+
+    Attributes
+    ----------
+    whitener : (trends, trends)
+        A row of trends times this is each trend's standardized error, given the earlier trends.
+    """
 
     def __init__(self, trends: Floats) -> None:
         # Volatile units count for less, or a few of them would make the whole covariance.
         squares = ((trends - np.median(trends, axis=0)) ** 2).sum(axis=1)
         say = 1 / (squares + np.median(squares) + FLOOR)
-        self._say = say / say.sum()
-        self._centred = trends - self._say @ trends
-        self._sample = self._centred.T * self._say @ self._centred
+        say /= say.sum()
+        centred = trends - say @ trends
+        self._sample = centred.T * say @ centred
 
-        dim = trends.shape[1]
-        shrunk = (1 - SHRINKAGE) * self._sample + SHRINKAGE * self._stationary(dim)
-        self.whitener = np.linalg.inv(np.linalg.cholesky(shrunk)).T  # multiplies rows of trends
+        stationary = self._stationary(trends.shape[1])
+        shrunk = (1 - SHRINKAGE) * self._sample + SHRINKAGE * stationary
+        self.whitener = np.linalg.inv(np.linalg.cholesky(shrunk)).T
 
     def _stationary(self, dim: int) -> Floats:
-        if not dim:
-            return np.empty((0, 0))
-        return stationary(self._sample, dim) + FLOOR * np.eye(dim)
+        """Fit an autoregression by Yule and Walker, and return its covariance over `dim` trends."""
+        from scipy.linalg import solve_toeplitz, toeplitz
 
-    def sample_slopes(self, values: Floats) -> Floats:
-        """Return the sample's part of the slopes of the units' `values` on the pre-trends."""
-        covariance = (1 - SHRINKAGE) * (self._say * values) @ self._centred
-        return self.whitener @ (covariance @ self.whitener)
+        n = len(self._sample)
+        if not n:
+            return np.eye(dim)
+        order = max(n // 3, 1)
+        by_lag = [np.trace(self._sample, lag) / n for lag in range(order + 1)]
+        by_lag[0] += FLOOR
+        slopes = solve_toeplitz(by_lag[:-1], by_lag[1:])
+        while len(by_lag) < dim:
+            by_lag.append(slopes[::-1] @ by_lag[-order:])
+        return toeplitz(by_lag[:dim])
 
     def forecast(self, part: Part) -> tuple[Floats, float]:
-        """Return the stationary part of the post moment's slopes, and its error's scale.
-
-        Both come from the pre-periods alone, so that they do not move with the effect tested.
-        """
-        # The post moment counts each later trend once for every post-period that it precedes.
+        """Return the slopes of the post moment on the pre-trends, and the SD of what they leave."""
+        # The post moment counts each later trend by the share of post-periods that it reaches.
         later = np.arange(part.pre.stop, part.post.stop)
         counts = (later[:, None] <= np.array(part.post)).mean(axis=1)
-        dim = len(self._sample)
-        if not dim:
-            return np.empty(0), float(np.linalg.norm(counts))
-        covariance = self._stationary(dim + len(later))
-        cross = covariance[:dim, dim:] @ counts
-        variance = counts @ covariance[dim:, dim:] @ counts
-        variance -= cross @ np.linalg.solve(covariance[:dim, :dim], cross)
-        slopes = self.whitener @ (SHRINKAGE * cross @ self.whitener)
-        return slopes, float(np.sqrt(variance))
+        n = len(self._sample)
+        covariance = self._stationary(n + len(later))
+        cross = covariance[:n, n:] @ counts
+        slopes = np.linalg.solve(covariance[:n, :n], cross)
+        return slopes, float(np.sqrt(counts @ covariance[n:, n:] @ counts - cross @ slopes))

@@ -20,10 +20,10 @@ import numpy as np
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SolverError
 from synthdid_py.estimators.spt.estimands import Estimand
-from synthdid_py.estimators.spt.search import UNSETTLED, Search
+from synthdid_py.estimators.spt.search import MOST_ROUNDS, UNSETTLED, Search
 from synthdid_py.inference.inversion import Hull
 
-MOST_ROUNDS = 100
+CERTAIN = 0.9995  # the guard could only raise a p-value, so above this it is spared
 LEAST_LOG_TILT = -30.0
 
 
@@ -88,11 +88,10 @@ class Weighted:
 
     def pvalue(self, effect: float) -> float:
         """Test one value of the effect."""
-        if len(self._searches) == 1:
-            statistic = self._searches[0].statistic(effect, self._emphasis)
-        else:
-            statistic = self._joint_statistic(effect)
-        return tail(statistic, self._df, self._emphasis)
+        quick = tail(self._statistic(effect, guard=False), self._df, self._emphasis)
+        if quick > CERTAIN:
+            return quick
+        return tail(self._statistic(effect, guard=True), self._df, self._emphasis)
 
     def interval(self, alpha: float, centre: tuple[float, float]) -> Hull:
         """Find the hull of the effects that are not rejected."""
@@ -116,9 +115,13 @@ class Weighted:
         tilt, statistic, effect, each = self._tilt(side, lambda value, _: value - critical)
         return effect + (critical - statistic) / (2 * tilt), each
 
-    def _joint_statistic(self, tested: float) -> float:
+    def _statistic(self, tested: float, guard: bool) -> float:
+        if len(self._searches) == 1:
+            return self._searches[0].statistic(tested, self._emphasis, guard)
         side = 1 if tested > self._tilted(0.0)[1] else -1
-        tilt, statistic, effect, _ = self._tilt(side, lambda _, effect: side * (effect - tested))
+        tilt, statistic, effect, _ = self._tilt(
+            side, lambda _, effect: side * (effect - tested), guard
+        )
         return max(statistic + 2 * tilt * (tested - effect), self._misfit)
 
     def _tilted(self, tilt: float, guard: bool = False) -> tuple[float, float, list[Floats]]:
@@ -132,7 +135,7 @@ class Weighted:
         return misfit + tilt * shift, effect + shift, [fit.weights[0] for fit in fits]
 
     def _tilt(
-        self, side: int, excess: Callable[[float, float], float]
+        self, side: int, excess: Callable[[float, float], float], guard: bool = True
     ) -> tuple[float, float, float, list[Floats]]:
         """Find the tilt at which ``excess(statistic, effect)``, which grows with it, is zero.
 
@@ -147,7 +150,8 @@ class Weighted:
             log_tilt = _root(lambda x: excess(*self._tilted(side * np.exp(x))[:2]), last, stride)
             tilt = side * float(np.exp(log_tilt))
             # The searches learn as they go, so a root is final only if the guard leaves it there.
-            if stride < 0.5 and (abs(log_tilt - last) < 1e-4 or log_tilt <= LEAST_LOG_TILT):
+            unmoved = stride < 0.5 and abs(log_tilt - last) < 1e-4
+            if unmoved or not guard:
                 return tilt, *self._tilted(tilt)
             self._tilted(tilt, guard=True)
             stride = 1e-5
