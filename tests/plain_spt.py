@@ -1,6 +1,7 @@
 """Synthetic parallel trends as the paper writes it, slowly, on SciPy's solvers."""
 
 import numpy as np
+from scipy.linalg import toeplitz
 from scipy.optimize import linprog, nnls
 
 
@@ -65,3 +66,35 @@ def permutation_pvalue(effect, means, n_pre):
         a, b = system(np.vstack([means[i], np.delete(means, i, 0)]), n_pre, slice(n_pre, None))
         statistics.append(least_squares(a, b)[1] - least_squares(a[:-1], b[:-1])[1])
     return np.mean(np.array(statistics) >= statistics[0] - 1e-10)
+
+
+def scaled_pvalue(effect, means, n_pre):
+    """The scaled permutation test as docs/spt.md describes it, for one treated unit."""
+    means = means.copy()
+    means[0, n_pre:] -= effect
+    trends, d, n = np.diff(means[:, :n_pre]), n_pre - 1, means.shape[1]
+    floor = 1e-6 * np.mean((np.diff(means) - np.diff(means)[1:].mean(axis=0))[1:] ** 2)
+    squares = ((trends - np.median(trends, axis=0)) ** 2).sum(axis=1)
+    say = 1 / (squares + np.median(squares) + floor)
+    sample = np.cov(trends.T, aweights=say, ddof=0)
+
+    order = d // 3
+    by_lag = [np.trace(sample, lag) / d + floor * (lag == 0) for lag in range(order + 1)]
+    slopes = np.linalg.solve(toeplitz(by_lag[:order]), by_lag[1:])
+    for lag in range(order + 1, n - 1):
+        by_lag.append(sum(slope * by_lag[lag - 1 - i] for i, slope in enumerate(slopes)))
+    to_post = np.tri(n, n - 1, -1)[n_pre:].mean(axis=0) * (np.arange(n - 1) >= d)
+    to_moments = np.vstack([np.eye(n - 1)[:d], to_post])
+    stationary = to_moments @ toeplitz(by_lag) @ to_moments.T
+
+    moments = np.diff(means) @ to_moments.T
+    post = 1.5 * np.linalg.solve(np.linalg.cholesky(stationary), moments.T)[-1]
+    pre = np.linalg.solve(np.linalg.cholesky(0.2 * sample + 0.8 * stationary[:d, :d]), trends.T)
+    recent = np.exp(np.linspace(0, 2, d))
+    points = np.vstack([pre * np.sqrt(recent / recent.mean())[:, None], post])
+    full, misfit = (
+        np.array([least_squares(np.delete(z, i, 1), z[:, i])[1] for i in range(len(means))])
+        for z in (points, points[:-1])
+    )
+    statistics = (full - misfit) / ((misfit + np.median(misfit)) / d + 0.05)
+    return np.mean(statistics >= statistics[0] - 1e-10)

@@ -206,7 +206,10 @@ def test_placebos_need_enough_donors(name):
     assert np.isinf(fit.confint()).all().all() and noted(fit, "unbounded", "19")
     assert np.isfinite(fit.confint(0.1)).all().all()
     data = simulate("aggregate", starts=(7,) * 4, donors=4)
-    refused(name, data, "4 donors", "4 treated", "inference=", inference="placebo")
+    if name == "spt":  # its permutations move the treated too, so they need no spare donors
+        assert np.isfinite(run(name, data, inference="placebo").confint()).all().all()
+    else:
+        refused(name, data, "4 donors", "4 treated", "inference=", inference="placebo")
 
 
 @placebos
@@ -219,11 +222,13 @@ def test_one_treated_units_placebos_need_no_seed(name):
 def test_placebos_take_the_shares_of_the_treated(name):
     """Two treated units are as noisy as one, if that one has all the weight."""
     data = simulate("aggregate").assign(w=lambda d: 1 + 1e9 * (d["unit"] == 0))
+    options = {"inference": "placebo", "reps": 400}
+    if name == "spt":  # the scaled statistic's length also follows the treated units' own misfit
+        options["statistic"] = "raw"
     both, alone = (
-        run(name, rows, weights="w", inference="placebo", reps=400)
-        for rows in (data, data[data["unit"] != 1])
+        run(name, rows, weights="w", **options) for rows in (data, data[data["unit"] != 1])
     )
-    equal = run(name, data, inference="placebo", reps=400)
+    equal = run(name, data, **options)
     lengths = [np.ptp(fit.confint().to_numpy()) for fit in (equal, both)]
     assert lengths[1] > 1.15 * lengths[0]  # the ratio for independent noise is 1.41
     assert name != "sdid" or both.se().item() == pytest.approx(alone.se().item(), rel=0.1)

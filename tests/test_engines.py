@@ -65,6 +65,16 @@ def test_untidy_micro_panels(engine, formula, unbalanced):
 
 
 @engines
+@pytest.mark.parametrize("shape", ["micro", "cross"])
+def test_the_weighted_test_and_min_size(engine, shape):
+    data = small(shape).assign(trait=lambda d: d["state"] % 3 * 1.0)
+    data = data.drop(data.index[data["state"] == 4][20:]).drop(data.index[5::37])
+    options = {"multiplier": "auto", "weights": "w", "pre_periods": 2, "balance": {"trait": 1}}
+    assert check(ENGINES[engine](data), data, **options).inference == "weighted"
+    assert noted(check(ENGINES[engine](data), data, min_size=9, **options), "Left out", "state 4")
+
+
+@engines
 def test_a_window_of_periods_balance_and_the_studentized_test(engine):
     data = small("micro").assign(trait=lambda d: d["state"] % 3 * 1.0)
     check(ENGINES[engine](data), data, pre_periods=2, balance="trait", tolerance=0.5)
@@ -169,9 +179,9 @@ def test_frames_in_memory_and_methods_that_need_rows():
 
 
 def test_a_person_id_as_the_cluster_is_refused():
-    data = simulate("aggregate", starts=(2,), donors=10_000, periods=2)
+    data = simulate("aggregate", starts=(2,), donors=10_001, periods=2)
     for frame in (data, duckdb.from_df(data)):
-        with pytest.raises(sd.SynthdidError, match="10,001 values"):
+        with pytest.raises(sd.SynthdidError, match="10,002 values"):
             sd.spt(FORMULA, frame)
     with pytest.raises(sd.SynthdidError, match="limit of 1,000,000"):
         sd.spt(FORMULA, data, reps=10**7)

@@ -29,7 +29,8 @@ def fits():
 @cache
 def awkward_fit():
     data = DATA.rename(columns={"y": AWKWARD, "treat": "_treat$1$"})
-    return sd.spt(f"`{AWKWARD}` ~ `_treat$1$` | unit + time", data, cluster="state", reps=9)
+    formula = f"`{AWKWARD}` ~ `_treat$1$` | unit + time"
+    return sd.spt(formula, data, cluster="state", inference="bootstrap", reps=9)
 
 
 def awkward_table(kind, **options):
@@ -44,9 +45,8 @@ def test_a_set_stands_above_its_confidence_set_and_a_point_above_its_error():
     table = sd.etable(fits(), "df", digits=2, stars=False)
     assert list(table.columns) == ["(1) TWFE", "(2) SPT"]
     assert list(table.iloc[:2, 0]) == [f"{point.coef().iloc[0]:.2f}", f"({point.se().iloc[0]:.2f})"]
-    expected = ["[{:.2f}, {:.2f}]".format(*t.iloc[0]) for t in (bounds.bounds(), bounds.confint())]
-    assert [cell.rstrip("†") for cell in table.iloc[:2, 1]] == expected
-    assert table.iloc[0, 1].endswith("†") == (not bounds.exact_fit)
+    sets = bounds.effect_range(), bounds.confint()
+    assert list(table.iloc[:2, 1]) == ["[{:.2f}, {:.2f}]".format(*ends.iloc[0]) for ends in sets]
     assert (
         list(table.loc["Observations"]) == ["1,344"] * 2 and table.loc["Clusters"].iloc[0] == "21"
     )
@@ -92,12 +92,14 @@ def test_latex_with_awkward_labels_compiles(tmp_path):
         awkward_table("tex", label="tab:a_1"),
         awkward_table("tex", event_study=True),
         fits()[1].to_latex(),
+        sd.spt(FORMULA, simulate("aggregate", starts=(7,), donors=9)).to_latex(),
     ]
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "t.tex").write_text("\n".join([preamble, *tables, r"\end{document}"]), "utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "t.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-2000:]
+    assert r"]\ (90\%)$" in tables[3]
     assert r"\textless{}i\textgreater{}" in tables[0] and r"$(-\infty, \infty)$" in tables[0]
 
 
@@ -128,11 +130,17 @@ def test_labels_stay_text_in_html_and_markdown():
 def test_labels_stay_text_in_plots():
     fit = awkward_fit()
     named = {"_first": fit, AWKWARD: fits()[0]}
-    for figure in (fit.plot(), fit.plot_sensitivity(), sd.coefplot(named), sd.iplot(named)):
+    for figure in (
+        fit.plot(),
+        fit.plot_sensitivity(),
+        fit.plot_frontier(),
+        sd.coefplot(named),
+        sd.iplot(named),
+    ):
         figure.canvas.draw()
         assert AWKWARD in figure.axes[0].get_ylabel().replace(r"\$", "$")
     legend = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
-    assert "Base period" in legend and any("_first bounds" in text for text in legend)
+    assert "Base period" in legend and any("_first effect range" in text for text in legend)
 
 
 def test_plots_draw_the_numbers_on_whole_periods():
@@ -141,7 +149,7 @@ def test_plots_draw_the_numbers_on_whole_periods():
     thin, thick = ([s[:, 1] for s in lines.get_segments() if len(s)] for lines in ax.collections)
     effects = fit.event_study().loc[0:]
     np.testing.assert_allclose(thin, effects[["2.5%", "97.5%"]])
-    np.testing.assert_allclose(thick, effects[["Lower bound", "Upper bound"]])
+    np.testing.assert_allclose(thick, effects[["Range lower", "Range upper"]])
     assert (ax.get_xticks() % 1 == 0).all()
     quarters = DATA.assign(time=DATA["time"].map(lambda t: f"Q{t % 4 + 1}{2010 + t // 4}"))
     figure = sd.twfe(FORMULA, quarters, cluster="state").plot()

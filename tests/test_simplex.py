@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from synthdid_py.errors import SolverError
-from synthdid_py.solvers.simplex import simplex_least_squares
+from synthdid_py.solvers.simplex import shared_least_squares, simplex_least_squares
 
 KINDS = ["random", "inside", "low rank", "duplicates", "scaled rows", "scaled points", "integers"]
 
@@ -149,3 +149,22 @@ def test_a_batch_equals_its_problems_and_can_leave_points_out():
 def test_failures_raise(points, options, reason):
     with pytest.raises(SolverError, match=reason):
         simplex_least_squares(points, **options)
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.sampled_from(KINDS[:4]), st.integers(8, 150), st.integers(1, 12), st.integers(0, 10**6))
+def test_shared_points_give_the_optimum_of_each_problem_on_its_own(kind, k, dim, seed):
+    rng = np.random.default_rng(seed)
+    points = problem(kind, rng, 2 * k + 1, dim)[0]
+    block, cap = np.repeat([0, 1, -1], [k, k, 1]), rng.choice([np.inf, 0.3, 1.5 / k])
+    lower, upper = np.where(block < 0, -1.0, 0.0), np.where(block < 0, 1.0, cap)
+    excluded = rng.integers([0, k], [k, 2 * k], (5, 2))
+    targets, weights = points[excluded].sum(axis=1), 0.0
+    for shift in (0.0, 1.0):  # from a cold start, then from a warm one
+        weights, values = shared_least_squares(
+            points, targets + shift, excluded, lower, upper, block, weights
+        )
+        for target, out, w, value in zip(targets + shift, excluded, weights, values, strict=True):
+            most = np.where(np.isin(np.arange(len(block)), out), 0.0, upper)
+            best = simplex_least_squares(points, target, lower=lower, upper=most, block=block)
+            assert (w <= most).all() and value == pytest.approx(best.value, rel=1e-9, abs=1e-12)

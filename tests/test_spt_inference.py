@@ -1,11 +1,11 @@
-"""SPT's tests and confidence sets, against reference values and literal versions."""
+"""SPT's bootstrap, studentized test and diagnostics, against references and literal versions."""
 
 import numpy as np
 import pandas as pd
 import plain_spt as plain
 import pytest
 from scipy import optimize, stats
-from support import FORMULA, assert_same, noted, prop99, reference, reference_file, simulate
+from support import FORMULA, assert_same, noted, reference, reference_file, simulate
 
 import synthdid_py as sd
 from synthdid_py.estimators.spt import bootstrap, criterion
@@ -16,7 +16,7 @@ SET = ["2.5%", "97.5%"]
 
 
 def fit_spt(data, formula=FORMULA, **options):
-    return sd.spt(formula, data, cluster="state", **options)
+    return sd.spt(formula, data, cluster="state", **{"inference": "bootstrap", **options})
 
 
 def test_reference_alaska():
@@ -120,15 +120,16 @@ def test_sampling_error_that_cannot_be_measured_is_noted():
     )
     assert noted(fit_spt(heavy, weights="w", tolerance=9), "poorly measured", "treated cluster")
     merged = data.assign(y=data.groupby(["state", "time"])["y"].transform("mean"))
-    with pytest.warns(sd.SynthdidWarning, match="no sampling error"):
-        fit_spt(merged, reps=19, tolerance=1)
+    for inference in ("weighted", "bootstrap"):
+        with pytest.warns(sd.SynthdidWarning, match="no sampling error"):
+            fit_spt(merged, inference=inference, reps=19, tolerance=1)
     rare = simulate("cross", size=25)
     rare["y"] = rare["y"].mask((rare["state"] == 0) & (rare["time"] == 6), 0.0)
     assert noted(fit_spt(rare, multiplier="normal", tolerance=9), "no sampling error", "state 0")
 
 
 def test_bands_say_when_there_are_too_few_placebos():
-    fit = fit_spt(simulate("aggregate", starts=(7,)))
+    fit = fit_spt(simulate("aggregate", starts=(7,)), inference="placebo")
     with pytest.warns(sd.SynthdidWarning, match="needs 39 placebos"):
         assert np.isinf(fit.event_study(simultaneous=True).loc[0:, SET]).all().all()
 
@@ -176,7 +177,7 @@ def test_the_joint_criterion_has_a_simplex_for_each_cohort():
 def test_data_that_refute_the_assumption_say_so():
     data = simulate("cross", size=40)
     data["y"] += 3.0 * data["time"] * (data["first"] == 7)
-    for inference in ("bootstrap", "studentized"):
+    for inference in ("weighted", "bootstrap", "studentized"):
         with pytest.warns(sd.SynthdidWarning, match="refute"):
             fit = fit_spt(data, inference=inference)
         assert fit.confint().isna().all().all() and np.isfinite(fit.bounds()).all().all()
@@ -199,45 +200,6 @@ def test_inversion_finds_holes_slivers_and_far_ends():
     assert np.isnan(invert(lambda v: -1 - v**2, (0, 0), 1, 10)[:2]).all()
 
 
-def test_permutation_test_on_prop99_equals_a_plain_version():
-    data = prop99()
-    fit = sd.spt("PacksPerCapita ~ treated | State + Year", data)
-    wide = data.pivot(index="State", columns="Year", values="PacksPerCapita")
-    means = np.vstack([wide.loc["California"], wide.drop("California")]) / 10
-    assert fit.pvalue().iloc[0] == plain.permutation_pvalue(0, means, 19) == 1 / 3
-    lower, upper = fit.confint().iloc[0] / 10
-    for effect, kept in [
-        (lower - 1e-4, 0),
-        (lower + 1e-4, 1),
-        (upper - 1e-4, 1),
-        (upper + 1e-4, 0),
-    ]:
-        assert (plain.permutation_pvalue(effect, means, 19) > 0.05) == kept
-    assert noted(fit, "beyond the paper", "exchangeable")
-
-
-def test_placebos_need_enough_donors_and_no_seed():
-    data = simulate("aggregate", starts=(7,), donors=19)
-    fit = fit_spt(data)
-    assert np.isfinite(fit.confint()).all().all()
-    assert_same(fit_spt(data, seed=5), fit, tolerance=0)
-    fewer = fit_spt(data[data["unit"] != 19])
-    assert list(fewer.confint().iloc[0]) == [-np.inf, np.inf] and noted(fewer, "needs 19", "are 18")
-    assert np.isfinite(fewer.confint(0.1)).all().all()
-    with pytest.raises(sd.SynthdidError, match="3 donors for 3 treated"):
-        fit_spt(simulate("aggregate", starts=(7, 7, 7), donors=3))
-
-
-def test_permutation_pvalues_are_exact_over_all_assignments():
-    data = simulate("aggregate", starts=(), donors=6, periods=9)
-    pvalues = [
-        fit_spt(data.assign(treat=data["unit"].isin([i, j]) & (data["time"] == 9))).pvalue().iloc[0]
-        for i in range(6)
-        for j in range(i)
-    ]
-    np.testing.assert_allclose(sorted(pvalues), np.arange(1, 16) / 15)
-
-
 @pytest.mark.parametrize(
     "shape, options, message",
     [
@@ -246,6 +208,10 @@ def test_permutation_pvalues_are_exact_over_all_assignments():
         ("aggregate", {"se": "w", "step": 0.1}, "no effect"),
         ("aggregate", {"se": "w", "inference": "placebo"}, "no effect"),
         ("aggregate", {"se": "x"}, "negative"),
+        ("aggregate", {"inference": "weighted"}, "inference='placebo'"),
+        ("aggregate", {"statistic": "scaled", "over": "time"}, "'raw' only"),
+        ("micro", {"statistic": "raw"}, "no effect"),
+        ("micro", {"min_size": 0}, "whole number"),
         ("micro", {"se": "w"}, "aggregate panels"),
         ("micro", {"inference": "none", "reps": 10}, "no effect"),
         ("micro", {"inference": "studentized"}, "needs 20 units"),
@@ -256,7 +222,7 @@ def test_permutation_pvalues_are_exact_over_all_assignments():
 )
 def test_options_that_cannot_apply_are_refused(shape, options, message):
     with pytest.raises(sd.SynthdidError, match=message):
-        fit_spt(simulate(shape), **options)
+        sd.spt(FORMULA, simulate(shape), cluster="state", **options)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -287,11 +253,12 @@ def test_studentized_sets_ignore_order_and_units():
     assert_same(*fits, 1e6, tolerance=1e-6)
 
 
-def test_simultaneous_bands_hold_the_pointwise_sets():
-    fit = fit_spt(simulate(starts=(6, 7), size=20), reps=199)
+@pytest.mark.parametrize("inference", ["weighted", "bootstrap"])
+def test_simultaneous_bands_hold_the_pointwise_sets(inference):
+    fit = fit_spt(simulate(starts=(6, 7), size=20), inference=inference, reps=199)
     wide, narrow = fit.event_study(simultaneous=True).loc[0:], fit.event_study().loc[0:]
     assert (wide["2.5%"] < narrow["2.5%"]).all() and (wide["97.5%"] > narrow["97.5%"]).all()
-    np.testing.assert_allclose(wide["Pr(>|t|)"], (3 * narrow["Pr(>|t|)"]).clip(0, 1))
+    np.testing.assert_allclose(wide["Pr(>|t|)"], (3 * narrow["Pr(>|t|)"]).clip(0, 1), 1e-6)
     assert fit.iplot(simultaneous=True).axes[0].has_data()
 
 
@@ -314,7 +281,7 @@ def test_affine_sets_are_unbounded_unless_the_pre_trends_pin_the_weights():
     assert few.low_rank_test().pvalue == 1
 
 
-@pytest.mark.parametrize("inference", ["bootstrap", "studentized"])
+@pytest.mark.parametrize("inference", ["weighted", "bootstrap", "studentized"])
 def test_coverage_at_the_edge_of_the_identified_set(inference):
     """The treated group follows the donor with the lowest trend, so the effect is a bound."""
     rng, covered = np.random.default_rng(0), []

@@ -66,6 +66,8 @@ def invert(
     steps = math.ceil(math.log(max(reach / step, 1.0), GROWTH)) + 1
     offsets = step * GROWTH ** np.arange(steps)
     offsets = np.append(offsets, offsets[-1] * np.array([3.0, 30.0, 1000.0]))
+    if not finds_holes:  # a set may end right at the centre, where root-finding from afar is slow
+        offsets = np.append(step / 1000, offsets)
     middle = np.linspace(*centre, 5 if centre[1] - centre[0] > step / 100 else 1)
     scan = np.r_[middle, centre[0] - offsets, centre[1] + offsets].tolist()
     for values in [scan] if finds_holes else [sorted(scan), sorted(scan, reverse=True)]:

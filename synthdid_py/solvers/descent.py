@@ -32,7 +32,7 @@ STATISTIC, TILTED, LOWER, UPPER = range(4)
 SETTLED = 1e-11  # a search ends when a step promises less than this share of the statistic
 NOTHING = 1e-7  # or when the statistic, which cannot be negative, is below this
 PATIENCE = 20.0  # it is given up if this many times the promise would not beat the best search
-MET = 1e-4  # or if its squared distance from the best search's weights is below this
+MET = 0.03  # or if it comes this close to the best search's weights
 MOST_STEPS = 5000
 MOST_PUSHES = 200  # an end can crawl along the edge; the caller restarts it from the inside
 
@@ -185,6 +185,11 @@ def _newton_step(
 
 
 @_compile
+def _distance(a: Floats, b: Floats, n: int) -> float:
+    return np.sqrt(max(_dot(a, a, n) + _dot(b, b, n) - 2 * _dot(a, b, n), 0.0))
+
+
+@_compile
 def _move(problem: Moments, w: Floats, stride: float, step: Floats, moved: Floats) -> bool:
     """Write ``w + stride * step`` into `moved`, and say whether that is within the bounds."""
     for k in range(len(w)):
@@ -201,15 +206,16 @@ def descend(
 ) -> bool:  # fmt: skip
     """Search from each row of `weights` in place, and say whether every search ended.
 
-    A row of `found` gets the goal's value, the misfit, the effect and its standard deviation. In a
-    `race` only the best search matters, and one that cannot overtake an earlier one is given up.
+    A row of `found` gets the goal's value, the misfit, the effect and its standard deviation. The
+    value is infinite if a search met a better one, or could not start because it fits too badly. In
+    a `race` only the best search matters, and one that cannot overtake it is given up.
     """
     n_variables, dim = problem.points.shape
     root, common = np.zeros((dim, dim)), np.zeros((problem.loadings.shape[1], dim))
     y, step, trial = np.zeros(dim), np.zeros(n_variables), np.zeros(n_variables)
     leader = -1
     for search in range(len(weights)):
-        w = weights[search]
+        w, met = weights[search], False
         _whiten(problem, w, root, common, y)
         value, z = _goal(goal, level, emphasis, root, y)
         for steps in range(MOST_STEPS + 1):
@@ -223,11 +229,11 @@ def descend(
                 break
             if goal >= LOWER:  # from the statistic's units to the effect's
                 promise *= root[-1, -1] / (2 * emphasis * abs(z))
-            if race and leader >= 0 and steps >= 2 and value > found[leader, 0]:
-                distance = 0.0
-                for k in range(len(problem.own)):
-                    distance += (w[k] - weights[leader, k]) ** 2
-                if distance < MET or value - PATIENCE * promise > found[leader, 0]:
+            if leader >= 0 and steps >= 2 and value > found[leader, 0]:
+                if race and value - PATIENCE * promise > found[leader, 0]:
+                    break
+                met = _distance(w, weights[leader], len(problem.own)) < MET
+                if met:
                     break
 
             # Halve the step until the goal falls. Double it while the goal keeps falling, if the
@@ -252,7 +258,7 @@ def descend(
             if not taken:  # what is left to gain is rounding error
                 break
 
-        found[search, 0], found[search, 1] = value, _dot(y, y, dim - 1)
+        found[search, 0], found[search, 1] = np.inf if met else value, _dot(y, y, dim - 1)
         found[search, 2], found[search, 3] = root[-1, -1] * y[-1], root[-1, -1]
         if leader < 0 or value < found[leader, 0]:
             leader = search

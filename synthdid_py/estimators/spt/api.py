@@ -133,7 +133,7 @@ def spt(
     >>> fit.effect_range().round(2)
                  Lower bound  Upper bound
     Coefficient
-    treat              -0.33         0.30
+    treat              -0.45         0.59
     """
     check_alpha(alpha)
     check_choice("control_group", control_group, "never", "not_yet")

@@ -92,6 +92,10 @@ class SptResult(Result):
         >>> data = sd.datasets.death_penalty()
         >>> fit = sd.spt("murdrate ~ treat | county + year", data, cluster="state")
         >>> fit.frontier([0, 0.05]).round(2)
+                Lower bound  Upper bound Method
+        misfit
+        0.00          -0.25         0.08
+        0.05          -0.31         0.23
         """
         return frontier(self._unit_model("frontier"), self.point_estimates(), misfits)
 

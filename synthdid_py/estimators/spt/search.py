@@ -40,9 +40,9 @@ def _descend(
 
     weights, found = np.array(starts, ndmin=2), np.empty((len(starts), 4))
     ended = descend(problem, goal, float(level), float(emphasis), race, weights, found)
-    if not ended or np.isnan(found).any():
+    if not ended or np.isnan(found).any() or np.isinf(found[:, 0]).all():
         raise SolverError(UNSETTLED)
-    order = np.argsort(found[:, 0], kind="stable")
+    order = np.argsort(found[:, 0], kind="stable")[: np.isfinite(found[:, 0]).sum()]
     return Fits(weights[order], *found[order].T)
 
 
@@ -187,19 +187,17 @@ class Search:
         first = 100 * budget / spread**2  # an emphasis is the inverse of that variance
 
         def narrow(weights: Floats, emphasis: float) -> Fits:
-            for stage in emphasis * 100.0 ** np.arange(1, 6):
-                fits = _descend(problem, goal, budget, stage, weights)
+            while True:
+                fits = _descend(problem, goal, budget, emphasis, weights)
+                if emphasis > first * 1e9:
+                    return fits
                 # A search's value bounds the effects near it, so those below the best can go.
-                alive = -fits.value >= (side * fits.effect)[np.isfinite(fits.value)].max()
-                weights = fits.weights[alive]
-            return fits
+                weights = fits.weights[-fits.value >= (side * fits.effect).max()]
+                emphasis *= 100
 
-        wide = self._guarded(problem, budget, first, side, self.pre_fits.weights)
-        starts = wide.weights[np.isfinite(wide.value)]
-        best = narrow(starts, first)
-        # The best weights at the first stage need not be so at the last: guard once more.
+        best = narrow(self.pre_fits.weights, first)
         check = self._guarded(problem, budget, first * 1e4, side, best.weights[:1])
         if np.abs(check.weights[0] - best.weights[0]).max() > 0.01:
-            other = narrow(check.weights[:1], first * 1e4)
+            other = narrow(check.weights[:1], first * 1e6)
             best = min(best, other, key=lambda fits: -side * fits.effect[0])
         return float(best.effect[0])
