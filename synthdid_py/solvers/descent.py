@@ -15,16 +15,17 @@ goal is a function of these three, of a `level`, and of the `emphasis` ``c`` on 
     UPPER       minus the highest
 
 None is convex in the weights. A step minimizes a convex quadratic model by the simplex kernel, and
-a line search makes sure that the goal falls. As in the kernel, loops keep the compile time low.
+a line search makes sure that the goal falls. As in the kernel, loops keep the compile time low,
+and ``n - n`` is a zero that numba does not take for a literal, and compile a helper again for.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.solvers.kernel import ALLOCATING, _backward, _compile, _dot, _forward
+from synthdid_py.solvers.kernel import ALLOCATING, _compile, _dot
 from synthdid_py.solvers.sifting import lowest, solve_chosen
 
 STATISTIC, TILTED, LOWER, UPPER = range(4)
@@ -35,6 +36,8 @@ PATIENCE = 20.0  # it is given up if this many times the promise would not beat 
 MET = 0.03  # or if it comes this close to the best search's weights
 MOST_STEPS = 5000
 MOST_PUSHES = 200  # an end can crawl along the edge; the caller restarts it from the inside
+
+_INNER: dict[str, Any] = ALLOCATING | {"no_cpython_wrapper": True}
 
 
 class Moments(NamedTuple):
@@ -50,6 +53,7 @@ class Moments(NamedTuple):
     lower: Floats  # (variables,)
     upper: Floats
     block: Ints  # 0 for a weight, and -1 for the rest
+    band: int  # V(w) is zero further than this from its diagonal; 1 if the cells are independent
 
 
 @_compile
@@ -59,12 +63,35 @@ def _add(target: Floats, factor: float, values: Floats, n: int) -> None:
 
 
 @_compile
+def _forward(root: Floats, band: int, x: Floats, first: int, last: int) -> None:
+    """Overwrite ``x[first:last]`` with ``L^-1`` times it."""
+    for i in range(first, last):
+        j = max(i - band, first)
+        x[i] = (x[i] - _dot(root[i, j:], x[j:], i - j)) / root[i, i]
+
+
+@_compile
+def _backward(root: Floats, band: int, x: Floats) -> None:
+    """Overwrite `x` with ``L'^-1`` times it."""
+    for i in range(len(x) - 1, -1, -1):
+        j = max(i - band, 0)
+        x[i] /= root[i, i]
+        _add(x[j:], -x[i], root[i, j:], i - j)
+
+
+@_compile
+def _row_times(matrix: Floats, band: int, i: int, x: Floats) -> float:
+    j = max(i - band, 0)
+    return _dot(matrix[i, j:], x[j:], min(i + band + 1, len(matrix)) - j)
+
+
+@_compile
 def _whiten(problem: Moments, w: Floats, root: Floats, common: Floats, y: Floats) -> None:
     """Write ``L`` into `root`, ``R(w)'`` into `common` and ``L^-1 m`` into `y`."""
-    dim, noisy = len(y), problem.own.shape[1]
+    dim, noisy, band = len(y), problem.own.shape[1], problem.band
     for i in range(dim):
         y[i] = 0.0
-        for j in range(i + 1):
+        for j in range(max(i - band, 0), i + 1):
             root[i, j] = problem.fixed[i, j]
         for e in range(len(common)):
             common[e, i] = 0.0
@@ -73,15 +100,17 @@ def _whiten(problem: Moments, w: Floats, root: Floats, common: Floats, y: Floats
             _add(y, w[k], problem.points[k], dim)
             if k < len(problem.own):
                 for i in range(noisy):
-                    _add(root[i], w[k] ** 2, problem.own[k, i], i + 1)
+                    j = max(i - band, 0)
+                    _add(root[i, j:], w[k] ** 2, problem.own[k, i, j:], i + 1 - j)
                 for e in range(len(common)):
                     _add(common[e], w[k], problem.loadings[k, e], noisy)
     for i in range(dim):
         for e in range(len(common)):
             _add(root[i], common[e, i], common[e], i + 1)
-        _forward(root, root[i], i)  # Cholesky's method, row by row
-        root[i, i] = np.sqrt(root[i, i] - _dot(root[i], root[i], i))
-    _forward(root, y, dim)
+        j = max(i - band, 0)
+        _forward(root, band, root[i], j, i)  # Cholesky's method, row by row
+        root[i, i] = np.sqrt(root[i, i] - _dot(root[i, j:], root[i, j:], i - j))
+    _forward(root, band, y, dim - dim, dim)
 
 
 @_compile
@@ -112,14 +141,14 @@ def _variance_slopes(
     for k in range(len(problem.own)):
         if w[k] != 0.0:
             for i in range(noisy):
-                slopes[k] += factor * w[k] * a[i] * _dot(problem.own[k, i], a, noisy)
+                slopes[k] += factor * w[k] * a[i] * _row_times(problem.own[k], problem.band, i, a)
     for e in range(len(common)):
         exposure = factor * _dot(common[e], a, noisy)
         for k in range(len(problem.own)):
             slopes[k] += exposure * _dot(problem.loadings[k, e], a, noisy)
 
 
-@njit(**ALLOCATING | {"no_cpython_wrapper": True})
+@njit(**_INNER)
 def _newton_step(
     problem: Moments, goal: int, emphasis: float, z: float, w: Floats, root: Floats,
     common: Floats, y: Floats, step: Floats,
@@ -133,8 +162,8 @@ def _newton_step(
     u, h, a = np.zeros(dim), np.zeros(dim), np.zeros(dim)
     _add(u, 1.0, y, dim - 1)
     h[-1] = 1.0
-    _backward(root, u, dim)
-    _backward(root, h, dim)
+    _backward(root, problem.band, u)
+    _backward(root, problem.band, h)
     _add(a, 1.0, u, dim)
     _add(a, emphasis * z, h, dim)
     slopes, misfit_slopes = np.zeros(n_variables), np.zeros(n_variables)
@@ -163,8 +192,8 @@ def _newton_step(
         _add(tangent, 1.0, problem.points[k], dim)
         if k < n_weights and w[k] != 0.0:
             for i in range(noisy):
-                tangent[i] -= 2 * w[k] * _dot(problem.own[k, i], a, noisy)
-        _forward(root, tangent, dim)
+                tangent[i] -= 2 * w[k] * _row_times(problem.own[k], problem.band, i, a)
+        _forward(root, problem.band, tangent, dim - dim, dim)
         if goal == STATISTIC:
             tangent[-1] *= np.sqrt(emphasis)
         elif goal == TILTED:
@@ -222,9 +251,9 @@ def descend(
             if value == np.inf or (goal >= LOWER and steps == MOST_PUSHES):
                 break
             promise = _newton_step(problem, goal, emphasis, z, w, root, common, y, step)
-            if np.isnan(promise) or steps == MOST_STEPS:
-                return False
             statistic = _dot(y, y, dim - 1) + emphasis * z**2
+            if np.isnan(promise) or (steps == MOST_STEPS and promise > 1e-6 * (1 + statistic)):
+                return False
             if promise <= SETTLED * (1 + statistic) or (goal < LOWER and statistic < NOTHING):
                 break
             if goal >= LOWER:  # from the statistic's units to the effect's

@@ -25,13 +25,26 @@ class MomentErrors(NamedTuple):
     loadings: Floats
     df: int
 
+    def bandwidth(self) -> int:
+        """Return how far from its diagonal ``V(w)`` has more than rounding error."""
+        if self.loadings.size:
+            return len(self.treated) - 1
+        size = np.abs(self.treated) + np.abs(self.donors).sum(axis=0)
+        sd = np.sqrt(np.diag(self.treated))
+        rows, columns = np.nonzero(size > 1e-12 * np.outer(sd, sd))
+        return int((rows - columns).max())
 
-def moment_map(part: Part, n_periods: int, n_traits: int = 0) -> Floats:
-    """Return the matrix that turns a series and its traits into moments, ordered as in a point."""
-    unit = np.eye(n_periods + n_traits)
-    trends = np.diff(unit[part.pre], axis=0)
-    post = unit[part.post].mean(axis=0) - unit[part.pre[-1]]
-    return np.vstack([trends, -BALANCE_WEIGHT * unit[n_periods:], post])
+
+def to_moments(part: Part, n_periods: int, values: Floats) -> Floats:
+    """Turn the last axis, a series and then its traits, into moments ordered as in a point."""
+    pre, post = (values[..., periods.start : periods.stop] for periods in (part.pre, part.post))
+    change = post.mean(axis=-1, keepdims=True) - pre[..., -1:]
+    return np.concatenate([np.diff(pre), -BALANCE_WEIGHT * values[..., n_periods:], change], -1)
+
+
+def moment_covariances(part: Part, n_periods: int, covariances: Floats) -> Floats:
+    """Apply `to_moments` to both axes of some covariance matrices."""
+    return to_moments(part, n_periods, to_moments(part, n_periods, covariances).swapaxes(-1, -2))
 
 
 def pooled_errors(covariances: Floats, values: Floats, sizes: Floats) -> Floats:
@@ -108,16 +121,16 @@ class Covariances:
 
     def of(self, part: Part) -> MomentErrors:
         """Return the errors of a part's moments."""
-        to_moments = moment_map(part, self._n_periods, self._n_traits)
+        n_trends = len(part.pre) - 1
         samples = np.r_[self._row[part.cohort], part.donors]
         covariances = self._own[samples]
         if self._prior is not None:
-            share = shrinkage.pooled_share(len(to_moments), self._effective[samples])
+            share = shrinkage.pooled_share(n_trends + self._n_traits + 1, self._effective[samples])
             covariances += share[:, None, None] * self._prior[samples]
-        covariances = to_moments @ covariances @ to_moments.T
-        loadings = self._loadings[samples] @ to_moments.T
+        covariances = moment_covariances(part, self._n_periods, covariances)
+        loadings = to_moments(part, self._n_periods, self._loadings[samples])
 
-        treated, n_trends = covariances[0], len(part.pre) - 1
+        treated = covariances[0]
         known = n_trends + np.flatnonzero(~self._sampled)
         treated[known, known] += (KNOWN * BALANCE_WEIGHT) ** 2
         # V(w) must have an inverse, also where the treated group has no sampling error.

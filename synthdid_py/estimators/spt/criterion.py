@@ -117,8 +117,8 @@ class RankTest(ABC):
         needed = self.factor * self._solve(np.arange(1), effect)[0] - self.slack
         floors, ceilings = self.pre.copy(), np.full(self.reps + 1, np.inf)
         self._parabolas = self._parabolas[:, :-1]  # the data's own problem is solved anew each time
-        problem, origin, value, slope, curvature, optimal = self._parabolas
-        problem, move = problem.astype(np.intp), effect - origin
+        origin, value, slope, curvature, optimal = self._parabolas[1:]
+        problem, move = self._parabolas[0].astype(np.intp), effect - origin
         tangent, rounding = value + move * slope, 1e-12 * value
         np.minimum.at(ceilings, problem, tangent + move**2 * curvature + rounding)
         if self.convex:

@@ -18,7 +18,8 @@ from synthdid_py.estimators.spt.program import Limits
 if TYPE_CHECKING:
     from synthdid_py.solvers.descent import Moments
 
-MOST_STARTS = 100  # with more donors, searches start from the most promising ones
+# With more donors than starts, or with long and dense covariances, the likeliest donors serve.
+FEWEST_STARTS, MOST_STARTS, MOST_WORK = 12, 100, 2e8
 MOST_ROUNDS = 200
 UNSETTLED = "The search over the weights did not settle. Try inference='placebo' or 'bootstrap'."
 
@@ -55,8 +56,16 @@ class Search:
         from synthdid_py.solvers.descent import Moments
 
         self.errors, self._limits = errors, limits
-        terms = points, errors.treated, errors.donors, errors.loadings, *limits
-        self._problem = Moments(*map(np.ascontiguousarray, terms))
+        self._problem = Moments(
+            np.ascontiguousarray(points),
+            np.ascontiguousarray(errors.treated),
+            np.ascontiguousarray(errors.donors),
+            np.ascontiguousarray(errors.loadings),
+            np.ascontiguousarray(limits.lower),
+            np.ascontiguousarray(limits.upper),
+            limits.block,
+            errors.bandwidth(),
+        )
         self._seen: Fits | None = None  # where the tilted searches have ended
         self.pre_fits = self._fit_pre_trends() if pre_fits is None else pre_fits
 
@@ -65,13 +74,15 @@ class Search:
         """The donors that the guard starts from: all or, of very many, the likeliest."""
         points, variances = self._problem.points, np.einsum("kii->k", self.errors.donors)
         donors = np.arange(len(variances))
-        if len(donors) <= MOST_STARTS:
+        work = points.shape[1] * (self._problem.band + 1) ** 2  # of one step, roughly
+        most = int(np.clip(MOST_WORK / work, FEWEST_STARTS, MOST_STARTS))
+        if len(donors) <= most:
             return donors
         misfit = (points[donors, :-1] ** 2).sum(axis=1) / (
             np.trace(self.errors.treated) + variances
         )
         keys = -variances, misfit, points[donors, -1], -points[donors, -1]
-        return np.unique(np.argsort(keys, axis=1, kind="stable")[:, : MOST_STARTS // len(keys)])
+        return np.unique(np.argsort(keys, axis=1, kind="stable")[:, : most // len(keys)])
 
     def _everywhere(self, known: Floats) -> Floats:
         """Add to the `known` starts one for each donor, in which it has all the weight it may.

@@ -4,7 +4,7 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SynthdidError
-from synthdid_py.estimators.spt.covariance import MomentErrors, moment_map, pooled_errors
+from synthdid_py.estimators.spt.covariance import MomentErrors, moment_covariances, pooled_errors
 from synthdid_py.estimators.spt.estimands import Part
 from synthdid_py.estimators.spt.program import Groups
 
@@ -21,14 +21,13 @@ def own_errors(
     units = np.r_[np.full(n, scale), 1.0]
     inflated = covariances / np.outer(units, units) * inflation[:, None, None]
     pooled = pooled_errors(inflated[members], data.means[members], data.sizes[members])
-    to_moments = moment_map(part, n)
-    treated = to_moments @ pooled @ to_moments.T
-    donors = to_moments @ inflated[part.donors, :n, :n] @ to_moments.T
+    treated = moment_covariances(part, n, pooled)
+    donors = moment_covariances(part, n, inflated[part.donors, :n, :n])
     spectrum = np.linalg.eigvalsh(treated)
     if spectrum[0] <= 1e-10 * spectrum[-1] or spectrum[0] < 1e-20:
         raise SynthdidError(
             "inference='studentized' needs sampling error in every trend of the treated group, "
             "and its covariance is singular. Use inference='weighted'."
         )
-    dim = len(to_moments)
+    dim = len(treated)
     return MomentErrors(treated, donors, np.zeros((len(donors), 0, dim)), dim - 1)

@@ -14,6 +14,7 @@ the law of one cohort with the mean ``d`` serves however the cohorts share their
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,29 @@ def critical_value(alpha: float, df: float, emphasis: float) -> float:
 
     most = emphasis * chdtri(df + 1, alpha) + 1
     return brentq(lambda value: tail(value, df, emphasis) - alpha, 0, most, xtol=1e-12)
+
+
+class Line(NamedTuple):
+    """A line that touches several cohorts' statistic, as a function of the effect, from below.
+
+    Its `tilt`, half its slope, is a Lagrange multiplier. An end or a p-value read from any such
+    line errs on the safe side. `variance` and `weights` belong to the point where it touches.
+    """
+
+    tilt: float
+    statistic: float
+    effect: float
+    variance: float
+    weights: list[Floats]
+
+    def at(self, effect: float) -> float:
+        """Return the line's height at an effect."""
+        return self.statistic + 2 * self.tilt * (effect - self.effect)
+
+    def agrees_with(self, other: "Line") -> bool:
+        """Say whether each line passes through the other's point."""
+        gaps = self.at(other.effect) - other.statistic, other.at(self.effect) - self.statistic
+        return max(map(abs, gaps)) < 1e-6 * (1 + self.statistic)
 
 
 class Weighted:
@@ -112,49 +136,43 @@ class Weighted:
         if len(self._searches) == 1:
             end, weights = self._searches[0].end(critical, self._emphasis, side)
             return end, [weights]
-        tilt, statistic, effect, each = self._tilt(side, lambda value, _: value - critical)
-        return effect + (critical - statistic) / (2 * tilt), each
+        line = self._tightest(side, lambda line: line.statistic - critical)
+        return line.effect + (critical - line.statistic) / (2 * line.tilt), line.weights
 
     def _statistic(self, tested: float, guard: bool) -> float:
+        """Return the smallest statistic or, without the guard, a value that is no smaller."""
         if len(self._searches) == 1:
             return self._searches[0].statistic(tested, self._emphasis, guard)
-        side = 1 if tested > self._tilted(0.0)[1] else -1
-        tilt, statistic, effect, _ = self._tilt(
-            side, lambda _, effect: side * (effect - tested), guard
-        )
-        return max(statistic + 2 * tilt * (tested - effect), self._misfit)
+        side = 1 if tested > self._line(0.0).effect else -1
+        line = self._tightest(side, lambda line: side * (line.effect - tested), guard)
+        if guard:
+            return max(line.at(tested), self._misfit)
+        return line.at(tested) + self._emphasis * (tested - line.effect) ** 2 / line.variance
 
-    def _tilted(self, tilt: float, guard: bool = False) -> tuple[float, float, list[Floats]]:
-        """Minimize ``statistic - 2 tilt effect``; return those two, and each part's weights."""
+    def _line(self, tilt: float, guard: bool = False) -> Line:
+        """Minimize ``statistic - 2 tilt effect``, which each cohort can do on its own."""
         fits = [search.tilted(tilt, self._emphasis, guard) for search in self._searches]
         misfit, effect, variance = self._shares @ [
             (fit.misfit[0], fit.effect[0], fit.sd[0] ** 2) for fit in fits
         ]
+        variance -= self._averaged_out
         # Q + c (effect - tau)^2 / variance - 2 tilt tau is least at tau = effect + shift.
-        shift = tilt * (variance - self._averaged_out) / self._emphasis
-        return misfit + tilt * shift, effect + shift, [fit.weights[0] for fit in fits]
+        shift = tilt * variance / self._emphasis
+        weights = [fit.weights[0] for fit in fits]
+        return Line(tilt, misfit + tilt * shift, effect + shift, variance, weights)
 
-    def _tilt(
-        self, side: int, excess: Callable[[float, float], float], guard: bool = True
-    ) -> tuple[float, float, float, list[Floats]]:
-        """Find the tilt at which ``excess(statistic, effect)``, which grows with it, is zero.
-
-        A tilt is a Lagrange multiplier: it lets each cohort be searched on its own. Any tilt gives
-        a line below the statistic, ``statistic + 2 tilt (tau - effect)``, so an end or a p-value
-        read from that line errs on the safe side. This tilt's line is the tightest.
-        """
+    def _tightest(self, side: int, excess: Callable[[Line], float], guard: bool = True) -> Line:
+        """Find the line at which `excess`, which grows with the tilt, is zero."""
         variance = self._shares @ [search.errors.treated[-1, -1] for search in self._searches]
-        log_tilt, stride = float(np.log(self._emphasis / np.sqrt(variance))), 0.5
+        log_tilt, stride, last = float(np.log(self._emphasis / np.sqrt(variance))), 0.5, None
         for _ in range(MOST_ROUNDS):
-            last = log_tilt
-            log_tilt = _root(lambda x: excess(*self._tilted(side * np.exp(x))[:2]), last, stride)
-            tilt = side * float(np.exp(log_tilt))
-            # The searches learn as they go, so a root is final only if the guard leaves it there.
-            unmoved = stride < 0.5 and abs(log_tilt - last) < 1e-4
-            if unmoved or not guard:
-                return tilt, *self._tilted(tilt)
-            self._tilted(tilt, guard=True)
-            stride = 1e-5
+            log_tilt = _root(lambda x: excess(self._line(side * np.exp(x))), log_tilt, stride)
+            line = self._line(side * float(np.exp(log_tilt)))
+            # The searches learn as they go, so a line is final only if the guard leaves it there.
+            if not guard or (last is not None and line.agrees_with(last)):
+                return line
+            self._line(line.tilt, guard=True)
+            stride, last = 1e-5, line
         raise SolverError(UNSETTLED)
 
 
