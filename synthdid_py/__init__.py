@@ -26,7 +26,7 @@ from synthdid_py.report.plots import coefplot, iplot
 from synthdid_py.report.tables import etable
 from synthdid_py.results.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

@@ -13,7 +13,8 @@ def test_the_demo_prints_both_methods_and_writes_its_files(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     assert "[-0.247, 0.081]" in printed and "Two-way fixed effects" in printed
-    assert (tmp_path / "event_study.png").read_bytes().startswith(b"\x89PNG")
+    for figure in ("event_study.png", "frontier.png"):
+        assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
     assert "$[-0.454, 0.587]$" in (tmp_path / "table.tex").read_text()
 
 

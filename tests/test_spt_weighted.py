@@ -192,7 +192,7 @@ def test_coverage_when_the_true_donor_is_small(design):
 def test_the_small_donor_is_named_and_the_bootstrap_gets_a_caveat():
     data = small_donors.simulate(np.random.default_rng(0))
     fit = fit_spt(data, ADOPTED)
-    assert noted(fit, "lower end are state 1 (", "noisy donors (1)", "min_size")
+    assert noted(fit, "lower end is set by state 1 (", "noisy donors (1)", "min_size")
     assert "†" not in sd.etable(fit)
     drawn = fit_spt(data, ADOPTED, inference="bootstrap", reps=99)
     assert noted(drawn, "unequal", "inference='weighted'") and "unequal" in sd.etable(drawn)

@@ -71,7 +71,8 @@ def pooled_share(dim: int, effective: Floats) -> Floats:
     With `dim` normal moments, ``dim / (dim + df)`` would give a quadratic form its right mean
     (Marchenko and Pastur's law). The rest allows for the form's longer tail, and for a wrong shape.
     """
-    return 1.5 * (dim + 4) / (dim + 4 + (effective - 1))
+    unknown = (dim + 4) / (dim + 4 + (effective - 1))
+    return unknown * (1.25 + 0.25 * unknown)
 
 
 def _stationary(covariance: Floats) -> Floats:

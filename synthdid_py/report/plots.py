@@ -269,6 +269,10 @@ def _draw(
             ax.plot(
                 x[miss], bounds[miss, 0], "x", color=colour, ms=4, label=f"{name} pre-trend miss"
             )
+        hidden = (ends > bounds[:, :1]) & (ends < bounds[:, 1:])
+        if hidden.any():
+            at, title = np.column_stack([x, x])[hidden], f"{name}: confidence set ends within range"
+            ax.plot(at, ends[hidden], "D", color=colour, mfc="white", ms=4, zorder=3, label=title)
         empty = np.isnan(ends[:, 0]) & frame["Pr(>|t|)"].notna().to_numpy()
         if empty.any():
             title = f"{name}: empty confidence set"

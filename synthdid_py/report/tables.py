@@ -201,7 +201,8 @@ def _legend(
         tested = frame["Pr(>|t|)"].notna()
         if view.is_set:
             below = f", above the {view.level} confidence set" if tested.any() else ""
-            notes.append(f"{column}: range of effects over the weights that fit about best{below}.")
+            weights = "all weights that fit about as well as the best"
+            notes.append(f"{column}: range of effects over {weights}{below}.")
             if ATTAINED[0] in frame:
                 notes.append(
                     f"{column}: where placebos are too few for {view.level}, the set has the "

@@ -251,11 +251,12 @@ def _fit(
         alpha=alpha,
         notes=(
             *panel.notes,
+            *caveats.too_few(model, alpha),
             *caveats.set_notes(model, named, alpha),
             *caveats.range_notes(main),
             *caveats.end_notes(model, main),
             *notes.fit_notes(analysis, smallest),
-            *caveats.inference_notes(model, panel.shape, alpha, reps_given),
+            *caveats.inference_notes(model, panel.shape, reps_given),
         ),
         sample=Sample.of(panel),
         exact_fit=exact,

@@ -42,7 +42,7 @@ def describe_inference(model: Model, shape: str, se: str | None) -> str:
     )
 
 
-def inference_notes(model: Model, shape: str, alpha: float, reps_given: bool) -> list[str]:
+def inference_notes(model: Model, shape: str, reps_given: bool) -> list[str]:
     """Comment on the limits of the inference."""
     inference, cells, notes = model.inference, model.layout.cells, []
     if inference.method == "placebo":
@@ -79,7 +79,7 @@ def inference_notes(model: Model, shape: str, alpha: float, reps_given: bool) ->
         )
     if inference.noise is not None:
         notes += _cell_notes(model, inference.noise)
-    return notes + too_few(model, alpha)
+    return notes
 
 
 def has_unequal_noise(model: Model) -> bool:
@@ -119,8 +119,8 @@ def end_notes(model: Model, row: Row) -> list[str]:
         ends.append(", ".join(f"{show(cells.labels[k])} ({weights[k]:.2f})" for k in heaviest))
         named += list(heaviest)
     note = (
-        f"The heaviest donors at the confidence set's lower end are {cells.labels.name} {ends[0]}, "
-        f"and at its upper end {ends[1]}."
+        f"The confidence set's lower end is set by {cells.labels.name} {ends[0]}, and its upper "
+        f"end by {ends[1]}; weights in parentheses."
     )
     variances = noise.variances().mean(axis=1)
     typical = np.median(variances[cells.never_treated])

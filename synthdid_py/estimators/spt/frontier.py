@@ -48,7 +48,7 @@ def frontier(
 
     marks = rivals["RMS pre-trend miss"]
     if misfits is None:
-        most = max(1.15 * marks.max(), 1.5 * least) or model.scale
+        most = max(1.15 * marks.max(), 2 * least) or model.scale
         # The range opens like a square root, so the steps start small.
         grid = least + (most - least) * np.linspace(0, 1, STEPS + 1) ** 2
         misfits = np.unique(np.r_[grid, marks])
