@@ -12,9 +12,13 @@ DONORS = 10
 
 def simulate(
     rng, *, shape="micro", starts=(7,), periods=8, small=15, large=300, true_donors=1, signal=1.0,
-    law="normal", serial=False, covariate=False, survey=False, missing=0.0, miss=0.0,
+    law="normal", serial=False, covariate=False, survey=False, heavy=0.0, missing=0.0,
+    miss=0.0,
 ):  # fmt: skip
-    """Draw 'micro', 'cross' or 'se' data. Each true trend misses by `miss`, the same way."""
+    """Draw 'micro', 'cross' or 'se' data. Each true trend misses by `miss`, the same way.
+
+    `heavy` is the share of each cluster's weight that goes to its first unit or row.
+    """
     n_treated, n_states = len(starts), len(starts) + DONORS
     sizes = np.full(n_states, large)
     sizes[n_treated : n_treated + true_donors] = small
@@ -41,6 +45,9 @@ def simulate(
     per_unit = (len(state), 1 if shape == "micro" else periods)
     x = rng.normal(0, 10, means.shape)[state] + rng.normal(size=noise.shape)
     y = means[state] + noise + covariate * x + (shape == "micro") * rng.normal(size=per_unit)
+    w = rng.lognormal(0, 1.0 * survey, per_unit)
+    if heavy:
+        w[sizes.cumsum() - sizes] = heavy / (1 - heavy) * (sizes[:, None] - 1)
     columns = {
         "unit": (np.arange(len(state)) if shape == "micro" else state)[:, None],
         "state": state[:, None],
@@ -48,7 +55,7 @@ def simulate(
         "time": np.arange(periods),
         "y": y,
         "x": x,
-        "w": rng.lognormal(0, 1.0 * survey, per_unit),
+        "w": w,
         "trait": trait[state, None],
         "sampled_trait": trait[state, None] + rng.normal(size=per_unit),
     }

@@ -11,6 +11,7 @@ from support import FORMULA, assert_same, noted, simulate
 import synthdid_py as sd
 from synthdid_py.estimators.spt import search, weighted
 from synthdid_py.estimators.spt.analysis import Analysis
+from synthdid_py.inference.shrinkage import bessel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The confidence set is empty")
 ADOPTED = "y ~ adopted(first) | unit + time"
@@ -177,6 +178,7 @@ def test_the_covariance_matches_repeated_samples(shape):
     [
         {"shape": "cross", "small": 5, "large": 100},
         {"small": 5, "large": 60, "serial": True, "starts": (5,)},
+        {"shape": "cross", "large": 30, "heavy": 0.7},
         {"small": 10, "large": 100, "starts": (4, 6), "law": "lognormal"},
     ],
 )
@@ -184,9 +186,26 @@ def test_coverage_when_the_true_donor_is_small(design):
     covered = []
     for seed in range(100):
         data = small_donors.simulate(np.random.default_rng(seed), **design)
-        lower, upper = fit_spt(data, ADOPTED).confint().iloc[0]
+        lower, upper = fit_spt(data, ADOPTED, weights="w").confint().iloc[0]
         covered.append(lower <= 1 <= upper)
     assert np.mean(covered) >= 0.93
+
+
+def test_bessels_factor_unbiases_a_variance_under_any_weights():
+    shares = np.array([0.7, 0.2, 0.05, 0.05])
+    residuals = np.eye(4) - shares  # each row is one residual, in terms of the errors
+    expected = shares**2 @ (residuals**2).sum(axis=1)
+    assert expected * bessel(sum(shares**2), sum(shares**3)) == pytest.approx(sum(shares**2))
+
+
+def test_errors_that_the_data_cannot_measure_are_flagged():
+    data = simulate(starts=(7,), size=6)
+    assert "†" not in sd.etable(fit_spt(data))
+    lone = fit_spt(data[data["unit"] > 2])
+    assert noted(lone, "may be too short") and "too few units or rows" in sd.etable(lone)
+    rare = data.assign(x=1.0 * data.index.isin([100, 300]))
+    assert noted(fit_spt(rare, "y ~ treat + x | unit + time"), "few rows carry the slope")
+    assert not noted(fit_spt(data, "y ~ treat + x | unit + time"), "few rows carry the slope")
 
 
 def test_the_small_donor_is_named_and_the_bootstrap_gets_a_caveat():

@@ -106,12 +106,12 @@ def chained(plain: Floats, trends: Floats) -> Floats:
 
 
 def by_trend(early: Floats, late: Floats) -> Floats:
-    """Give each period the smaller of the sample sizes at the two ends of the trend that it ends.
+    """Give each period the larger of the values at the two ends of the trend that it ends.
 
-    The first period ends no trend, and takes the size of the one that it starts.
+    The first period ends no trend, and takes the value of the one that it starts.
     """
-    smaller = np.minimum(early, late)
-    return np.concatenate([smaller[..., :1], smaller], axis=-1)
+    larger = np.maximum(early, late)
+    return np.concatenate([larger[..., :1], larger], axis=-1)
 
 
 def effective_weights(panel: Panel) -> list[Floats]:

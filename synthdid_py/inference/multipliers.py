@@ -24,15 +24,15 @@ class GroupSample:
     Under multipliers ``W``, the error of the group's series is
     ``(W @ deviations) / (W @ shares) @ combine``, and that of its scores is ``(W - 1) @ scores``.
     `deviations` and `shares` are sparse for cross-sections, where a row is in one period.
-    `effective` is the number of equally weighted units that each period is worth (Kish); see
-    `data.cells.by_trend` for a panel.
+    `powers` has two rows: the sums of the squared and of the cubed shares, in each cell or, in a
+    panel, in the trend that a period ends.
     """
 
     deviations: Any
     shares: Any
     combine: Floats
     scores: Floats
-    effective: Floats
+    powers: Floats
 
     def covariance(self) -> Floats:
         """Return the covariance of the errors of the series and the scores."""
@@ -85,10 +85,10 @@ def _cross_section_samples(
         time, weight, values = panel.time[rows], panel.weight[rows], y[rows]
         share = weight / np.bincount(time, weight)[time]
         deviation = share * (values - np.bincount(time, share * values)[time])
-        effective = 1 / np.bincount(time, share**2)
+        powers = np.array([np.bincount(time, share**2), np.bincount(time, share**2 * share)], float)
         layout = time, np.arange(len(rows) + 1)
         deviations, shares = (csr_array((v, *layout), (len(rows), n)) for v in (deviation, share))
-        samples.append(GroupSample(deviations, shares, np.eye(n), scores[rows], effective))
+        samples.append(GroupSample(deviations, shares, np.eye(n), scores[rows], powers))
     return samples
 
 
@@ -117,9 +117,9 @@ def _panel_samples(
             units = units[np.lexsort([signature(key) for key in keys])]
         shares = weights[units] / weights[units].sum(axis=0)
         deviations = shares * (outcomes[units] - (shares * outcomes[units]).sum(axis=0))
-        worth = 1 / (shares**2).sum(axis=0)
-        effective = by_trend(worth[: n - 1], worth[-(n - 1) :])
-        samples.append(GroupSample(deviations, shares, combine, totals[units], effective))
+        powers = np.array([(shares**2).sum(axis=0), (shares**2 * shares).sum(axis=0)])
+        powers = by_trend(powers[:, : n - 1], powers[:, -(n - 1) :])
+        samples.append(GroupSample(deviations, shares, combine, totals[units], powers))
     return samples
 
 

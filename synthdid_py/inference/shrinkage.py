@@ -16,13 +16,23 @@ CELL_PRIOR = 30  # degrees of freedom that a cluster's variance is worth in each
 SCALE_PRIOR = 10  # and that the typical cluster's scale is worth in each cluster
 
 
+def bessel(squared: Floats, cubed: Floats) -> Floats:
+    """Return the factor that unbiases a weighted mean's variance, from the sums of shares' powers.
+
+    It is ``n / (n - 1)`` under equal weights, and far more where one unit has most of the weight,
+    since that unit lies close to the mean whatever its error. A lone unit gets zero.
+    """
+    expected = np.maximum(squared - 2 * cubed + squared**2, squared * (1 - np.sqrt(squared)) ** 2)
+    return np.where(squared < 1 - 1e-6, squared / expected.clip(1e-300), 0.0)
+
+
 def cell_variances(own: Floats, effective: Floats) -> Floats:
-    """Return the variances of independent cell means, (clusters, periods), from their estimates.
+    """Return the variances of independent cell means, (clusters, periods), from unbiased ones.
 
     The pooled model of a row's variance is a scale per cluster times a shape over the periods.
     """
     df = (effective - 1).clip(0)
-    per_row = own * effective**2 / df.clip(1e-6)
+    per_row = own * effective
 
     def mean(values: Floats, axis: int, weights: Floats = df) -> Floats:
         return (weights * values).sum(axis) / weights.sum(axis).clip(1e-300)
@@ -38,7 +48,7 @@ def cell_variances(own: Floats, effective: Floats) -> Floats:
 
 
 def pooled_covariances(own: Floats, effective: Floats, in_pool: np.ndarray) -> Floats:
-    """Fit one shape, with a scale per cluster, to covariances of (clusters, trends, trends).
+    """Fit one shape, with a scale per cluster, to unbiased covariances (clusters, dim, dim).
 
     Only the clusters `in_pool` inform the shape.
     """
@@ -46,7 +56,7 @@ def pooled_covariances(own: Floats, effective: Floats, in_pool: np.ndarray) -> F
     df = (1 / (1 / effective).mean(axis=1) - 1).clip(0)
     spread = np.sqrt(1 / effective)
     spread = spread[:, :, None] * spread[:, None, :]
-    per_unit = own / spread * ((df + 1) / df.clip(1e-6))[:, None, None]
+    per_unit = own / spread
 
     # Each cluster's covariance enters the shape without its scale.
     rough = np.trace(per_unit, axis1=1, axis2=2) / dim

@@ -200,13 +200,14 @@ def _legend(
         column = f"({i}) {names.get(view.name, view.name)}"
         tested = frame["Pr(>|t|)"].notna()
         if view.is_set:
-            below = f", above the {view.level} confidence set" if tested.any() else ""
+            level = "" if ATTAINED[0] in frame else f"{view.level} "
+            below = f", above the {level}confidence set" if tested.any() else ""
             weights = "all weights that fit about as well as the best"
             notes.append(f"{column}: range of effects over {weights}{below}.")
             if ATTAINED[0] in frame:
                 notes.append(
-                    f"{column}: where placebos are too few for {view.level}, the set has the "
-                    "highest level that they allow, given in parentheses."
+                    f"{column}: its level is {view.level} or, where placebos are too few for that, "
+                    "the highest that they allow, given in parentheses."
                 )
         elif (tested & frame["Std. Error"].isna()).any():
             notes.append(f"{column}: {view.level} confidence interval in brackets.")

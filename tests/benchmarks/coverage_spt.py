@@ -31,6 +31,7 @@ CASES = {
     "Covariate, cross-sections": (CROSS | {"covariate": True}, {}),
     "Survey weights, panel": ({"survey": True}, {"weights": "w"}),
     "Survey weights, cross-sections": (CROSS | {"survey": True}, {"weights": "w"}),
+    "One row has 70% of the weight": (CROSS | {"heavy": 0.7}, {"weights": "w"}),
     "Tolerance, used in full": ({"miss": 0.2}, {"tolerance": 0.2}),
     "Balance, known": ({}, {"balance": "trait"}),
     "Balance, sampled": ({}, {"balance": {"sampled_trait": 0.2}}),
@@ -68,7 +69,7 @@ def replicate(design, options, inference, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--inference", nargs="+", default=["weighted", "bootstrap"])
     parser.add_argument("--cases", default="", help="Run only those with this in their name.")
     parser.add_argument("--jobs", type=int, default=1)

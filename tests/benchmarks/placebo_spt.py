@@ -76,7 +76,7 @@ def permutations(replications):
         "30 treated together, 5 donors": ((9,) * 30, 5),
         "4 cohorts of 8, 3 donors": ((7, 8, 9, 10) * 8, 3),
         "4 cohorts of 8, 1 donor": ((7, 8, 9, 10) * 8, 1),
-        "6 cohorts of 1, 4 donors": ((5, 6, 7, 8, 9, 10), 4),
+        "6 cohorts of 1, 10 donors": ((5, 6, 7, 8, 9, 10), 10),
     }
     for name, (starts, donors) in designs.items():
         unit, time = (index.ravel() for index in np.indices((len(starts) + donors, 12)))

@@ -2,7 +2,8 @@
 
 It goes through the same checks as any other panel. Its `extra` holds what the rows would have told:
 ``#rows`` behind each cell, and either the sums of `query.cell_sums` or, for a micro panel,
-``#units``, ``#effective``, ``#period`` and the cell's row of its group's ``#covariance``.
+``#units``, ``#period``, the sums of the units' shares ``#squared`` and ``#cubed``, and the cell's
+row of its group's ``#covariance``.
 """
 
 from dataclasses import replace
@@ -138,12 +139,14 @@ def _micro(
             "drop the units that lack a period, or shorten the sample."
         )
     plain, early, late = (block(f"{side}_y") / totals[side] for side in SIDES)
-    effective = by_trend(*(totals[side] ** 2 / block(f"{side}_squares") for side in SIDES[1:]))
+    squared = by_trend(*(block(f"{side}_squares") / totals[side] ** 2 for side in SIDES[1:]))
+    cubed = by_trend(*(block(f"{side}_cubes") / totals[side] ** 3 for side in SIDES[1:]))
     group, time = (index.ravel() for index in np.indices(plain.shape))
     extra = {
         "#rows": block("rows").ravel(),
         "#units": sums["units"].to_numpy(float)[group],
-        "#effective": effective.ravel(),
+        "#squared": squared.ravel(),
+        "#cubed": cubed.ravel(),
         "#period": time * 1.0,
     }
     for name in query.extra:
@@ -180,18 +183,22 @@ def _micro(
 
 
 def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:
-    """Return each group's covariance of its series and size, and its effective sample sizes."""
+    """Return each group's covariance of its series and size, and its shares' concentration.
+
+    The second is (groups, 2, periods): the sums of the squared, and of the cubed, shares.
+    """
     n, k, extra = panel.n_periods, group.max() + 1, panel.extra
     covariances, own = np.zeros((k, n + 1, n + 1)), group[panel.unit]
     if panel.shape == "micro panel":
-        kept, effective = np.r_[np.unique(extra["#period"]).astype(int), -1], np.empty((k, n))
+        kept, powers = np.r_[np.unique(extra["#period"]).astype(int), -1], np.empty((k, 2, n))
         covariances[own, panel.time] = extra["#covariance"][:, kept]
         covariances[:, n] = covariances[:, :, n]
-        covariances[own, n, n], effective[own, panel.time] = extra["#size"], extra["#effective"]
-        effective[:, 0] = effective[:, 1]  # the trend that it ended may have been left out
+        covariances[own, n, n] = extra["#size"]
+        powers[own, :, panel.time] = np.column_stack([extra["#squared"], extra["#cubed"]])
+        powers[..., 0] = powers[..., 1]  # the trend that it ended may have been left out
         rebase = np.eye(n + 1)
         rebase[:n, 0] -= 1  # changes since the first period that is still in the panel
-        return rebase @ covariances @ rebase.T, effective
+        return rebase @ covariances @ rebase.T, powers
 
     def total(values: Floats) -> Any:
         return np.bincount(own * n + panel.time, values).reshape(k, n)
@@ -204,4 +211,4 @@ def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:
     covariances[:, range(n), range(n)] = spread / weight**2
     covariances[:, n, :n] = covariances[:, :n, n] = cross / weight / n
     covariances[:, n, n] = squares.sum(axis=1) / n**2
-    return covariances, weight**2 / squares
+    return covariances, np.stack([squares / weight**2, total(extra["#cubes"]) / weight**3], axis=1)

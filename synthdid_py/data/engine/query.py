@@ -135,7 +135,8 @@ def cell_sums(query: Query) -> tuple[pd.DataFrame, dict[str, list]]:
     """Return a row for each cluster, period, treatment and fault, and its keys as Python values.
 
     The columns are the keys, ``rows``, ``total`` weight, ``mean``, and with ``e = y - mean``:
-    ``squares``, ``cross`` and ``spread``, the sums of ``w^2``, ``w^2 e`` and ``w^2 e^2``.
+    ``squares``, ``cubes``, ``cross`` and ``spread``, the sums of ``w^2``, ``w^3``, ``w^2 e`` and
+    ``w^2 e^2``.
     """
     keys = [*(key for key in query.names if key != "unit"), "fault"]
     table, values = _sums(query, query.rows, keys)
@@ -161,6 +162,7 @@ def _sums(query: Query, rows: Any, keys: list[str], *others: Any) -> tuple[pd.Da
             "total": w,
             "first": w * y,
             "squares": w * w,
+            "cubes": w * w * w,
             "cross": w * w * y,
             "spread": (w * y) * (w * y),
         }
@@ -176,9 +178,8 @@ def _sums(query: Query, rows: Any, keys: list[str], *others: Any) -> tuple[pd.Da
     answer = fetch(summed(rows, keys, terms, nw.len().alias("rows"), *ranges, *others))
     table = answer.to_pandas()
     if not query.weights:
-        table = table.assign(
-            total=table["rows"] * 1.0, squares=table["rows"] * 1.0, cross=table["first"]
-        )
+        n = table["rows"] * 1.0
+        table = table.assign(total=n, squares=n, cubes=n, cross=table["first"])
     shift = table["shift"] = (table["first"] / table["total"]).fillna(0.0)
     table["spread"] = (
         table["spread"] - shift * (2 * table["cross"] - shift * table["squares"])
@@ -199,5 +200,5 @@ def as_rows(query: Query, table: pd.DataFrame) -> pd.DataFrame:
         if (table[f"x{j}"] < table[f"x{j}_max"]).any():
             raise needs_rows(f"{name!r} varies within cells, so it")
         columns.setdefault(name, table[f"x{j}"].where(table[f"x{j}_rows"] == table["rows"]))
-    moments = {f"#{name}": table[name] for name in ("rows", "squares", "cross", "spread")}
+    moments = {f"#{name}": table[name] for name in ("rows", "squares", "cubes", "cross", "spread")}
     return pd.DataFrame(columns | moments | {"#line": np.arange(len(table))})

@@ -102,7 +102,10 @@ class Units:
         terms = {name: test.cast(nw.Int64) for name, test in self._faults().items()}
         terms |= {f"rows{t}": (nw.col(f"w{t}") > 0).cast(nw.Int64) for t in range(self.n)}
         for side, t in self._cells():
-            terms[f"{side}_squares{t}"] = self._weight(side, t) * self._weight(side, t)
+            weight = self._weight(side, t)
+            terms[f"{side}_squares{t}"] = weight * weight
+            if side != "all":
+                terms[f"{side}_cubes{t}"] = weight * weight * weight
         return fetch(self._sums(terms)).to_pandas()
 
     def refuse(self, sums: pd.DataFrame, fault: str, message: str) -> None:

@@ -172,6 +172,11 @@ def spt(
         slopes = (f"{name} ({value:.3g})" for name, value in adjusted.coefficients.items())
         facts["Adjusted for"] = ", ".join(slopes)
     facts["Inference"] = caveats.describe_inference(model, panel.shape, se)
+    if settled.noise is not None and np.max(adjusted.leverage) > 0.25:
+        panel = panel.noting(
+            "A few rows carry the slope of some covariate, so its error is poorly measured and the "
+            "confidence set may be too short. Leave out covariates that are rare before adoption."
+        )
     panel = panel.noting(*cell_notes(panel, cells), *notes.balance_notes(model, traits.varying))
     return _fit(model, panel, alpha, facts, reps_given=reps is not None)
 
@@ -237,9 +242,7 @@ def _fit(
         facts["Fit"] = f"exact, with bounds {numbers.span(main.bounds[0], main.bounds[1], digits)}"
     if feasibility:
         facts["Fit"] += f" (feasibility p = {feasibility.pvalue:.3f})"
-    flags = []
-    if caveats.has_unequal_noise(model):
-        flags.append("the donors' sampling errors are unequal, so this set may be too short.")
+    flags = caveats.flags(model)
     if tested and np.isnan(main.hull.lower):
         flags.append("the confidence set is empty, so the data refute the assumption.")
 

@@ -11,6 +11,7 @@ from synthdid_py.inference.multipliers import ExponentialDraws
 from synthdid_py.report.numbers import percent
 
 FEW = 20  # with fewer sampling units in a cell, its variance is poorly measured
+TOO_FEW = 5  # with fewer in a cohort, the other clusters' variances stand in for its own
 STRAINED = 0.1  # a feasibility p-value up to this gets a note
 UNEQUAL = 2.0  # the ratio of the largest to the smallest variance of a gap that gets a caveat
 NOISY = 4.0  # a donor with this many times the median donor's variance is called noisy
@@ -53,6 +54,8 @@ def inference_notes(model: Model, shape: str, reps_given: bool) -> list[str]:
         )
         if len(cells.start) - len(cells.never_treated) > 1:
             note += " and that the effect is the same for all treated ones"
+        if len(cells.cohorts) > 1:
+            note += ". With several cohorts it is approximate"
         if shape == "aggregate panel":
             note += ". If you have standard errors for the cells, pass se="
         notes.append(note + ".")
@@ -69,7 +72,7 @@ def inference_notes(model: Model, shape: str, reps_given: bool) -> list[str]:
                 "the rows instead."
             )
         notes.append(note)
-    if has_unequal_noise(model):
+    if _has_unequal_noise(model):
         way_out = "inference='weighted' allows for that"
         if model.assumption.over_time or model.assumption.affine:
             way_out = "min_size= leaves out small donors"
@@ -82,7 +85,27 @@ def inference_notes(model: Model, shape: str, reps_given: bool) -> list[str]:
     return notes
 
 
-def has_unequal_noise(model: Model) -> bool:
+def flags(model: Model) -> list[str]:
+    """Return the caveats on the inference that tables must show too."""
+    if _has_unequal_noise(model):
+        return ["the donors' sampling errors are unequal, so this set may be too short."]
+    if _is_unmeasured(model):
+        return ["too few units or rows measure the sampling error, so this set may be too short."]
+    return []
+
+
+def _is_unmeasured(model: Model) -> bool:
+    """Say whether the weighted test has to guess at a cohort's variance, or at everyone's."""
+    cells, noise = model.layout.cells, model.inference.noise
+    if model.inference.method != "weighted" or noise is None or noise.n is None:
+        return False
+    squared = noise.powers[:, 0]
+    cohorts = np.array([cells.shares(cohort) ** 2 @ squared for cohort in cells.cohorts])
+    degrees_of_freedom = (1 / squared.mean(axis=1) - 1).sum()
+    return bool(1 / cohorts.max() < TOO_FEW - 1e-6 or degrees_of_freedom < TOO_FEW)
+
+
+def _has_unequal_noise(model: Model) -> bool:
     """Say whether the bootstrap is used although some donors' gaps are far noisier than others'."""
     cells, noise = model.layout.cells, model.inference.noise
     if model.inference.method != "bootstrap" or noise is None:
@@ -173,6 +196,8 @@ def _cell_notes(model: Model, noise: Noise) -> list[str]:
         if model.inference.method == "weighted" and not still.all():
             whose = ", a treated cluster's among them," if treated[which].any() else ""
             result = f"Their variances{whose} lean on those of the other clusters and periods"
+            if _is_unmeasured(model):
+                result += ". If the treated are noisier, the set may be too short, or empty"
         return (
             f"({cells.labels.name} {listing(cells.labels[groups])}). {result}; inference='placebo' "
             "does not rely on sampling error."
@@ -233,9 +258,8 @@ def set_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
     if short:
         levels = dict.fromkeys(percent(level) for level, _, _ in short.values())
         notes.append(
-            f"The placebos are too few for {percent(1 - alpha)} for {listing(short, 3)}. "
-            "Summaries, tables and plots show the set at the highest level that they allow "
-            f"({listing(levels)}), and label it so."
+            f"In place of an unbounded set for {listing(short, 3)}, summaries, tables and plots "
+            f"show the set at the highest level that the placebos allow ({listing(levels)})."
         )
     if bare:
         notes.append(

@@ -76,9 +76,11 @@ class Covariances:
         self._sampled = np.einsum("gii->i", groups)[n:-1] > 1e-16  # the traits that have errors
 
         if noise.n is not None and not noise.pooled:  # cross-sections: the cells are independent
-            cells = np.arange(n)
-            own = groups[:, cells, cells]
-            groups[:, cells, cells] = shrinkage.cell_variances(own, noise.effective)
+            squared, cubed = noise.powers.swapaxes(0, 1)
+            cells, bessel = np.arange(n), shrinkage.bessel(squared, cubed)
+            own = bessel * groups[:, cells, cells]
+            groups[:, cells, cells] = shrinkage.cell_variances(own, 1 / squared)
+            groups[:, n:-1, n:-1] *= bessel.mean(axis=1).clip(1)[:, None, None]
 
         # Each row of `shares` makes one cohort from the groups.
         cohorts = np.unique(data.start[data.start < n])
@@ -91,8 +93,14 @@ class Covariances:
 
         self._prior: Floats | None = None
         if noise.n is not None:
-            effective = np.vstack([noise.effective, 1 / (shares**2 @ (1 / noise.effective))])
-            self._fit_prior(effective, noise.pooled, n_groups, int(cohorts[0]))
+            squared, cubed = (
+                np.vstack([own, shares**power @ own])
+                for power, own in zip((2, 3), noise.powers.swapaxes(0, 1), strict=True)
+            )
+            if noise.pooled:
+                bessel = shrinkage.bessel(squared.mean(axis=1), cubed.mean(axis=1))
+                self._own *= bessel[:, None, None]
+            self._fit_prior(1 / squared, noise.pooled, n_groups, int(cohorts[0]))
 
         loadings = _slope_loadings(noise, vector) / units[:-1]
         self._loadings = np.concatenate([loadings, np.tensordot(shares, loadings, 1)])
@@ -114,8 +122,6 @@ class Covariances:
             prior[:, trait, trait] = shrinkage.pooled_covariances(
                 self._own[:, trait, trait], self._effective[:, None], in_pool
             )
-        if panel:  # Bessel's correction; that of cross-sections is in `cell_variances`
-            self._own *= (self._effective / (self._effective - 1).clip(1e-6))[:, None, None]
         if prior.any():
             self._prior = prior
 

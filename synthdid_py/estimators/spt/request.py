@@ -80,6 +80,7 @@ class Request:
             noise = stated_noise(panel, group, self.se, pulls.shape[1], reps, self.seed)
         else:
             kind = self.multiplier if method == "bootstrap" else "normal"
+            adjusted = adjusted.unshrunk() if method == "weighted" else adjusted
             noise = sampled_noise(
                 adjusted, group, pulls, kind, reps, self.seed, self.n_jobs, self.progress
             )

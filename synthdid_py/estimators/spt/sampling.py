@@ -32,11 +32,22 @@ def check_draws(reps: int, cells: int) -> None:
 
 
 class Adjusted(NamedTuple):
-    """A panel with its outcome net of covariates, and each row's pull on their coefficients."""
+    """A panel with its outcome net of covariates, and each row's pull on their coefficients.
+
+    A row's residual shrinks with its `cell_leverage` on its cell's mean and with its `leverage` on
+    the coefficients, which is a share of what the cell leaves.
+    """
 
     panel: Panel
     coefficients: dict[str, float]
     influence: Floats
+    cell_leverage: Floats | float = 0.0
+    leverage: Floats | float = 0.0
+
+    def unshrunk(self) -> "Adjusted":
+        """Undo that: as HC2 errors do for the cell means, and HC3 errors for the coefficients."""
+        factor = np.sqrt(1 - self.cell_leverage) * (1 - self.leverage)
+        return self._replace(influence=self.influence / np.reshape(factor, (-1, 1)).clip(1e-3))
 
 
 def adjust(panel: Panel) -> Adjusted:
@@ -79,12 +90,14 @@ def adjust(panel: Panel) -> Adjusted:
         (x.T * weight) @ x / np.outer(scale, scale)
     )
     pulls /= scale
-    beta = y @ pulls
+    beta, in_cell = y @ pulls, (weight / totals[cell]).clip(0, 1)
     centred = panel.x[:, keep] - np.average(panel.x[:, keep], axis=0, weights=panel.weight)
     return Adjusted(
         replace(panel, y=panel.y - centred @ beta, x=centred),
         dict(zip(names[keep], map(float, beta), strict=True)),
         pulls * (y - x @ beta)[:, None],
+        in_cell,
+        (pulls * x).sum(axis=1) / (1 - in_cell).clip(1e-6),
     )
 
 
@@ -102,8 +115,9 @@ class Noise:
         Their covariances, with the errors of the traits to balance put after them.
     covariates : (groups, periods, covariates)
         Their cell means, through which an error in the coefficients reaches every series.
-    effective : (groups, periods)
-        The effective sample size of each cell or, in a panel, trend; infinite if unknown.
+    powers : (groups, 2, periods)
+        The sums of the sampling units' squared and cubed shares in each cell or, in a panel, trend.
+        The first is one over the effective sample size (Kish). Both are zero if unknown.
     n
         The number of sampling units, or None if unknown.
     pooled
@@ -114,13 +128,13 @@ class Noise:
     source: ExponentialDraws | NormalDraws
     covariances: Floats
     covariates: Floats
-    effective: Floats
+    powers: Floats
     n: int | None
     pooled: bool = False
 
     def sample_sizes(self, cells: Cells) -> Floats:
         """Return the effective number of sampling units behind each group's smallest cell."""
-        smallest = self.effective.min(axis=1)
+        smallest = 1 / self.powers[:, 0].max(axis=1).clip(1e-300)
         sizes = smallest.copy()
         for cohort in cells.cohorts if self.pooled else ():
             sizes[cells.start == cohort] = 1 / (cells.shares(cohort) ** 2 / smallest).sum()
@@ -174,11 +188,11 @@ def sampled_noise(
 
         if multiplier == "exponential":
             raise needs_rows("multiplier='exponential'")
-        covariances, effective = group_covariances(panel, group)
-        nothing = np.empty((len(effective), panel.n_periods, 0))
+        covariances, powers = group_covariances(panel, group)
+        nothing = np.empty((len(powers), panel.n_periods, 0))
         draws, exact_traits = NormalDraws(covariances, reps, seed), (0, traits.shape[1])
         covariances = np.pad(covariances, ((0, 0), exact_traits, exact_traits))
-        return Noise(draws, covariances, nothing, effective, n, micro)
+        return Noise(draws, covariances, nothing, powers, n, micro)
     exponential = multiplier == "exponential" or (multiplier == "auto" and n * reps <= CHEAP)
     scores = np.column_stack([panel.weight / panel.n_periods, adjusted.influence])
     samples = group_samples(panel, panel.y, group, np.hstack([scores, traits]), canonical=False)
@@ -193,8 +207,8 @@ def sampled_noise(
     covariates = np.empty((len(samples), panel.n_periods, panel.x.shape[1]))
     for j, column in enumerate(panel.x.T):
         covariates[..., j] = average(panel, column, group)
-    effective = np.array([sample.effective for sample in samples])
-    return Noise(source, covariances, covariates, effective, n, micro)
+    powers = np.array([sample.powers for sample in samples])
+    return Noise(source, covariances, covariates, powers, n, micro)
 
 
 def stated_noise(
@@ -212,4 +226,4 @@ def stated_noise(
     covariances = np.zeros((k, n + 1 + n_traits, n + 1 + n_traits))
     covariances[group[panel.unit], panel.time, panel.time] = se**2
     draws = NormalDraws(covariances[:, : n + 1, : n + 1], reps, seed)
-    return Noise(draws, covariances, np.empty((k, n, 0)), np.full((k, n), np.inf), None)
+    return Noise(draws, covariances, np.empty((k, n, 0)), np.zeros((k, 2, n)), None)

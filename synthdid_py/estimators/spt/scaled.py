@@ -156,7 +156,7 @@ class Scaled(RankTest):
         gap = self._weights[0] @ self._points[:, -1] - self._pooled(self._points, first)[0, -1]
         self._best = float(-gap / self.pull(first, self._weights[:1])[0, -1])
         if len(estimand) > 1:
-            self.divisor *= self._sharing(everyone, relative, len(data.start))
+            self.divisor[0] *= self._sharing(everyone, relative, len(data.start))
             self._improve_starts()
 
     def _improve_starts(self) -> None:
@@ -186,22 +186,21 @@ class Scaled(RankTest):
         self._weights += stride.clip(0, 1)[:, None] * steps
         self._record(everyone, self._best, points, targets, optimal=False)
 
-    def _sharing(self, everyone: Estimand, sds: Floats, n_groups: int) -> Floats:
-        """Return the factor by which the cohorts' common donors can raise each variance.
+    def _sharing(self, everyone: Estimand, sds: Floats, n_groups: int) -> float:
+        """Return the factor by which the cohorts' common donors can raise the data's variance.
 
-        With few donors the real cohorts must share them, while each placebo cohort draws most of
-        its own from its treated units. The factor takes a donor's errors to be alike in all.
+        The real cohorts all carry the errors of the donors that they share. Placebo cohorts are
+        drawn independently, and do not. The factor takes a donor's errors to be alike in all.
         """
-        together, apart = np.zeros((self.reps + 1, n_groups)), np.zeros(self.reps + 1)
-        treated = 0.0
+        together, apart, treated = np.zeros(n_groups), 0.0, 0.0
         for part, cohort, (rows, _), sd in zip(
             everyone, self._cohorts, self._places, sds, strict=True
         ):
-            weights = sd * self._weights[:, rows][:, : len(part.donors)]
-            together[:, part.donors] += weights
-            apart += (weights**2).sum(axis=1)
+            weights = sd * self._weights[0, rows][: len(part.donors)]
+            together[part.donors] += weights
+            apart += weights @ weights
             treated += sd**2 * cohort.shares @ cohort.shares
-        return (treated + (together**2).sum(axis=1)) / (treated + apart)
+        return float((treated + together @ together) / (treated + apart))
 
     def _pooled(self, values: Floats, problems: Ints) -> Floats:
         """Pool the stand-ins' rows of `values` within cohorts, and sum over the cohorts."""
@@ -241,5 +240,8 @@ class Scaled(RankTest):
         return step / 2, 4 * (self._spread + step)
 
     def interval(self, alpha: float, centre: tuple[float, float]) -> Hull:
-        """Find the set, with a scan that includes the effect at which the statistic is zero."""
-        return super().interval(alpha, (min(centre[0], self._best), max(centre[1], self._best)))
+        """Find the set, from a centre that reaches to effects which are known to stand."""
+        inside = [*centre, self._best]
+        if self.pvalue(0.0) > alpha:  # with ties, zero can stand alone
+            inside.append(0.0)
+        return super().interval(alpha, (min(inside), max(inside)))

@@ -120,13 +120,15 @@ class Search:
     def _guarded_minimum(self, goal: int, level: float, emphasis: float, starts: Floats) -> Fits:
         """Search from the starts and every donor; under a cap, until no swap of donors helps."""
         fits = _descend(self._problem, goal, level, emphasis, starts)
-        while True:
+        for _ in range(MOST_ROUNDS):
             known = fits.value[0]
             fits = _descend(
                 self._problem, goal, level, emphasis, self._everywhere(fits.weights[:1])
             )
-            if self._limits.upper[0] >= 1 or fits.value[0] > known - 1e-6 * (1 + fits.misfit[0]):
+            rounding = 1e-6 * (1 + fits.misfit[0]) + 1e-12 * abs(known)
+            if self._limits.upper[0] >= 1 or fits.value[0] > known - rounding:
                 return fits
+        raise SolverError(UNSETTLED)
 
     def statistic(self, effect: float, emphasis: float, guard: bool) -> float:
         """Return the smallest statistic at an effect."""
