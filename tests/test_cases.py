@@ -207,7 +207,7 @@ def test_placebos_need_enough_donors(name):
     assert np.isfinite(fit.confint(0.1)).all().all()
     data = simulate("aggregate", starts=(7,) * 4, donors=4)
     if name == "spt":  # its permutations move the treated too, so they need no spare donors
-        assert np.isfinite(run(name, data, inference="placebo").confint()).all().all()
+        assert np.isfinite(run(name, data, inference="placebo", reps=69).confint()).all().all()
     else:
         refused(name, data, "4 donors", "4 treated", "inference=", inference="placebo")
 

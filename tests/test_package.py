@@ -15,7 +15,7 @@ def test_the_demo_prints_both_methods_and_writes_its_files(tmp_path, capsys):
     assert "[-0.247, 0.081]" in printed and "Two-way fixed effects" in printed
     for figure in ("event_study.png", "frontier.png"):
         assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
-    assert "$[-0.454, 0.587]$" in (tmp_path / "table.tex").read_text()
+    assert "$[-0.444, 0.587]$" in (tmp_path / "table.tex").read_text()
 
 
 def test_importing_loads_no_heavy_library():

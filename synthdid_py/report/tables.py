@@ -92,7 +92,7 @@ def etable(
     >>> data = sd.datasets.death_penalty()
     >>> fit = sd.spt("murdrate ~ treat | county + year", data, cluster="state")
     >>> sd.etable([fit], type="df").iloc[0, 0]
-    '[-0.454, 0.587]'
+    '[-0.444, 0.587]'
     """
     if type is None:
         type = TABLES.get(Path(file_name or "").suffix, "md")

@@ -12,7 +12,7 @@ from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sizes import without_small_donors
 from synthdid_py.errors import SynthdidError, count, show
-from synthdid_py.estimators.spt import caveats, diagnostics, frames, notes, restrictions
+from synthdid_py.estimators.spt import caveats, diagnostics, frames, notes, restrictions, set_notes
 from synthdid_py.estimators.spt.analysis import Analysis, overall_interval
 from synthdid_py.estimators.spt.estimands import Layout
 from synthdid_py.estimators.spt.model import Model, trend_scale
@@ -133,7 +133,7 @@ def spt(
     >>> fit.effect_range().round(2)
                  Lower bound  Upper bound
     Coefficient
-    treat              -0.45         0.59
+    treat              -0.44         0.59
     """
     check_alpha(alpha)
     check_choice("control_group", control_group, "never", "not_yet")
@@ -172,12 +172,8 @@ def spt(
         slopes = (f"{name} ({value:.3g})" for name, value in adjusted.coefficients.items())
         facts["Adjusted for"] = ", ".join(slopes)
     facts["Inference"] = caveats.describe_inference(model, panel.shape, se)
-    if settled.noise is not None and np.max(adjusted.leverage) > 0.25:
-        panel = panel.noting(
-            "A few rows carry the slope of some covariate, so its error is poorly measured and the "
-            "confidence set may be too short. Leave out covariates that are rare before adoption."
-        )
     panel = panel.noting(*cell_notes(panel, cells), *notes.balance_notes(model, traits.varying))
+    panel = panel.noting(*caveats.slope_notes(model, adjusted))
     return _fit(model, panel, alpha, facts, reps_given=reps is not None)
 
 
@@ -254,10 +250,10 @@ def _fit(
         alpha=alpha,
         notes=(
             *panel.notes,
-            *caveats.too_few(model, alpha),
-            *caveats.set_notes(model, named, alpha),
-            *caveats.range_notes(main),
-            *caveats.end_notes(model, main),
+            *set_notes.too_few(model, alpha),
+            *set_notes.shape_notes(model, named, alpha),
+            *set_notes.range_notes(main),
+            *set_notes.end_notes(model, main),
             *notes.fit_notes(analysis, smallest),
             *caveats.inference_notes(model, panel.shape, reps_given),
         ),

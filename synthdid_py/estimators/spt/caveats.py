@@ -2,19 +2,15 @@
 
 import numpy as np
 
-from synthdid_py.errors import count, listing, show, warn
-from synthdid_py.estimators.spt.analysis import Row
+from synthdid_py.errors import count, listing, warn
 from synthdid_py.estimators.spt.model import Model
-from synthdid_py.estimators.spt.sampling import Noise
-from synthdid_py.inference.inversion import rank_needed, reps_needed
+from synthdid_py.estimators.spt.sampling import Adjusted, Noise
 from synthdid_py.inference.multipliers import ExponentialDraws
-from synthdid_py.report.numbers import percent
 
 FEW = 20  # with fewer sampling units in a cell, its variance is poorly measured
 TOO_FEW = 5  # with fewer in a cohort, the other clusters' variances stand in for its own
-STRAINED = 0.1  # a feasibility p-value up to this gets a note
+HIGH_LEVERAGE = 0.2
 UNEQUAL = 2.0  # the ratio of the largest to the smallest variance of a gap that gets a caveat
-NOISY = 4.0  # a donor with this many times the median donor's variance is called noisy
 
 
 def describe_inference(model: Model, shape: str, se: str | None) -> str:
@@ -85,6 +81,16 @@ def inference_notes(model: Model, shape: str, reps_given: bool) -> list[str]:
     return notes
 
 
+def slope_notes(model: Model, adjusted: Adjusted) -> list[str]:
+    """Say if the error of a covariate's slope rests on a few residuals."""
+    if model.inference.noise is None or np.max(adjusted.leverage) < HIGH_LEVERAGE:
+        return []
+    return [
+        "A few rows carry the slope of some covariate, so its error is poorly measured and the "
+        "confidence set may be too short. Leave out covariates that are rare before adoption."
+    ]
+
+
 def flags(model: Model) -> list[str]:
     """Return the caveats on the inference that tables must show too."""
     if _has_unequal_noise(model):
@@ -116,63 +122,6 @@ def _has_unequal_noise(model: Model) -> bool:
         if gaps.max() > UNEQUAL * gaps.min():
             return True
     return False
-
-
-def range_notes(row: Row) -> list[str]:
-    """Explain an effect range that reaches beyond the confidence set."""
-    lower, upper = (row.attained or row.hull[:2])[-2:]
-    margin = 0.01 * (upper - lower)
-    if not (row.effect_range[0] < lower - margin or row.effect_range[1] > upper + margin):
-        return []
-    return [
-        "The effect range reaches beyond the confidence set. The range takes every effect as the "
-        "sample has it; the test also discounts noise, and weighs the fit after adoption."
-    ]
-
-
-def end_notes(model: Model, row: Row) -> list[str]:
-    """Name the donors that set each end of the overall confidence set, and the noisy among them."""
-    cells, noise = model.layout.cells, model.inference.noise
-    if row.end_weights is None or noise is None:
-        return []
-    ends, named = [], []
-    for weights in row.end_weights:
-        heaviest = np.argsort(-weights.round(6), kind="stable")[:3]
-        heaviest = heaviest[weights[heaviest] >= min(0.1, weights.max() / 2)]
-        ends.append(", ".join(f"{show(cells.labels[k])} ({weights[k]:.2f})" for k in heaviest))
-        named += list(heaviest)
-    note = (
-        f"The confidence set's lower end is set by {cells.labels.name} {ends[0]}, and its upper "
-        f"end by {ends[1]}; weights in parentheses."
-    )
-    variances = noise.variances().mean(axis=1)
-    typical = np.median(variances[cells.never_treated])
-    noisy = [k for k in dict.fromkeys(named) if variances[k] > NOISY * typical]
-    if noise.n is not None:  # a tiny donor's own estimate says little
-        sizes = noise.sample_sizes(cells)
-        tiny = NOISY * sizes < np.median(sizes[cells.never_treated])
-        noisy = [k for k in dict.fromkeys(named) if k in noisy or tiny[k]]
-    if noisy:
-        note += (
-            f" Small or noisy donors ({listing(cells.labels[noisy], 6)}) are hard to rule out, and "
-            "lengthen the set"
-        )
-        note += "." if noise.n is None else "; min_size= leaves out the small ones."
-    return [note]
-
-
-def too_few(model: Model, alpha: float) -> list[str]:
-    """Say if there are too few draws or placebos to reject anything at level `alpha`."""
-    n, what, more = model.inference.reps, "draw", "Raise reps"
-    if model.inference.method == "placebo":
-        n, complete = model.placebos
-        what, more = "placebo", "Add donors" if complete else more
-    if model.inference.method not in ("bootstrap", "placebo") or rank_needed(alpha, n):
-        return []
-    return [
-        f"The {percent(1 - alpha)} confidence set is unbounded: a test at alpha={alpha:.3g} needs "
-        f"{reps_needed(alpha)} {what}s, and there are {n}. {more}, or raise alpha."
-    ]
 
 
 def _cell_notes(model: Model, noise: Noise) -> list[str]:
@@ -216,66 +165,3 @@ def _cell_notes(model: Model, noise: Noise) -> list[str]:
         )
         notes.append(warn(note) if still.all() else note)
     return notes
-
-
-def set_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
-    """Comment on confidence sets that are empty, strained, unbounded or have holes."""
-    if model.inference.method == "none":
-        return []
-    notes = []
-    empty = [name for name, row in rows.items() if np.isnan(row.hull.lower)]
-    holes = [name for name, row in rows.items() if row.hull.holes]
-    short = {name: row.attained for name, row in rows.items() if row.attained}
-    endless = [
-        name for name, row in rows.items() if np.isinf((row.attained or row.hull[:2])[-2:]).any()
-    ]
-    bare = [name for name, row in rows.items() if _equals_bounds(model, row)]
-    strained = {
-        name: row.feasible
-        for name, row in rows.items()
-        if row.feasible <= max(alpha, STRAINED) and name not in empty
-    }
-    if empty:
-        notes.append(
-            warn(
-                f"The confidence set is empty for {listing(empty)}: at alpha={alpha:g} the data "
-                "refute synthetic parallel trends, so a small p-value is no evidence of an "
-                "effect. Try fewer pre_periods, more donors, a tolerance, constraint='affine' or "
-                f"over={'units' if model.assumption.over_time else 'time'!r}."
-            )
-        )
-    if strained:
-        notes.append(
-            f"The pre-trends are hard to fit for {listing(strained, 3)} (p down to "
-            f"{min(strained.values()):.3f}), which casts doubt on the assumption. A short "
-            "confidence set may then reflect that strain, not precision."
-        )
-    if holes:
-        notes.append(
-            f"The confidence set has holes for {listing(holes)}. Its hull is reported; contains() "
-            "tests one value of the overall effect."
-        )
-    if short:
-        levels = dict.fromkeys(percent(level) for level, _, _ in short.values())
-        notes.append(
-            f"In place of an unbounded set for {listing(short, 3)}, summaries, tables and plots "
-            f"show the set at the highest level that the placebos allow ({listing(levels)})."
-        )
-    if bare:
-        notes.append(
-            f"The confidence set equals the bounds for {listing(bare, 3)}. The donors are so many "
-            "that nearly every placebo is fitted exactly, before and after adoption. So the "
-            "bounds alone hold the effect that often, if the treated are like the donors."
-        )
-    if endless and (short or not too_few(model, alpha)):
-        notes.append(
-            f"The test rejects no large effect, on one side or both, for {listing(endless)}."
-        )
-    return notes
-
-
-def _equals_bounds(model: Model, row: Row) -> bool:
-    """Say whether a permutation test keeps no effect beyond the bounds."""
-    if model.inference.method != "placebo" or not np.isfinite([*row.bounds, *row.hull[:2]]).all():
-        return False
-    return bool(np.abs(row.bounds - row.hull[:2]).max() < 1e-3 * np.ptp(row.bounds))

@@ -6,9 +6,9 @@ import pandas as pd
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import warn
 from synthdid_py.estimators.spt.analysis import Analysis, Row
-from synthdid_py.estimators.spt.caveats import too_few
 from synthdid_py.estimators.spt.estimands import Part
 from synthdid_py.estimators.spt.model import Model
+from synthdid_py.estimators.spt.set_notes import too_few
 from synthdid_py.report.view import ATTAINED, MISS, RANGE
 from synthdid_py.results.frames import by_cohort, tidy_frame
 

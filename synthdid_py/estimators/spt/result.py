@@ -10,11 +10,11 @@ import pandas as pd
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.spt import diagnostics, rivals
 from synthdid_py.estimators.spt.analysis import Analysis
-from synthdid_py.estimators.spt.caveats import set_notes
 from synthdid_py.estimators.spt.frames import frame
 from synthdid_py.estimators.spt.frontier import frontier
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.restrictions import check_cap
+from synthdid_py.estimators.spt.set_notes import shape_notes
 from synthdid_py.estimators.spt.tolerance import least_tolerance
 from synthdid_py.options import check_count, check_numbers
 from synthdid_py.report import curves
@@ -221,7 +221,9 @@ class SptResult(Result):
             check_cap(model.assumption, layout, estimand)
         rows = Analysis(model).rows(estimands, self.alpha)
         # Called for its warning of an empty set, as a frame has no notes.
-        set_notes(model, {f"lead {n}": row for n, row in zip(leads, rows, strict=True)}, self.alpha)
+        shape_notes(
+            model, {f"lead {n}": row for n, row in zip(leads, rows, strict=True)}, self.alpha
+        )
         return frame(rows, pd.Index(leads, name="lead"), self.alpha)
 
     def _unit_model(self, name: str) -> Model:

@@ -169,18 +169,20 @@ class Scaled(RankTest):
         points, targets = self.points(everyone, self._best)
         moments, pull = self._weights @ points - targets, 2 * np.sqrt(np.median(self.divisor))
         steps = np.empty_like(self._weights)
-        for i, (cohort, (rows, columns)) in enumerate(
-            zip(self._cohorts, self._places, strict=True)
-        ):
+        for i, cohort in enumerate(self._cohorts):
+            rows, columns = self._places[i]
             own = np.column_stack([points[rows, columns], points[rows, -1]])
-            wanted = np.column_stack([self._picks[:, i], moments[:, -1] < 0])
-            distinct, which = np.unique(wanted @ [2, 1], return_inverse=True)
+            # Code each pair of an assignment and a direction as one number, and fit it once.
+            pairs = 2 * self._picks[:, i] + (moments[:, -1] < 0)
+            distinct, which = np.unique(pairs, return_inverse=True)
             assignment, upwards = np.divmod(distinct, 2)
             stand_ins, start = cohort.stand_ins[assignment], cohort.weights[assignment].toarray()
             aims = cohort.shares @ own[stand_ins]
             aims[:, -1] = start @ own[:, -1] + np.where(upwards, pull, -pull)
             fits = shared_least_squares(own, aims, stand_ins, *self._part_limits[i], start)
             steps[:, rows] = (fits.weights - start)[which]
+
+        # The stride that minimizes |moments + stride * change|^2.
         change = steps @ points
         stride = -(moments * change).sum(axis=1) / (change**2).sum(axis=1).clip(1e-300)
         self._weights += stride.clip(0, 1)[:, None] * steps

@@ -78,9 +78,9 @@ class Search:
         most = int(np.clip(MOST_WORK / work, FEWEST_STARTS, MOST_STARTS))
         if len(donors) <= most:
             return donors
-        misfit = (points[donors, :-1] ** 2).sum(axis=1) / (
-            np.trace(self.errors.treated) + variances
-        )
+        noise = np.trace(self.errors.treated) + variances
+        misfit = (points[donors, :-1] ** 2).sum(axis=1) / noise
+        # The noisiest donors, the best fitting, and those with the lowest and highest effects.
         keys = -variances, misfit, points[donors, -1], -points[donors, -1]
         return np.unique(np.argsort(keys, axis=1, kind="stable")[:, : most // len(keys)])
 
@@ -164,10 +164,10 @@ class Search:
 
         `side` is -1 for the lowest and 1 for the highest. Some weights must fit well enough.
         """
-        fits = self._guarded(self._problem, critical, emphasis, side, self.pre_fits.weights)
+        fits = self._guarded_end(self._problem, critical, emphasis, side, self.pre_fits.weights)
         return -side * float(fits.value[0]), fits.weights[0]
 
-    def _guarded(
+    def _guarded_end(
         self, problem: "Moments", critical: float, emphasis: float, side: int, starts: Floats
     ) -> Fits:
         """Push the starts to their furthest effect, until no search from a donor gets further."""
@@ -209,7 +209,8 @@ class Search:
                 emphasis *= 100
 
         best = narrow(self.pre_fits.weights, first)
-        check = self._guarded(problem, budget, first * 1e4, side, best.weights[:1])
+        # The guard runs where the variance is small, but the searches still move freely.
+        check = self._guarded_end(problem, budget, first * 1e4, side, best.weights[:1])
         if np.abs(check.weights[0] - best.weights[0]).max() > 0.01:
             other = narrow(check.weights[:1], first * 1e6)
             best = min(best, other, key=lambda fits: -side * fits.effect[0])
