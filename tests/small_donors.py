@@ -14,6 +14,7 @@ def simulate(
     rng, *, shape="micro", starts=(7,), periods=8, small=15, large=300, true_donors=1, signal=1.0,
     law="normal", serial=False, covariate=False, survey=False, heavy=0.0, missing=0.0,
     miss=0.0,
+    over_time=False,
 ):  # fmt: skip
     """Draw 'micro', 'cross' or 'se' data. Each true trend misses by `miss`, the same way.
 
@@ -28,6 +29,8 @@ def simulate(
     for values in (means, trait):
         values[:n_treated] = values[n_treated : n_treated + true_donors].mean(axis=0)
     means[:n_treated] -= miss * np.arange(periods)
+    if over_time:  # instead, every cluster's last period mixes its first two
+        means[:, -1] = means[:, :2].mean(axis=1)
     first = np.r_[starts, np.full(DONORS, np.inf)]
     means += np.arange(periods) >= first[:, None]
 

@@ -19,7 +19,7 @@ a line search makes sure that the goal falls. As in the kernel, loops keep the c
 and ``n - n`` is a zero that numba does not take for a literal, and compile a helper again for.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -36,8 +36,6 @@ PATIENCE = 20.0  # it is given up if this many times the promise would not beat 
 MET = 0.03  # or if it comes this close to the best search's weights
 MOST_STEPS = 5000
 MOST_PUSHES = 200  # an end can crawl along the edge; the caller restarts it from the inside
-
-_INNER: dict[str, Any] = ALLOCATING | {"no_cpython_wrapper": True}
 
 
 class Moments(NamedTuple):
@@ -148,7 +146,7 @@ def _variance_slopes(
             slopes[k] += exposure * _dot(problem.loadings[k, e], a, noisy)
 
 
-@njit(**_INNER)
+@njit(inline="always", **ALLOCATING)  # or the kernel would be optimized once more
 def _newton_step(
     problem: Moments, goal: int, emphasis: float, z: float, w: Floats, root: Floats,
     common: Floats, y: Floats, step: Floats,

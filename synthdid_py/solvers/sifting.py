@@ -35,7 +35,7 @@ def lowest(scores: Floats, first: int, last: int, below: float, most: int, chose
     return n
 
 
-@njit(cache=True, **ALLOCATING)
+@njit(inline="always", **ALLOCATING)  # or the kernel would be optimized once more
 def solve_chosen(
     points: Floats, target: Floats, linear: Floats, chosen: Ints, block: Ints, n_blocks: int,
     lower: Floats, upper: Floats, w: Floats,

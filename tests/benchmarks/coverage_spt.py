@@ -49,6 +49,12 @@ CASES = {
     "5 units everywhere, 30 periods": (LONG | {"small": 5, "large": 5, "serial": True}, {}),
     "1 unit": ({"small": 1, "large": 20}, {}),
 }
+# Cases for the procedures that do not take all of the above.
+OTHERS = {
+    "Time weights": ({"over_time": True}, {"over": "time"}, "bootstrap"),
+    "Affine weights": (LONG | CROSS, {"constraint": "affine"}, "bootstrap"),
+    "Studentized": ({"small": 30}, {"reps": None}, "studentized"),
+}
 
 
 def replicate(design, options, inference, seed):
@@ -74,11 +80,14 @@ if __name__ == "__main__":
     parser.add_argument("--cases", default="", help="Run only those with this in their name.")
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
-    for name in [name for name in CASES if arguments.cases in name]:
+    studies = {name: (*case, *arguments.inference) for name, case in CASES.items()} | OTHERS
+    for name, (design, options, *procedures) in studies.items():
+        if arguments.cases not in name:
+            continue
         line = f"{name:38}"
-        for inference in arguments.inference:
+        for inference in procedures:
             rows = Parallel(arguments.jobs)(
-                delayed(replicate)(*CASES[name], inference, seed)
+                delayed(replicate)(design, options, inference, seed)
                 for seed in range(arguments.replications)
             )
             table = pd.DataFrame(rows, dtype=float)
