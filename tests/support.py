@@ -4,12 +4,14 @@ import json
 import os
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import synthdid_py as sd
+from synthdid_py.estimators.spt.analysis import Analysis
 
 FORMULA = "y ~ treat | unit + time"
 REFERENCE = Path(
@@ -60,6 +62,12 @@ def simulate(shape="micro", starts=(7, 7), donors=20, periods=8, size=6, seed=0,
     )
     columns = {"y": y, "treat": treat, "first": first, "x": x, "w": w}
     return pd.DataFrame({"unit": unit, "state": state, "time": time + 1, **columns})
+
+
+def spt_analysis(formula, data, **options):
+    """Set `spt` up without reporting every estimand, for tests that repeat it many times."""
+    with mock.patch("synthdid_py.estimators.spt.api._fit", lambda model, *_, **__: model):
+        return Analysis(sd.spt(formula, data, **options))
 
 
 def numbers(fit):

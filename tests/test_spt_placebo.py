@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import plain_spt as plain
 import pytest
-from support import FORMULA, assert_same, noted, prop99, reference_file, simulate
+from support import FORMULA, assert_same, noted, prop99, reference_file, simulate, spt_analysis
 
 import synthdid_py as sd
 from synthdid_py.estimators.spt import criterion, scaled
@@ -66,8 +66,8 @@ def test_scaled_sets_are_shorter_on_a_real_placebo_panel():
     formula, lengths = "log_wage ~ treat | state + year", []
     for state in data["state"].unique():
         data["treat"] = (data["state"] == state) & (data["year"] == 2009)
-        fits = [sd.spt(formula, data, statistic=statistic) for statistic in ("scaled", "raw")]
-        lengths.append([np.ptp(fit.confint()) for fit in fits])
+        both = [spt_analysis(formula, data, statistic=name) for name in ("scaled", "raw")]
+        lengths.append([np.ptp(analysis.overall_set(0.05)[:2]) for analysis in both])
     ours, raw = np.median(lengths, axis=0)
     assert ours < 0.8 * raw
 
@@ -103,7 +103,9 @@ def test_cohorts_that_must_share_a_few_donors_are_covered():
     for seed in range(60):
         y = np.random.default_rng(seed).normal(size=(19, 6)).cumsum(axis=1).ravel()
         data = pd.DataFrame({"unit": unit, "time": time, "first": first, "y": y})
-        covered.append(sd.spt(ADOPTED, data, reps=39, seed=seed).pvalue().item() > 0.05)
+        covered.append(
+            spt_analysis(ADOPTED, data, reps=39, seed=seed).overall_test.pvalue(0) > 0.05
+        )
     assert np.mean(covered) >= 0.9
     with pytest.raises(sd.SynthdidError, match="1 donor for 18 treated"):
         sd.spt(ADOPTED, data, statistic="raw")
@@ -120,6 +122,7 @@ def test_two_treated_units_are_as_noisy_as_one_if_it_has_all_the_weight():
     lengths = []
     for seed in range(15):
         data = simulate("aggregate", seed=seed).assign(w=lambda d: 1 + 1e9 * (d["unit"] == 0))
-        lengths.append([np.ptp(sd.spt(FORMULA, data, weights=w).confint()) for w in (None, "w")])
+        both = [spt_analysis(FORMULA, data, weights=weights) for weights in (None, "w")]
+        lengths.append([np.ptp(analysis.overall_set(0.05)[:2]) for analysis in both])
     equal, dominated = np.mean(lengths, axis=0)
     assert dominated > 1.15 * equal  # the ratio for independent noise is 1.41

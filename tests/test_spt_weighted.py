@@ -6,7 +6,7 @@ import plain_weighted as plain
 import pytest
 import small_donors
 from scipy import optimize, stats
-from support import FORMULA, assert_same, noted, simulate
+from support import FORMULA, assert_same, noted, simulate, spt_analysis
 
 import synthdid_py as sd
 from synthdid_py.estimators.spt import search, weighted
@@ -158,7 +158,8 @@ def test_the_covariance_matches_repeated_samples(shape):
         )
         if shape == "micro":  # the clusters' sizes are sampled too
             sample = sample[(rng.random(n) < 0.8)[unit]]
-        model = fit_spt(sample, "y ~ adopted(first) + x | unit + time", **options)._model
+        formula = "y ~ adopted(first) + x | unit + time"
+        model = spt_analysis(formula, sample, cluster="state", **options).model
         (part,) = model.layout.overall()
         errors = Analysis(model).covariances.of(part)
         w = weights[np.argsort(model.layout.cells.labels[part.donors])]
@@ -186,7 +187,9 @@ def test_coverage_when_the_true_donor_is_small(design):
     covered = []
     for seed in range(100):
         data = small_donors.simulate(np.random.default_rng(seed), **design)
-        lower, upper = fit_spt(data, ADOPTED, weights="w").confint().iloc[0]
+        lower, upper, _ = spt_analysis(ADOPTED, data, cluster="state", weights="w").overall_set(
+            0.05
+        )
         covered.append(lower <= 1 <= upper)
     assert np.mean(covered) >= 0.93
 
