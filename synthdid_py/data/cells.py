@@ -58,15 +58,22 @@ class Cells:
         return table.iloc[np.argsort(self.cluster[groups], kind="stable")]
 
 
-def cell_means(panel: Panel) -> tuple[Cells, Ints]:
-    """Return the cells of the outcome, and each unit's group. Every cell must have a row."""
+def unit_groups(panel: Panel) -> tuple[Ints, Ints, Ints]:
+    """Return each unit's group, and each group's cluster and first treated period."""
     n = panel.n_periods
     keys, group = np.unique(panel.cluster * (n + 1) + panel.start, return_inverse=True)
     cluster, start = np.divmod(keys, n + 1)
+    return group, cluster, start
+
+
+def cell_means(panel: Panel) -> tuple[Cells, Ints]:
+    """Return the cells of the outcome, and each unit's group. Every cell must have a row."""
+    n = panel.n_periods
+    group, cluster, start = unit_groups(panel)
     labels = panel.clusters[cluster]
     weight = effective_weights(panel)
     cell = group[panel.unit] * n + panel.time
-    totals = [np.bincount(cell, w, len(keys) * n).reshape(-1, n) for w in weight]
+    totals = [np.bincount(cell, w, len(start) * n).reshape(-1, n) for w in weight]
     _require_every_cell(panel, labels, totals)
     means = average(panel, panel.y, group)
     sizes = np.bincount(group[panel.unit], panel.weight) / n

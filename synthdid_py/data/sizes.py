@@ -3,6 +3,7 @@
 import numpy as np
 
 from synthdid_py.arrays import Bools
+from synthdid_py.data.cells import unit_groups
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.options import refuse_unused
@@ -40,7 +41,7 @@ def without_small_donors(panel: Panel, min_size: int | None, not_yet: bool) -> t
 def _sizes(panel: Panel) -> np.ndarray:
     """Give each unit the size of its group: its units or, in cross-sections, its smallest cell."""
     n = panel.n_periods
-    group = np.unique(panel.cluster * (n + 1) + panel.start, return_inverse=True)[1]
+    group = unit_groups(panel)[0]
     if panel.shape == "micro panel":
         units = np.ones(len(group))
         if panel.collapsed:

@@ -26,6 +26,11 @@ def count_assignments(sizes: Sequence[int]) -> int:
     return math.prod(math.comb(n, size) for n, size in zip(left, sizes, strict=True))
 
 
+def lists_all(sizes: Sequence[int], reps: int) -> bool:
+    """Say whether all splits are tried: they are no more than the draws, or than the items."""
+    return count_assignments(sizes) <= max(reps + 1, sum(sizes))
+
+
 def assignments(sizes: Sequence[int], reps: int, seed: int) -> tuple[Ints, bool]:
     """Return orders of the items, to be cut into roles of these sizes, and whether that is all.
 
@@ -33,7 +38,7 @@ def assignments(sizes: Sequence[int], reps: int, seed: int) -> tuple[Ints, bool]
     they are no more than that, or no more than the items, as when one item has a role of its own.
     """
     n = sum(sizes)
-    if count_assignments(sizes) <= max(reps + 1, n):
+    if lists_all(sizes, reps):
         roles = np.split(np.array(list(_splits(tuple(range(n)), sizes))), np.cumsum(sizes), axis=1)
         return np.hstack([*map(rotated, roles[:-2]), roles[-2]]), True
     orders = np.tile(np.arange(n), (reps + 1, 1))

@@ -37,6 +37,11 @@ class Row(NamedTuple):
     attained: tuple[float, float, float] | None = None
     end_weights: Floats | None = None  # (2, groups): the donors' weights at the set's two ends
 
+    @property
+    def shown(self) -> tuple[float, float]:
+        """The ends of the confidence set that is reported."""
+        return self.attained[1:] if self.attained else self.hull[:2]
+
 
 class Analysis:
     """It holds the solvers, the draws and the fits that estimands share. A result keeps none."""
@@ -119,25 +124,28 @@ class Analysis:
         independent = [part.cohort not in donor_starts for part in estimand]
         return Weighted(estimand, list(map(self.search, estimand)), independent, plain=False)
 
-    def part_range(self, part: Part) -> Floats:
-        """Return the effects of the weights that fit about as well as the best, standardized."""
+    def part_range(self, part: Part, search: Search | None = None) -> Floats:
+        """Return the effects of the weights that fit about as well as the best, standardized.
+
+        `search` is the part's, if it has been built already.
+        """
         name = *part.fit_key, part.post
         if name not in self._ranges:
             bounds = self.bounder.extremes(part).bounds
-            lower, upper = self._part_range(part, bounds)
+            lower, upper = self._part_range(part, bounds, search)
             if self.bounder.admissible(part).exact:  # rounding must not leave out exact fits
                 lower, upper = min(lower, bounds[0]), max(upper, bounds[1])
             self._ranges[name] = np.array([lower, upper])
         return self._ranges[name]
 
-    def _part_range(self, part: Part, bounds: Floats) -> Floats:
+    def _part_range(self, part: Part, bounds: Floats, search: Search | None) -> Floats:
         assumption = self.model.assumption
         if self.model.inference.noise is None or assumption.over_time or assumption.affine:
             name = *part.fit_key, assumption.over_time and part.post
             if name not in self._donor_noise:
                 self._donor_noise[name] = DonorNoise(assumption, part, self.data)
             return self._donor_noise[name].effect_range(self.bounder.effects(part), bounds)
-        search = self.search(part)
+        search = search or self.search(part)
         if not search.errors.df:  # there is nothing to fit
             return bounds
         budget = search.pre_fits.misfit[0] + search.errors.df
@@ -164,12 +172,16 @@ class Analysis:
     def row(self, estimand: Estimand, alpha: float) -> Row:
         """Bound an estimand and invert its test."""
         scale, method = self.model.scale, self.model.inference.method
+        test = None if method == "none" else self._test_of(estimand)
+        built = {}
+        if method == "weighted" and isinstance(test, Weighted):
+            built = dict(zip(estimand, test.searches, strict=True))
         # Each cohort has its own weights, so their ranges average as their bounds do.
-        effect_range = np.sum([part.share * self.part_range(part) for part in estimand], axis=0)
+        ranges = [part.share * self.part_range(part, built.get(part)) for part in estimand]
+        effect_range = np.sum(ranges, axis=0)
         row = Row(self.bounder.bounds(estimand) * scale, effect_range * scale)
         if method == "none":
             return row
-        test = self._test_of(estimand)
         row = row._replace(hull=self._hull(test, estimand, alpha), pvalue=1.0)
         if test is None:
             return row

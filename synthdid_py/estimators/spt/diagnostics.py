@@ -51,7 +51,7 @@ def did_weights(analysis: Analysis) -> HypothesisTest:
         return pool(points, groups.sizes[..., part.donors], slice(None))
 
     if inference.method == "placebo":
-        tables = swaps(estimand, data.start, inference.reps, inference.seed)[0]
+        tables = swaps(estimand, data.start, inference.reps, inference.seed)
         drawn = np.hstack([misses(p, swap(data, t)) for p, t in zip(estimand, tables, strict=True)])
         own, others = drawn[0], drawn[1:]
     else:  # the moments are linear, so the plain bootstrap is valid

@@ -63,10 +63,8 @@ def event_study(
 
 def bands(model: Model, pointwise: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Widen an event study to hold at all event times together, by Bonferroni's inequality."""
-    estimands, table = (
-        model.layout.by_event_time(),
-        pointwise.drop(columns=ATTAINED, errors="ignore"),
-    )
+    estimands = model.layout.by_event_time()
+    table = pointwise.drop(columns=ATTAINED, errors="ignore")
     for note in too_few(model, alpha / len(estimands)):
         warn(f"Simultaneous bands divide alpha among {len(estimands)} event times. {note}")
     rows = Analysis(model).rows(estimands, alpha / len(estimands))

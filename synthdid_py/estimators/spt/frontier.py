@@ -23,11 +23,8 @@ def frontier(
     `rivals` is the table of `point_estimates`. The mean runs over all cohorts' pre-trends.
     """
     model = model.with_tolerance(0)  # the misfit takes the tolerance's place
-    assumption, estimand, bounder = (
-        model.assumption,
-        model.layout.overall(),
-        Analysis(model).bounder,
-    )
+    assumption, estimand = model.assumption, model.layout.overall()
+    bounder = Analysis(model).bounder
     misses = np.concatenate([bounder.admissible(part).misses for part in estimand])
     if not len(misses):
         raise SynthdidError("With one pre-period there is no pre-trend to miss. See bounds().")

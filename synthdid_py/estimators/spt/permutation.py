@@ -13,29 +13,28 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.estimators.spt.criterion import RankTest
 from synthdid_py.estimators.spt.estimands import Estimand
 from synthdid_py.estimators.spt.program import Assumption, Groups
-from synthdid_py.inference.placebo import assignments, count_assignments
+from synthdid_py.inference.placebo import assignments, count_assignments, lists_all
 
 
 def count_placebos(estimand: Estimand, start: Ints, reps: int) -> tuple[int, bool]:
     """Count an estimand's placebos, and say whether they are all there are."""
     sizes = [(int((start == part.cohort).sum()), len(part.donors)) for part in estimand]
     ways = math.prod(map(count_assignments, sizes))
-    if ways <= reps + 1 or (len(sizes) == 1 and ways <= sum(sizes[0])):
+    if ways <= reps + 1 or (len(sizes) == 1 and lists_all(sizes[0], reps)):
         return ways - 1, True
     return reps, False
 
 
-def swaps(estimand: Estimand, start: Ints, reps: int, seed: int) -> tuple[list[Ints], bool]:
-    """Say, for each part, which unit takes each unit's place; and whether these are all the ways.
+def swaps(estimand: Estimand, start: Ints, reps: int, seed: int) -> list[Ints]:
+    """Say, for each part, which unit takes each unit's place.
 
     The first row is the data. With one treated unit, every donor is tried whatever `reps` is.
     """
     members = [np.flatnonzero(start == part.cohort) for part in estimand]
     sizes = [(len(own), len(part.donors)) for own, part in zip(members, estimand, strict=True)]
     if len(estimand) == 1:
-        only, complete = assignments(sizes[0], reps, seed)
-        orders = [only]
-    elif complete := math.prod(map(count_assignments, sizes)) <= reps + 1:
+        orders = [assignments(sizes[0], reps, seed)[0]]
+    elif math.prod(map(count_assignments, sizes)) <= reps + 1:
         each = [assignments(roles, reps, seed)[0] for roles in sizes]
         picks = np.indices([len(order) for order in each]).reshape(len(each), -1)
         orders = [order[pick] for order, pick in zip(each, picks, strict=True)]
@@ -48,7 +47,7 @@ def swaps(estimand: Estimand, start: Ints, reps: int, seed: int) -> tuple[list[I
     for table, own, part, order in zip(tables, members, estimand, orders, strict=True):
         places = np.r_[own, part.donors]
         table[:, places] = places[order]
-    return tables, complete
+    return tables
 
 
 def swap(data: Groups, rows: Ints) -> Groups:
@@ -64,7 +63,7 @@ class Permutation(RankTest):
         self, assumption: Assumption, estimand: Estimand, data: Groups, reps: int, seed: int
     ) -> None:
         self._assumption, self._estimand, self._data = assumption, estimand, data
-        self._swaps = swaps(estimand, data.start, reps, seed)[0]
+        self._swaps = swaps(estimand, data.start, reps, seed)
         periods = np.arange(data.means.shape[1])
         self._treated = [
             np.outer(data.start == part.cohort, periods >= part.pre.stop) * 1.0 for part in estimand

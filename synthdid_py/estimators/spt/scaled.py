@@ -26,7 +26,7 @@ from synthdid_py.estimators.spt.program import Assumption, Groups
 from synthdid_py.estimators.spt.spread import Spread
 from synthdid_py.inference.inversion import Hull
 from synthdid_py.inference.parallel import run
-from synthdid_py.inference.placebo import rotated
+from synthdid_py.inference.placebo import lists_all, rotated
 from synthdid_py.solvers.simplex import Solution, shared_least_squares
 
 # These constants set the test's power, never its size. They were chosen on real placebo panels.
@@ -59,7 +59,7 @@ class CohortPlacebos:
         sizes, everyone = data.sizes[data.start == part.cohort], with_members(part, data.start)
         n_units, self.n_trends = len(everyone.donors), assumption.n_moments(part)
         self.shares = sizes / sizes.sum()
-        self.complete = math.comb(n_units, len(sizes)) <= max(reps + 1, n_units)
+        self.complete = lists_all((len(sizes), len(part.donors)), reps)
         if self.complete:
             every = itertools.combinations(range(n_units), len(sizes))
             self.stand_ins = rotated(np.array(list(every)))

@@ -14,7 +14,7 @@ NOISY = 4.0  # a donor with this many times the median donor's variance is calle
 
 def range_notes(row: Row) -> list[str]:
     """Explain an effect range that reaches beyond the confidence set."""
-    lower, upper = (row.attained or row.hull[:2])[-2:]
+    lower, upper = row.shown
     margin = 0.01 * (upper - lower)
     if not (row.effect_range[0] < lower - margin or row.effect_range[1] > upper + margin):
         return []
@@ -76,9 +76,7 @@ def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
     empty = [name for name, row in rows.items() if np.isnan(row.hull.lower)]
     holes = [name for name, row in rows.items() if row.hull.holes]
     short = {name: row.attained for name, row in rows.items() if row.attained}
-    endless = [
-        name for name, row in rows.items() if np.isinf((row.attained or row.hull[:2])[-2:]).any()
-    ]
+    endless = [name for name, row in rows.items() if np.isinf(row.shown).any()]
     bare = [name for name, row in rows.items() if _equals_bounds(model, row)]
     strained = {
         name: row.feasible

@@ -98,7 +98,7 @@ class Weighted:
         self, estimand: Estimand, searches: list[Search], independent: list[bool], plain: bool
     ) -> None:
         """`independent` marks the cohorts that are no donors of the others; `plain` sets c = 1."""
-        self._searches = searches
+        self.searches = searches
         self._shares = shares = np.array([part.share for part in estimand])
         self._df = float(shares @ [search.errors.df for search in searches])
         self._emphasis = 1.0 if plain else max(np.sqrt(self._df), 1.0)
@@ -133,16 +133,16 @@ class Weighted:
         return self._misfit, float(chdtrc(self._df, self._misfit)) if self._df else 1.0
 
     def _end(self, critical: float, side: int) -> tuple[float, list[Floats]]:
-        if len(self._searches) == 1:
-            end, weights = self._searches[0].end(critical, self._emphasis, side)
+        if len(self.searches) == 1:
+            end, weights = self.searches[0].end(critical, self._emphasis, side)
             return end, [weights]
         line = self._tightest(side, lambda line: line.statistic - critical)
         return line.effect + (critical - line.statistic) / (2 * line.tilt), line.weights
 
     def _statistic(self, tested: float, guard: bool) -> float:
         """Return the smallest statistic or, without the guard, a value that is no smaller."""
-        if len(self._searches) == 1:
-            return self._searches[0].statistic(tested, self._emphasis, guard)
+        if len(self.searches) == 1:
+            return self.searches[0].statistic(tested, self._emphasis, guard)
         side = 1 if tested > self._line(0.0).effect else -1
         line = self._tightest(side, lambda line: side * (line.effect - tested), guard)
         if guard:
@@ -151,7 +151,7 @@ class Weighted:
 
     def _line(self, tilt: float, guard: bool = False) -> Line:
         """Minimize ``statistic - 2 tilt effect``, which each cohort can do on its own."""
-        fits = [search.tilted(tilt, self._emphasis, guard) for search in self._searches]
+        fits = [search.tilted(tilt, self._emphasis, guard) for search in self.searches]
         misfit, effect, variance = self._shares @ [
             (fit.misfit[0], fit.effect[0], fit.sd[0] ** 2) for fit in fits
         ]
@@ -163,7 +163,7 @@ class Weighted:
 
     def _tightest(self, side: int, excess: Callable[[Line], float], guard: bool = True) -> Line:
         """Find the line at which `excess`, which grows with the tilt, is zero."""
-        variance = self._shares @ [search.errors.treated[-1, -1] for search in self._searches]
+        variance = self._shares @ [search.errors.treated[-1, -1] for search in self.searches]
         log_tilt, stride, last = float(np.log(self._emphasis / np.sqrt(variance))), 0.5, None
         for _ in range(MOST_ROUNDS):
             log_tilt = _root(lambda x: excess(self._line(side * np.exp(x))), log_tilt, stride)
