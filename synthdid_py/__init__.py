@@ -21,7 +21,7 @@ from synthdid_py.estimators.sdid.api import sdid
 from synthdid_py.estimators.sdid.result import SdidResult
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.spt.result import SptResult
-from synthdid_py.estimators.twfe import twfe
+from synthdid_py.estimators.twfe.api import twfe
 from synthdid_py.report.plots import coefplot, iplot
 from synthdid_py.report.tables import etable
 from synthdid_py.results.result import Result

@@ -65,9 +65,12 @@ def count(number: int, noun: str) -> str:
 
 
 def nearest(name: object, valid: Iterable[object]) -> str:
-    """Suggest the valid name closest to a misspelt one, or list the valid ones."""
+    """Suggest the valid name that a misspelt or shortened one is near to, or list them all."""
     names = {str(option).lower(): str(option) for option in valid}
-    close = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
-    if close:
+    typed = str(name).lower()
+    close = difflib.get_close_matches(typed, names, n=1, cutoff=0.65)
+    if not close and len(typed) >= 3:
+        close = [option for option in names if option.startswith(typed)]
+    if len(close) == 1:
         return f"Did you mean {names[close[0]]!r}?"
     return f"Choose from: {listing(names.values(), 12)}."

@@ -11,7 +11,7 @@ import pandas as pd
 from synthdid_py.cli.flags import Labels, flags_of, keywords
 from synthdid_py.data.columns import as_labels, distinct
 from synthdid_py.data.files.read import read
-from synthdid_py.data.formula import FORM
+from synthdid_py.data.formula.parse import FORM
 from synthdid_py.errors import show
 
 READING = flags_of(read, "path")

@@ -1,28 +1,31 @@
 """The one panel builder: read the formula's variables, check them, and detect the data's shape."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Ints
+from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
-from synthdid_py.data.columns import as_labels, as_numbers, as_treatment
-from synthdid_py.data.formula import parse_formula
+from synthdid_py.data.columns import as_labels, as_numbers
+from synthdid_py.data.fixed_effects import FixedEffect
+from synthdid_py.data.formula.parse import ParsedFormula, parse_formula
+from synthdid_py.data.formula.regressors import read_regressors
+from synthdid_py.data.formula.table import Table
+from synthdid_py.data.formula.trend import Trend
+from synthdid_py.data.formula.variables import Variables
 from synthdid_py.data.panel import Names, Panel, Shape
 from synthdid_py.data.periods import as_periods
 from synthdid_py.data.sources import as_frame
-from synthdid_py.data.variables import Variables
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
 
 
 class Draft(NamedTuple):
-    """Rows as they were read, with each covariate's term and two codes for each row."""
+    """Rows as they were read, with two codes for each row."""
 
     panel: Panel
-    owners: list[str]
     cluster: Ints
     start: Ints | None  # known at once only from adopted()
 
@@ -45,7 +48,7 @@ def build_panel(
     """
     extra = list(extra)
     frame = as_frame(data, [formula, cluster, weights, *extra])
-    draft = read_rows(formula, frame, cluster, weights, extra, treatment)
+    draft = read_rows(formula, frame, cluster, weights, extra, treatment, not absorbing)
     return check_rows(draft, absorbing=absorbing, treatment=treatment)
 
 
@@ -54,7 +57,7 @@ def check_rows(draft: Draft, *, absorbing: bool, treatment: bool) -> Panel:
     panel = _date_adoption(_nest(draft.panel, draft.cluster), draft.start)
     if absorbing and panel.irregular:
         raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
-    panel = settle(drop_unusable(panel, draft.owners), treatment)
+    panel = settle(drop_unusable(panel), treatment)
     return replace(panel, shape=_detect_shape(panel))
 
 
@@ -81,18 +84,21 @@ def read_rows(
     weights: str | None,
     extra: list[str],
     treatment: bool,
+    regression: bool = False,
 ) -> Draft:
     """Evaluate every variable, and leave out the rows that have no unit, period or cluster."""
-    parts = parse_formula(formula, treatment=treatment)
     notes: list[str] = list(data.attrs.get("notes", ()))
     note = notes.append
-    variables = Variables(data, note)
+    table = Table(data, note)
+    parts = parse_formula(formula, table.names, treatment=treatment, regression=regression)
+    variables = Variables(table)
 
-    unit, units = as_labels(variables.series(parts.unit), parts.unit.expr)
-    time, periods, instants = as_periods(variables.series(parts.time), parts.time.expr)
+    unit, units = as_labels(variables.series(parts.unit, labels=True), parts.unit.name)
+    time, periods, instants = as_periods(variables.series(parts.time, labels=True), parts.time.name)
+    table.trend = Trend(time, periods, instants)
     group, clusters = unit, units
     if cluster is not None and not (isinstance(cluster, str) and cluster == units.name):
-        group, clusters = as_labels(variables.column(cluster), cluster)
+        group, clusters = as_labels(table.column(cluster), cluster)
     labelled = np.ones(len(unit), bool)
     for codes, labels in ((unit, units), (time, periods), (group, clusters)):
         missing = (codes < 0) & labelled
@@ -104,31 +110,57 @@ def read_rows(
             note(warn(f"Dropped {count(int(lost), 'row')} with no {labels.name!r}."))
     known = slice(None) if labelled.all() else labelled  # a slice copies nothing
 
-    name, row_start = parts.treatment.expr if parts.treatment else "treatment", None
-    values = variables.evaluate(parts.treatment) if parts.treatment else pd.Series(0 * unit)
-    if isinstance(values, Adoption):
-        row_start = cohort_starts(values, name, periods, note)
-        treated, row_start = (time >= row_start).astype(float), row_start[known]
-    else:
-        treated = as_treatment(values, name)
-    y = as_numbers(variables.series(parts.outcome), parts.outcome.expr, note)
-    x, covariates, owners = variables.covariates(parts.covariates)
+    row_start = None
+
+    def from_adoption(adoption: Adoption, name: str) -> Floats:
+        nonlocal row_start
+        starts = cohort_starts(adoption, name, periods, note)
+        row_start = starts[known]
+        return (time >= starts).astype(float)
+
+    right = read_regressors(parts, variables, unit, time, from_adoption)
+    x, covariates, origins = right.covariates
+    y = as_numbers(variables.series(parts.outcome), parts.outcome.name, note)
+    effects = _fixed_effects(parts, variables, unit, time)
     weight = np.ones(len(y))
     if weights is not None:
-        weight = as_numbers(variables.column(weights), weights, note)
-    carried = {c: as_numbers(variables.column(c), c, note)[known] for c in extra}
+        weight = as_numbers(table.column(weights), weights, note)
+    carried = {c: as_numbers(table.column(c), c, note)[known] for c in extra}
 
-    names = Names(formula, parts.outcome.expr, name, tuple(covariates), weights)
+    names = Names(
+        formula, parts.outcome.name, right.name, tuple(covariates), weights,
+        origins=tuple(origins), interactions=right.interactions, treatment_alone=right.alone,
+    )  # fmt: skip
     described = data.attrs.get("variable_labels", {})
     shown = (names.outcome, names.treatment, *covariates)
     names = replace(names, labels=tuple((n, described[n]) for n in shown if described.get(n)))
     unset = np.zeros(len(units), np.intp)
     draft = Panel(
-        names, y[known], treated[known], x[known], weight[known], unit[known], time[known], carried,
-        units, periods, clusters, instants, cluster=unset, start=unset,
-        notes=tuple(dict.fromkeys(notes)),
+        names, y[known], right.treated[known], x[known], weight[known], unit[known], time[known],
+        carried, units, periods, clusters, instants, cluster=unset, start=unset,
+        effects=tuple(effect.keep(known) for effect in effects), notes=tuple(dict.fromkeys(notes)),
     )  # fmt: skip
-    return Draft(draft, owners, group[known], row_start)
+    return Draft(draft, group[known], row_start)
+
+
+def _fixed_effects(
+    parts: ParsedFormula, variables: Variables, unit: Ints, time: Ints
+) -> list[FixedEffect]:
+    """Read all fixed effects, unless they are just a constant for each unit and each period."""
+    if len(parts.effects) == 2 and not any(effect.slopes for effect in parts.effects):
+        return []
+    levels = [unit, time]
+    for effect in parts.effects[2:]:
+        codes = [as_labels(variables.series(v, labels=True), v.name)[0] for v in effect.groups]
+        level = codes[0]
+        for other in codes[1:]:
+            level = pd.factorize(level * (other.max() + 2) + other)[0]
+        levels.append(np.where(np.min(codes, axis=0) < 0, -1, level))
+    effects = []
+    for effect, level in zip(parts.effects, levels, strict=True):
+        slopes = {variable.name: variables.slope(variable) for variable in effect.slopes}
+        effects.append(FixedEffect(effect.name, level, slopes, effect.intercept))
+    return effects
 
 
 def _per_unit(panel: Panel, codes: Ints) -> tuple[Ints, int | None]:
@@ -194,7 +226,7 @@ def _date_adoption(panel: Panel, row_start: Ints | None) -> Panel:
     return replace(panel, start=start)
 
 
-def drop_unusable(panel: Panel, owners: list[str]) -> Panel:
+def drop_unusable(panel: Panel) -> Panel:
     """Refuse infinite values and negative weights; drop missing values and zero weights."""
     names = panel.names
     if (panel.weight < 0).any():
@@ -203,12 +235,8 @@ def drop_unusable(panel: Panel, owners: list[str]) -> Panel:
             "Weights must be positive; a weight of zero drops the row."
         )
     panel = panel.drop(panel.weight == 0, f"in which the weight {names.weights!r} is zero")
-    fields: list[tuple] = [(names.outcome, "y", ...), (names.treatment, "treated", ...)]
-    fields += [(owner, "x", (slice(None), j)) for j, owner in enumerate(owners)]
-    for name, field, index in [*fields, (names.weights, "weight", ...)]:
-        values = getattr(panel, field)[index]
-        if np.isfinite(values).all():
-            continue
+    while faulty := next((v for v in _variables(panel) if not np.isfinite(v[1]).all()), None):
+        name, values = faulty
         if np.isinf(values).any():
             raise SynthdidError(
                 f"{name!r} is infinite for {panel.locate(np.isinf(values))}, as log(0) would be. "
@@ -216,6 +244,19 @@ def drop_unusable(panel: Panel, owners: list[str]) -> Panel:
             )
         panel = panel.drop(np.isnan(values), f"in which {name!r} is missing")
     return panel
+
+
+def _variables(panel: Panel) -> Iterator[tuple[str | None, Floats]]:
+    """Yield the name and the values of everything that a row must have."""
+    names = panel.names
+    yield names.outcome, panel.y
+    yield names.treatment, panel.treated
+    for origin, values in zip(names.origins, panel.x.T, strict=True):
+        yield origin.term, values
+    for effect in panel.effects:
+        yield effect.name, np.where(effect.level < 0, np.nan, 0.0)
+        yield from effect.slopes.items()
+    yield names.weights, panel.weight
 
 
 def _require_a_switch(panel: Panel) -> None:

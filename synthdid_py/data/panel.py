@@ -9,6 +9,8 @@ import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.columns import reorder
+from synthdid_py.data.fixed_effects import FixedEffect
+from synthdid_py.data.formula.matrix import Origin
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
 
 Shape = Literal["micro panel", "repeated cross-sections", "aggregate panel"]
@@ -16,7 +18,17 @@ Shape = Literal["micro panel", "repeated cross-sections", "aggregate panel"]
 
 @dataclass(frozen=True)
 class Names:
-    """What the user called things. Unit, time and cluster are the names of their labels."""
+    """What the user called things. Unit, time and cluster are the names of their labels.
+
+    Attributes
+    ----------
+    origins
+        The term behind each of the `covariates`.
+    interactions
+        The covariates that hold the treatment, as ``treat:female`` does.
+    treatment_alone
+        Whether the treatment is also a term of its own.
+    """
 
     formula: str
     outcome: str
@@ -24,6 +36,9 @@ class Names:
     covariates: tuple[str, ...]
     weights: str | None
     labels: tuple[tuple[str, str], ...] = ()  # variable labels, as Stata files have them
+    origins: tuple[Origin, ...] = ()
+    interactions: tuple[str, ...] = ()
+    treatment_alone: bool = True
 
     def label(self, name: str) -> str:
         """Return a variable's label, or its name."""
@@ -45,6 +60,8 @@ class Panel:
         Where the periods lie on the calendar.
     cluster, start
         One entry per unit: its cluster, and its first treated period (`n_periods` if never).
+    effects
+        All fixed effects, if the formula has more than a constant for each unit and period.
     irregular
         Why the treatment is not a one-time adoption, or None. `start` means nothing if it is set.
     collapsed_unit
@@ -66,6 +83,7 @@ class Panel:
     cluster: Ints
     start: Ints
     shape: Shape = "aggregate panel"
+    effects: tuple[FixedEffect, ...] = ()
     irregular: str | None = None
     notes: tuple[str, ...] = ()
     collapsed_unit: str | None = None
@@ -130,6 +148,7 @@ class Panel:
             x=self.x[rows],
             weight=self.weight[rows],
             extra={name: values[rows] for name, values in self.extra.items()},
+            effects=tuple(effect.keep(rows) for effect in self.effects),
             unit=unit,
             units=units,
             time=time,

@@ -10,10 +10,10 @@ from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.cells import average, cell_means, cell_notes
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.columns import as_labels, reorder
+from synthdid_py.data.formula.table import Table
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame, lazy_frame, needs_rows
-from synthdid_py.data.variables import Variables
 from synthdid_py.errors import SynthdidError, count, listing, show
 
 _CODES = "<clusters>"  # the column that carries cluster labels through the builder, as numbers
@@ -111,7 +111,7 @@ def read_population(
         if lazy_frame(data) is not None:
             raise needs_rows(f"clusters={clusters!r}")
         data = as_frame(data, ())
-        codes, names = as_labels(Variables(data, lambda _: None).column(clusters), clusters)
+        codes, names = as_labels(Table(data, lambda _: None).column(clusters), clusters)
         data = data.assign(**{_CODES: np.where(codes < 0, np.nan, codes)})
         extra.append(_CODES)
     panel = build_for_cells(formula, data, cluster, weights, drop, extra=extra, treatment=False)

@@ -9,7 +9,7 @@ from synthdid_py.estimators.gmmsc.api import gmmsc
 from synthdid_py.estimators.sc.api import sc
 from synthdid_py.estimators.sdid.api import sdid
 from synthdid_py.estimators.spt.api import spt
-from synthdid_py.estimators.twfe import twfe
+from synthdid_py.estimators.twfe.api import twfe
 from synthdid_py.results.result import Result
 
 ESTIMATORS: dict[str, Callable[..., Result]] = {

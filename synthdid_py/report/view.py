@@ -1,7 +1,7 @@
 """What the report layer needs to know of a fit, whoever made it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,12 +24,12 @@ def interval_names(alpha: float) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class FitView:
-    """A fit as tidy frames and a few facts. Text in place of `events` says why there are none."""
+    """A fit as tidy frames and a few facts. `event_study` is `events`, or computes them."""
 
     name: str
     outcome: str
     tidy: pd.DataFrame
-    events: pd.DataFrame | str
+    event_study: pd.DataFrame | str | Callable[[], pd.DataFrame | str]
     alpha: float = 0.05
     nobs: int | None = None
     clusters: int | None = None
@@ -39,6 +39,11 @@ class FitView:
     base_period: int | str = -1
     rebased: pd.DataFrame | None = None  # the event study relative to -1, if that is not the base
     labels: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def events(self) -> pd.DataFrame | str:
+        """The event study, or text that says why there is none."""
+        return self.event_study() if callable(self.event_study) else self.event_study
 
     @property
     def is_set(self) -> bool:
@@ -77,7 +82,7 @@ def on_common_base(views: list[FitView]) -> list[FitView]:
     return [
         view
         if view.rebased is None
-        else replace(view, name=f"{view.name} (rebased)", events=view.rebased, base_period=-1)
+        else replace(view, name=f"{view.name} (rebased)", event_study=view.rebased, base_period=-1)
         for view in views
     ]
 

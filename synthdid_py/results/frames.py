@@ -14,6 +14,25 @@ Intervals = Callable[[float], Floats]
 """From a level alpha to one (lower, upper) row per coefficient. It must be picklable."""
 
 
+class OnDemand:
+    """A table that is computed when it is first asked for, or text that says why there is none.
+
+    Until then it keeps the rows behind it. Pickling computes it, so that no pickle holds them.
+    """
+
+    def __init__(self, compute: Callable[[], pd.DataFrame | str]) -> None:
+        self._table: pd.DataFrame | str | Callable[[], pd.DataFrame | str] = compute
+
+    def __call__(self) -> pd.DataFrame | str:
+        """Return the table."""
+        if callable(self._table):
+            self._table = self._table()
+        return self._table
+
+    def __getstate__(self) -> dict[str, pd.DataFrame | str]:
+        return {"_table": self()}
+
+
 def tidy_frame(
     index: pd.Index,
     alpha: float,

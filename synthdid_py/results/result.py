@@ -14,7 +14,7 @@ from synthdid_py.report import plots
 from synthdid_py.report.summary import Summary
 from synthdid_py.report.tables import etable
 from synthdid_py.report.view import FitView, interval_names
-from synthdid_py.results.frames import Intervals
+from synthdid_py.results.frames import Intervals, OnDemand
 from synthdid_py.results.sample import Sample
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """What every estimator returns. It is immutable and picklable, and holds no micro data.
+    """What every estimator returns. It is immutable, and its pickle holds no micro data.
 
     Attributes
     ----------
@@ -58,8 +58,8 @@ class Result:
     _tidy: pd.DataFrame
     _intervals: Intervals | None  # None without inference
     # Text in place of a frame says why this fit has none.
-    _event_study: pd.DataFrame | str
-    _cohorts: pd.DataFrame | str
+    _event_study: pd.DataFrame | str | OnDemand
+    _cohorts: pd.DataFrame | str | OnDemand
     _weights: pd.DataFrame | str
     _counterfactual: pd.DataFrame | str
     _bands: Callable[[], pd.DataFrame] | None = None  # the event study with simultaneous bands
@@ -151,7 +151,7 @@ class Result:
     def iplot(self, ax: "Axes | None" = None, simultaneous: bool = False) -> "Figure":
         """Plot the event study, with pointwise intervals or simultaneous bands."""
         name = self.method + (" (simultaneous)" if simultaneous else "")
-        view = replace(self._view(), name=name, events=self.event_study(simultaneous))
+        view = replace(self._view(), name=name, event_study=self.event_study(simultaneous))
         return plots.iplot(view, ax=ax)
 
     def coefplot(self, ax: "Axes | None" = None) -> "Figure":
@@ -169,7 +169,7 @@ class Result:
             name=self.method,
             outcome=sample.names.outcome,
             tidy=self.tidy(),
-            events=self._event_study,
+            event_study=self._event_study,
             alpha=self.alpha,
             nobs=sample.nobs,
             clusters=sample.n_clusters,
@@ -196,7 +196,8 @@ class Result:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return f"{self.sample.unit}+{self.sample.time}" if self.method == "TWFE" else None
+        effects = self.sample.effects or (self.sample.unit, self.sample.time)
+        return "+".join(effects) if self.method == "TWFE" else None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
@@ -229,7 +230,9 @@ class Result:
         return self.summary()._repr_html_()
 
 
-def _available(frame: pd.DataFrame | str) -> pd.DataFrame:
+def _available(frame: pd.DataFrame | str | OnDemand) -> pd.DataFrame:
+    if isinstance(frame, OnDemand):
+        frame = frame()
     if isinstance(frame, str):
         raise SynthdidError(frame)
     return frame.copy()

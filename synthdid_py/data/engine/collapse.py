@@ -19,7 +19,7 @@ from synthdid_py.data.adoption import switch_points
 from synthdid_py.data.cells import by_trend, chained, drift_note, unbalanced_note
 from synthdid_py.data.engine.query import Query, as_rows, cell_sums, prepare
 from synthdid_py.data.engine.units import SIDES, Units, coded
-from synthdid_py.data.formula import parse_formula
+from synthdid_py.data.formula.parse import parse_formula
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, count, show, warn
@@ -37,7 +37,8 @@ def collapse(
     noise: bool,
 ) -> Panel:
     """Aggregate a lazy frame. `complete` drops a micro panel's units that lack a period."""
-    query = prepare(frame, parse_formula(formula, treatment=treatment), cluster, weights, extra)
+    parts = parse_formula(formula, frame.collect_schema().names(), treatment=treatment)
+    query = prepare(frame, parts, cluster, weights, extra)
     table, keys = cell_sums(query)
     rows = as_rows(query, table)
     carried = [*extra, *(name for name in rows if name.startswith("#") and name != "#weight")]
@@ -63,7 +64,7 @@ def _units(
     raw = draft.panel
     raw = replace(raw, units=raw.clusters, unit=draft.cluster, cluster=np.arange(len(raw.clusters)))
     unchecked = replace(raw, start=raw.cluster, irregular="units are not known yet")
-    cells = build.drop_unusable(unchecked, [])
+    cells = build.drop_unusable(unchecked)
     n, lines = cells.n_periods, raw.extra["#line"].astype(int)
     values = {key: [column[line] for line in lines] for key, column in keys.items()}
     time = cells.periods.get_indexer(raw.periods)[raw.time]

@@ -1,6 +1,5 @@
 """Name a formula's columns in a lazy frame, and sum the rows of each cell in one pass."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,8 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from synthdid_py.data.formula import ParsedFormula
+from synthdid_py.data.formula.atoms import Variable, term_name
+from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, nearest
 
@@ -54,14 +54,14 @@ def prepare(
 ) -> Query:
     """Select and classify the rows, without reading more than the first thousand."""
     if parts.covariates:
-        raise needs_rows(f"The covariate {str(parts.covariates[0])!r}")
-    for factor in (parts.outcome, parts.unit, parts.time):
-        if factor.eval_method.value != "lookup":
-            raise needs_rows(f"The expression {factor.expr!r}")
-    unit, outcome = parts.unit.expr, parts.outcome.expr
-    names = {"unit": unit, "cluster": cluster or unit, "time": parts.time.expr}
-    if parts.treatment is not None:
-        names["treat"] = _treatment_column(parts.treatment)
+        raise needs_rows(f"The covariate {term_name(parts.covariates[0])!r}")
+    for variable in (parts.outcome, parts.unit, parts.time):
+        if variable.tree is not None:
+            raise needs_rows(f"The expression {variable.name!r}")
+    unit, outcome = parts.unit.name, parts.outcome.name
+    names = {"unit": unit, "cluster": cluster or unit, "time": parts.time.name}
+    if parts.treatment:
+        names["treat"] = _treatment_column(parts.treatment[0])
     schema = frame.collect_schema()
     numeric = [outcome, *([weights] if weights else []), *extra]
     for name in [*names.values(), *numeric]:
@@ -96,12 +96,12 @@ def prepare(
     return Query(rows, level, names, outcome, weights, extra)
 
 
-def _treatment_column(factor: Any) -> str:
-    if factor.eval_method.value == "lookup":
-        return factor.expr
-    if found := re.fullmatch(r"adopted\((?:`([^`]+)`|(\w+))(?:, never=[^,]+)?\)", factor.expr):
-        return found[1] or found[2]
-    raise needs_rows(f"The expression {factor.expr!r}")
+def _treatment_column(variable: Variable) -> str:
+    if variable.tree is None:
+        return variable.name
+    if variable.cohort_column is None:
+        raise needs_rows(f"The expression {variable.name!r}")
+    return variable.cohort_column
 
 
 def first_of(tests: dict[int, Any], default: int) -> Any:

@@ -7,7 +7,7 @@ from synthdid_py.data.panel import Panel
 from synthdid_py.errors import count, listing, show, warn
 from synthdid_py.estimators.csdid.contrast import EXTREME
 from synthdid_py.estimators.csdid.effects import Effects
-from synthdid_py.estimators.twfe import FEW_TREATED
+from synthdid_py.estimators.twfe.notes import FEW_TREATED
 
 CLUSTERS_PER_RESTRICTION = 10  # with fewer, a 5% Wald test rejects about 10% of the time or more
 

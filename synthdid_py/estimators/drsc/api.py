@@ -9,10 +9,10 @@ import pandas as pd
 from synthdid_py.data.build import build_panel
 from synthdid_py.data.cells import cell_means, cell_notes
 from synthdid_py.data.columns import as_labels
+from synthdid_py.data.formula.table import Table
 from synthdid_py.data.moments import check_size
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame
-from synthdid_py.data.variables import Variables
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.drsc import units
 from synthdid_py.estimators.drsc.aggregate import fit_aggregate
@@ -160,9 +160,9 @@ def _build(
             "by= is empty. Name the columns that define subgroups, or leave it out."
         )
     data = as_frame(data, [formula, cluster, weights, *names])
-    variables, codes, labels = Variables(data, lambda _: None), {}, {}
+    table, codes, labels = Table(data, lambda _: None), {}, {}
     for name in names:
-        own, labels[f"by={name}"] = as_labels(variables.column(name), name)
+        own, labels[f"by={name}"] = as_labels(table.column(name), name)
         codes[f"by={name}"] = np.where(own < 0, np.nan, own)
     panel = build_panel(formula, data.assign(**codes), cluster, weights, extra=codes)
     for key, levels in labels.items():

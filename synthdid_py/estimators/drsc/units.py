@@ -5,6 +5,7 @@ the units that share their subgroup and their discrete covariates.
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -105,7 +106,8 @@ def drop_collinear(panel: Panel) -> Panel:
     if keep.all():
         return panel
     names = np.array(panel.names.covariates)
-    kept = replace(panel.names, covariates=tuple(names[keep].tolist()))
+    origins = tuple(compress(panel.names.origins, keep))
+    kept = replace(panel.names, covariates=tuple(names[keep].tolist()), origins=origins)
     return replace(panel, x=panel.x[:, keep], names=kept).noting(
         f"Left out as constant or collinear with other covariates: {listing(names[~keep])}."
     )

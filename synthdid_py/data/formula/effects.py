@@ -1,0 +1,133 @@
+"""Read the fixed effects after the bar: the unit, the time, and fixest's further ones."""
+
+import ast
+import re
+from collections.abc import Container
+from typing import NamedTuple
+
+from synthdid_py.data.formula.atoms import (
+    Term,
+    Token,
+    Variable,
+    is_number,
+    read_atom,
+    read_variable,
+)
+from synthdid_py.data.formula.expressions import FormulaError, call, dotted_name, parse_expression
+
+_SLOPES = re.compile(r"([\w.]+|`[^`]*`|[\w.]+\(.*\))\[(.*)\]", re.DOTALL)
+
+
+class Effect(NamedTuple):
+    """A constant (if `intercept`) and `slopes` for each combination of the `groups`' levels."""
+
+    name: str
+    groups: Term
+    slopes: Term = ()
+    intercept: bool = True
+
+    @property
+    def variable(self) -> Variable:
+        """The groups as one variable."""
+        if len(self.groups) == 1:
+            return self.groups[0]
+        name = "^".join(group.name for group in self.groups)
+        return Variable(name, call("interaction", *(group.node for group in self.groups)))
+
+
+def read_effects(
+    tokens: list[Token], columns: Container[str] | None
+) -> tuple[Effect, Effect, list[Effect]]:
+    """Return the unit's effect, the time's, and the others.
+
+    The unit and the time are the first two that are not interactions. If only the time is such,
+    an interaction before it is the unit, as in ``state^industry + year``.
+    """
+    pieces: list[list[Token]] = [[]]
+    for token in tokens:
+        if token.text == "+":
+            pieces.append([])
+        elif token.text not in ("(", ")"):
+            pieces[-1].append(token)
+    effects = [_effect(piece, columns) for piece in pieces if piece and not _is_intercept(piece)]
+    effects = _merged(effects)
+
+    constants = [effect for effect in effects if effect.intercept]
+    main = [effect for effect in constants if len(effect.groups) == 1][:2]
+    if len(main) == 1 and constants[0] != main[0] and main[0].groups[0] not in constants[0].groups:
+        main.insert(0, constants[0])
+    if len(main) < 2:
+        problem = "needs two different names after '|': the unit, then the time"
+        if len(effects) > len(main):
+            problem += "; others follow them, as in '| id + year + region^year' or '+ id[[year]]'"
+        raise FormulaError(problem)
+    return main[0], main[1], [effect for effect in effects if effect not in main]
+
+
+def _is_intercept(piece: list[Token]) -> bool:
+    return [token.text for token in piece] in (["0"], ["1"], ["-", "1"])
+
+
+def _effect(piece: list[Token], columns: Container[str] | None) -> Effect:
+    """Read ``a``, ``a^b``, ``a[x]``, ``a[[x]]``, or reghdfe's ``a#b``, ``a#c.x`` and ``a##c.x``."""
+    if _is_intercept(piece[-2:]) and len(piece) > 2:
+        piece = piece[:-2]
+    name = "".join(token.text for token in piece)
+    operands, operators = piece[::2], {token.text for token in piece[1::2]}
+    malformed = len(piece) % 2 == 0 or any(token.is_operator for token in operands)
+    if malformed or not operators <= {"^", ":", "#", "##"}:
+        raise FormulaError(
+            f"has {' '.join(token.text for token in piece)!r} after '|'; join fixed effects with "
+            "+, interact them as a^b, and give them slopes as a[x]"
+        )
+    groups: list[Variable] = []
+    slopes: list[Variable] = []
+    intercept = True
+    for token in operands:
+        text = token.text
+        if is_number(text):
+            raise FormulaError(f"has {name!r} after '|'; write unit trends as id[t, I(t^2)]")
+        if found := _SLOPES.fullmatch(text):
+            text, inner = found.groups()
+            intercept = not inner.startswith("[")
+            slopes += _slopes(inner if intercept else inner[1:-1])
+        if text.startswith("c.") and operators & {"#", "##"}:
+            if slopes:
+                raise FormulaError(f"has {name!r} after '|'; write several slopes as id[t, I(t^2)]")
+            intercept = "##" in operators
+            slopes.append(read_variable(text[2:]))
+        else:
+            groups += [_group(variable) for variable in read_atom(text, columns)]
+    if not groups:
+        raise FormulaError(f"has {name!r} after '|', which has no groups; put it before the bar")
+    return Effect(name, tuple(dict.fromkeys(groups)), tuple(slopes), intercept)
+
+
+def _group(variable: Variable) -> Variable:
+    """Return the column behind ``i.x`` or ``i(x)``: every fixed effect is a set of dummies."""
+    tree = variable.tree
+    if isinstance(tree, ast.Call) and re.match(r"i[.(]", variable.name):
+        return Variable(dotted_name(tree.args[0]) or variable.name)
+    return variable
+
+
+def _slopes(source: str) -> list[Variable]:
+    tree = parse_expression(f"c({source})")
+    if not isinstance(tree, ast.Call) or not tree.args:
+        raise FormulaError("has empty brackets after '|'; write a unit's trend as id[t]")
+    return [Variable.of(node) for node in tree.args]
+
+
+def _merged(effects: list[Effect]) -> list[Effect]:
+    """Join the effects on the same groups, as ``id + id[[t]]`` is ``id[t]``."""
+    merged: dict[frozenset[Variable], Effect] = {}
+    for effect in effects:
+        earlier = merged.setdefault(frozenset(effect.groups), effect)
+        if earlier != effect:
+            merged[frozenset(effect.groups)] = Effect(
+                f"{earlier.name} + {effect.name}",
+                earlier.groups,
+                tuple(dict.fromkeys(earlier.slopes + effect.slopes)),
+                earlier.intercept or effect.intercept,
+            )
+    return list(merged.values())

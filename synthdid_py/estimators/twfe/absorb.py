@@ -1,0 +1,146 @@
+"""Remove the fixed effects from columns, and count the parameters that they stand for."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.data.fixed_effects import FixedEffect
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import SolverError
+
+TOLERANCE = 1e-11
+MOST_ITERATIONS = 100_000
+
+
+def fixed_effects(panel: Panel) -> tuple[FixedEffect, ...]:
+    """Return all of a panel's fixed effects, the unit's and the period's first."""
+    unit = FixedEffect(str(panel.units.name), panel.unit, {})
+    time = FixedEffect(str(panel.periods.name), panel.time, {})
+    return panel.effects or (unit, time)
+
+
+def drop_singletons(panel: Panel) -> Panel:
+    """Drop the rows that are alone in a level of a fixed effect, until there are none."""
+    while True:
+        alone = np.zeros(len(panel.y), bool)
+        for effect in fixed_effects(panel):
+            if effect.intercept:
+                alone |= (np.bincount(effect.level) == 1)[effect.level]
+        if not alone.any():
+            return panel
+        panel = panel.drop(alone, "that a fixed effect fits exactly (singletons)")
+
+
+class Absorber:
+    """The weighted projection off a panel's fixed effects.
+
+    pyfixest does it for constants. It has no slopes, so with those SciPy's LSMR takes its place.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        self.effects = fixed_effects(panel)
+        self.weight = panel.weight / panel.weight.mean()
+        self.has_slopes = any(effect.slopes for effect in self.effects)
+
+    def residuals(self, columns: Floats) -> Floats:
+        """Return the part of each column that the fixed effects do not explain."""
+        # The tolerances are absolute, so the solvers get standardized columns.
+        spread = columns.std(axis=0)
+        scale = np.where(spread > 0, spread, 1.0)
+        standard = columns - columns.mean(axis=0)
+        standard /= scale
+        residuals = self._by_lsmr(standard) if self.has_slopes else self._by_pyfixest(standard)
+        return residuals * scale
+
+    def n_parameters(self, cluster: Ints | None) -> int:
+        """Count the constants and slopes. Constants that are nested in a `cluster` do not count.
+
+        Constants are counted as pyfixest does: all levels, less one for each effect but the first.
+        """
+        total = 1
+        for effect in self.effects:
+            if effect.intercept and not (cluster is not None and _is_fixed(cluster, effect.level)):
+                total += _n_levels(effect.level) - 1
+            for slope, basis in zip(effect.slopes.values(), self._slopes(effect), strict=True):
+                total += _n_levels(effect.level[basis != 0])
+                # The slopes on time add up to a common trend, which the period effects hold.
+                others = (e for e in self.effects if e is not effect and e.intercept)
+                if basis.any() and any(_is_fixed(slope, other.level) for other in others):
+                    total -= 1
+        return total
+
+    def _by_pyfixest(self, columns: Floats) -> Floats:
+        from pyfixest.estimation import demean
+
+        levels = np.column_stack([effect.level for effect in self.effects]).astype(np.uint64)
+        residuals, converged = demean(columns, levels, self.weight, TOLERANCE, MOST_ITERATIONS)
+        if not converged:
+            raise SolverError("Removing the fixed effects did not converge.")
+        return residuals
+
+    def _by_lsmr(self, columns: Floats) -> Floats:
+        from scipy.sparse.linalg import lsmr
+
+        root, residuals = np.sqrt(self.weight), np.empty(columns.shape, order="F")
+        for j, column in enumerate(columns.T):
+            coefficients, status, *_ = lsmr(
+                self._design, root * column, atol=1e-14, btol=1e-14, conlim=0,
+                maxiter=MOST_ITERATIONS,
+            )  # fmt: skip
+            if status in (3, 6, 7):  # too ill-conditioned, or out of iterations
+                raise SolverError("Removing the fixed effects and their slopes did not converge.")
+            residuals[:, j] = column - self._design @ coefficients / root
+        return residuals
+
+    @cached_property
+    def _design(self) -> Any:
+        """The sparse dummies and slopes, times the root of the weight.
+
+        Each effect's columns are orthonormal, so LSMR has only the overlap of effects to work on.
+        """
+        from scipy import sparse
+
+        rows, blocks = np.arange(len(self.weight) + 1), []
+        for effect in self.effects:
+            constant = [self._constant(effect)] if effect.intercept else []
+            for basis in constant + self._slopes(effect):
+                blocks.append(sparse.csr_array((np.sqrt(self.weight) * basis, effect.level, rows)))
+        return sparse.hstack(blocks, format="csr")
+
+    def _constant(self, effect: FixedEffect) -> Floats:
+        """Return the constant that has a weighted sum of squares of 1 in each level."""
+        return 1 / np.sqrt(np.bincount(effect.level, self.weight)[effect.level])
+
+    def _slopes(self, effect: FixedEffect) -> list[Floats]:
+        """Make the slopes' variables orthonormal within each level, by Gram and Schmidt's method.
+
+        A variable is zero in the levels where the constant and earlier slopes explain it.
+        """
+
+        def inner(a: Floats, b: Floats) -> Floats:
+            return np.bincount(effect.level, self.weight * a * b).astype(float)[effect.level]
+
+        constant = [self._constant(effect)] if effect.intercept and effect.slopes else []
+        bases: list[Floats] = []
+        for values in effect.slopes.values():
+            left = values
+            for _ in range(2):  # the second pass removes the rounding error of the first
+                for basis in constant + bases:
+                    left = left - inner(left, basis) * basis
+            squares = inner(left, left)
+            is_new = squares > 1e-26 * inner(values, values)
+            bases.append(left / np.sqrt(np.where(is_new, squares, np.inf)))
+        return bases
+
+
+def _n_levels(level: Ints) -> int:
+    return int(np.count_nonzero(np.bincount(level)))
+
+
+def _is_fixed(values: np.ndarray, level: Ints) -> bool:
+    """Say whether a variable has one value in each level."""
+    one = np.empty(level.max() + 1, values.dtype)
+    one[level] = values
+    return bool((one[level] == values).all())
