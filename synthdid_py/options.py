@@ -25,9 +25,9 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         for name in kwargs:
             if name not in valid:
-                unused = [option for option in list(valid)[len(args) :] if option not in kwargs]
-                hint = nearest(name, unused or valid)
-                raise OptionError(f"{function.__name__}() has no option {name!r}. {hint}")
+                raise OptionError(
+                    f"{function.__name__}() has no option {name!r}. {nearest(name, valid)}"
+                )
         return function(*args, **kwargs)
 
     return wrapper

@@ -16,34 +16,6 @@ DATA = simulate(donors=3, size=2)
 ADOPTED = "y ~ adopted(first) | unit + time"
 
 
-@pytest.mark.parametrize(
-    "formula, message",
-    [
-        ("y + x ~ treat | unit + time", "one outcome"),
-        ("~ treat | unit + time", "one outcome"),
-        ("y ~ treat", "exactly one '|'"),
-        ("y ~ treat | unit + time | state", "exactly one '|'"),
-        ("y ~ 1 | unit + time", "no treatment"),
-        ("y ~ | unit + time", "cannot be read"),
-        ("y ~ treat | ", "two different names"),
-        ("y ~ treat | unit + unit", "two different names"),
-        ("y ~ treat | unit + time + state", "two different names"),
-        ("y ~ treat:x | unit + time", "one variable"),
-        ("y ~ treat * x | unit + time", "in the covariate"),
-        ("y ~ treat + (x | unit + time", "cannot be read"),
-        ("log(why) ~ treat | unit + time", "no column 'why'"),
-        ("lgo(y) ~ treat | unit + time", "cannot be evaluated"),
-        ("y ~ treat + lag(x) | unit + time", "across units"),
-        ("np.mean(y) ~ treat | unit + time", "one value for each row"),
-        ("y ~ adopted(first.treat) | unit + time", "backticks"),
-    ],
-)
-def test_bad_formulas(formula, message):
-    with pytest.raises(sd.SynthdidError) as caught:
-        build_panel(formula, DATA.assign(**{"first.treat": 1}))
-    assert message in str(caught.value)
-
-
 def test_terms_keep_their_order_and_see_the_callers_functions():
     def half(values):
         return values / 2

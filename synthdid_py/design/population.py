@@ -172,14 +172,34 @@ def _per_unit(panel: Panel, group: Ints, key: str, name: str) -> Floats:
     return values[np.unique(owner, return_index=True)[1]]
 
 
+def _with_base_levels(panel: Panel) -> tuple[Floats, np.ndarray, Bools]:
+    """Give the base level of three or more categories a dummy too, and mark all of their dummies.
+
+    Without it, the distance between two units would depend on which level sorts first.
+    """
+    x, names, origins = panel.x, list(panel.names.covariates), panel.names.origins
+    is_level = np.zeros(len(names), bool)
+    for origin in dict.fromkeys(origins):
+        own = np.array([other == origin for other in origins])
+        dummies = panel.x[:, own]
+        base = 1 - dummies.sum(axis=1)
+        if origin.categories and own.sum() > 1 and np.isin(np.c_[dummies, base], (0, 1)).all():
+            is_level[: len(own)] |= own
+            if base.any():
+                x, is_level = np.column_stack([x, base]), np.append(is_level, True)
+                names.append(f"{origin.term}[base]")
+    return x, np.array(names, object), is_level
+
+
 def _covariates(panel: Panel, group: Ints, n_fitted: int) -> tuple[tuple, Floats, list[str]]:
     """Average the covariates over the fitting periods, and drop those that add nothing."""
-    names, notes, n = np.array(panel.names.covariates, object), [], group.max() + 1
-    series = [average(panel, column, group)[:, :n_fitted] for column in panel.x.T]
+    x, names, is_level = _with_base_levels(panel)
+    notes, n = [], group.max() + 1
+    series = [average(panel, column, group)[:, :n_fitted] for column in x.T]
     means = np.array([values.mean(axis=1) for values in series]).reshape(-1, n).T
     keep = _varies(means)
     if keep.sum() < n:  # any more must be collinear, and would each still be worth matching
-        keep &= independent_columns(means - means.mean(axis=0), means, np.ones(n))
+        keep &= is_level | independent_columns(means - means.mean(axis=0), means, np.ones(n))
     if not keep.all():
         notes.append(
             f"Dropped {listing(names[~keep])}: the same for every {panel.clusters.name}, or "

@@ -58,6 +58,7 @@ def read_regressors(
             _require_two_levels(first[0], variables.regressor(first[0]))
         treated = indicator(first[0]) if first else np.zeros(len(unit))
         values = {v: variables.regressor(v) for term in others for v in term}
+        values |= _rebased_trends(others, values, variables, unit, time)
         covariates = model_matrix(others, values, len(unit))
         return Regressors(term_name(first) or "treatment", treated, covariates)
 
@@ -69,6 +70,38 @@ def read_regressors(
         else:
             values[variable] = variables.regressor(variable)
     return _interacted(terms, values, unit, time)
+
+
+def _rebased_trends(
+    terms: tuple[Term, ...],
+    values: dict[Variable, Any],
+    variables: Variables,
+    unit: Ints,
+    time: Ints,
+) -> dict[Variable, pd.Series]:
+    """Start the trends of ``C(region):t`` and its like from zero, one step before the first period.
+
+    Times a trait of the units, the origin of time is a unit effect. A regression does not see it,
+    but a method that matches levels would, and would give other numbers for 2001 than for 1.
+    """
+    rebased = {}
+    for trend in filter(variables.is_function_of_time, values):
+        others = {other for term in terms if trend in term for other in term} - {trend}
+        if not others or not isinstance(values[trend], pd.Series):
+            continue
+        traits = [
+            values[v].values if isinstance(values[v], Categories) else values[v] for v in others
+        ]
+        if all(isinstance(own, pd.Series) and _is_fixed(own, unit) for own in traits):
+            start = values[trend][time >= 0].groupby(time[time >= 0]).first().dropna().to_numpy()
+            if len(start) > 1 and np.isfinite(start[:2]).all():
+                rebased[trend] = values[trend] - (2 * start[0] - start[1])
+    return rebased
+
+
+def _is_fixed(values: pd.Series, group: Ints) -> bool:
+    """Say whether a variable has at most one value in each group."""
+    return bool(values[group >= 0].groupby(group[group >= 0]).nunique().max() <= 1)
 
 
 def _interacted(
@@ -112,7 +145,7 @@ def _treatment_term(
         if not _is_one_dummy(term, terms, values, dummies):
             break
         product = pd.Series(np.prod([dummies[variable] for variable in term], axis=0))
-        if all(product.groupby(codes).nunique().max() > 1 for codes in (unit, time)):
+        if not (_is_fixed(product, unit) or _is_fixed(product, time)):
             return term
     return terms[0]
 

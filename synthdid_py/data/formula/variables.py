@@ -1,7 +1,7 @@
 """Compute a formula's variables, each in the form that its place in the formula needs."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -80,6 +80,14 @@ class Variables:
             )
         return values.to_numpy()
 
+    def is_function_of_time(self, variable: Variable) -> bool:
+        """Say whether the time is the only column in a variable."""
+        columns = self._columns(ast.walk(variable.node))
+        return len(columns) == 1 and self.table.is_time(columns.pop())
+
+    def _columns(self, nodes: Iterable[ast.AST]) -> set[str | None]:
+        return {dotted_name(node) for node in nodes} & set(self.table.names)
+
     def _evaluate(self, variable: Variable, **options: bool) -> Any:
         if variable.tree is None:
             return self.table.column(variable.name)
@@ -126,7 +134,7 @@ class Variables:
                 parts = [getattr(node.func, "value", node.func), *node.args]
             else:
                 continue
-            names = {dotted_name(part) for part in parts} & set(self.table.names)
+            names = self._columns(parts)
             if len(names) > 1 and any(map(self.table.is_time, names)):
                 return True
         return False

@@ -7,13 +7,21 @@ to the treated rows' covariates by propensity odds ('ipw'), by a regression ('re
 first-order error of the estimate, so the variance is the sum of squares of its cluster totals.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from synthdid_py.arrays import Bools, Floats, Ints
-from synthdid_py.data.collinear import independent_columns
+from synthdid_py.data.collinear import (
+    Fitted,
+    independent_columns,
+    pseudo_inverse,
+    tied_to_kept,
+    without_base_level,
+)
+from synthdid_py.data.formula.matrix import Origin
 from synthdid_py.estimators.csdid.propensity import fit_propensity
 
 EXTREME = 0.995  # R's DRDID drops the controls with a higher propensity score
@@ -56,11 +64,17 @@ class _Mean(NamedTuple):
 
 
 def contrast(
-    y: Floats, x: Floats, weight: Floats, treated: list[Arm], controls: list[Arm], method: str
+    y: Floats,
+    x: Floats,
+    weight: Floats,
+    treated: list[Arm],
+    controls: list[Arm],
+    method: str,
+    origins: Sequence[Origin],
 ) -> Contrast:
     """Estimate an effect for each row of `y`. The treated observations come first."""
     findings, own = Findings(), slice(treated[-1].rows.stop)
-    x, kept = _design(x, weight, treated, controls, findings)
+    x, kept = _design(x, weight, treated, controls, origins, findings)
     target = weight[own] / weight[own].sum()
     x[1:] -= (x[1:, own] @ target)[:, None]
     score = None
@@ -74,7 +88,9 @@ def contrast(
         shares, is_control = weight[rows] / weight[rows].sum(), rows.start >= own.stop
         regressors = np.full(len(x), is_control and method != "ipw" and len(kept) > 0)
         if method == "dr" and len(kept) and not is_control and len(treated) > 1:
-            regressors = np.r_[True, _independent(x[1:, rows], shares)]
+            independent = _independent(x[1:, rows], shares)
+            dummies = tied_to_kept([origins[j] for j in kept.tolist()], independent)
+            regressors = np.r_[True, independent | dummies]  # see the pseudo-inverse in `_mean`
             findings.own_collinear |= set(kept[~regressors[1:]].tolist())
         log_odds = score.log_odds[rows] if score and is_control else None
         mean = _mean(y[:, rows], x[:, rows], shares, log_odds, regressors)
@@ -102,11 +118,14 @@ def _mean(y: Floats, x: Floats, plain: Floats, log_odds: Floats | None, regresso
     residual = y - (y @ shares)[:, None]
     weights, influence = shares, None
     if regressors.any():
-        z = x[regressors]
-        projection = np.linalg.inv((z * plain) @ z.T) @ (z * plain)
-        slope[:, regressors] = residual @ projection.T
-        residual -= slope @ x
-        shift = -(z[1:] @ shares) @ projection[1:]
+        columns = np.flatnonzero(regressors)[1:]  # the constant is fitted by centring
+        means = x[columns] @ plain
+        z = x[columns] - means[:, None]
+        # If the arm lacks a level, the pseudo-inverse gives it slopes that ignore the labels.
+        projection = pseudo_inverse((z * plain) @ z.T, 1e-13) @ (z * plain)
+        slope[:, columns] = residual @ projection.T
+        residual -= slope[:, columns] @ z + (residual @ plain)[:, None]
+        shift = -(z @ shares + means) @ projection
         weights, influence = shares + shift, residual * shift
         residual -= (residual @ shares)[:, None]
     residual *= shares
@@ -123,12 +142,17 @@ def _independent(x: Floats, weight: Floats) -> Bools:
 
 
 def _design(
-    x: Floats, weight: Floats, treated: list[Arm], controls: list[Arm], findings: Findings
+    x: Floats,
+    weight: Floats,
+    treated: list[Arm],
+    controls: list[Arm],
+    origins: Sequence[Origin],
+    findings: Findings,
 ) -> tuple[Floats, Ints]:
     """Return a constant and a basis of the covariates that the controls tell apart, and which."""
     if not len(x):
         return np.ones((1, len(weight))), np.arange(0)
-    keep = np.ones(len(x), bool)
+    keep, fits = np.ones(len(x), bool), []
     for own, other in zip(treated, controls, strict=True):
         among_controls = _independent(x[:, other.rows], weight[other.rows])
         keep &= among_controls
@@ -137,6 +161,12 @@ def _design(
             overall = _independent(x[:, both], weight[both])
             findings.collinear |= set(np.flatnonzero(~among_controls & ~overall).tolist())
             findings.unmatched |= set(np.flatnonzero(~among_controls & overall).tolist())
+            rows, own_weight = x[:, other.rows].T, weight[other.rows]
+            centred = rows - np.average(rows, axis=0, weights=own_weight)
+            fits.append(Fitted(centred, own_weight, among_controls))
+    if any(tied_to_kept(origins, fit.keep).any() for fit in fits):
+        x = without_base_level(x.T, weight, origins, fits).T
+        keep = np.all([_independent(x[:, arm.rows], weight[arm.rows]) for arm in controls], axis=0)
     shares = weight / weight.sum()
     x = x[keep] - (x[keep] @ shares)[:, None]
     whiten = np.linalg.inv(np.linalg.cholesky((x * shares) @ x.T))

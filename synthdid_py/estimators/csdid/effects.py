@@ -149,7 +149,7 @@ def estimate_effects(
             if any(arm.rows.start == arm.rows.stop for arm in sample.treated + sample.controls):
                 continue
             try:
-                fit = contrast(*sample[:-1], method)
+                fit = contrast(*sample[:-1], method, panel.names.origins)
             except SeparationError:
                 raise _no_overlap(panel, cells[block[0]]) from None
             sides = np.split(sample.cluster, [sample.controls[0].rows.start])

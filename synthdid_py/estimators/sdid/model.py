@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.data.collinear import pseudo_inverse
 from synthdid_py.errors import SolverError
 from synthdid_py.estimators.blocks import Blocks
 from synthdid_py.estimators.sdid.weights import noise_level, time_points, unit_penalty, unit_points
@@ -69,7 +70,8 @@ class Model:
         if self.solver == "synthdid":
             units, times, slopes = _replicate(problem, slopes, self.noise[cohort], self.optimized)
         else:
-            slopes = _best_slopes(problem, slopes) if self.optimized else slopes
+            if self.optimized and self.projection is not None:
+                slopes = _best_slopes(problem, slopes, self.projection.whiten)
             units, times = _weights(problem, slopes)
         gaps = -np.einsum("bk,bkt->bt", units, net(others - own[:, :, None], slopes))
         return Solution(units, times, slopes, rebase(gaps, times))
@@ -108,20 +110,25 @@ def _profile(problem: Problem, slopes: Floats) -> tuple[Floats, Floats, Floats]:
     return value, -np.einsum("bpn,bn->bp", x, residual), x @ x.swapaxes(1, 2)
 
 
-def _best_slopes(problem: Problem, slopes: Floats) -> Floats:
+def _best_slopes(problem: Problem, slopes: Floats, whiten: Floats) -> Floats:
     """Minimize the two weights' objectives over the slopes too, by BFGS from `slopes`.
 
-    A step that fails is halved. The first step is least squares at fixed weights.
+    A step that fails is halved. The first step is least squares at fixed weights. The search
+    uses the orthonormal covariates ``x @ whiten``, so that its path does not depend on the labels.
     """
-    slopes, eye = slopes.copy(), np.eye(slopes.shape[1])
+    change_basis = np.eye(len(whiten) + 1)  # of the outcome and the covariates
+    change_basis[1:, 1:] = whiten
+    units, times = (np.einsum("cd,bc...->bd...", change_basis, points) for points in problem[:2])
+    problem = problem._replace(units=units, times=times)
+    slopes, eye = slopes @ np.linalg.inv(whiten).T.astype(float), np.eye(len(whiten))
     value, gradient, curvature = _profile(problem, slopes)
-    inverse, length = np.linalg.inv(curvature + 1e-12 * eye), np.ones(len(slopes))
+    inverse, length = pseudo_inverse(curvature, 1e-10), np.ones(len(slopes))
     floor = 1e-15 * (value + 1e-9 * (problem.units[:, 0] ** 2).mean(axis=(1, 2)))
     for _ in range(1000):
         steps = -np.einsum("bpq,bq->bp", inverse, gradient) * length[:, None]
         live = np.flatnonzero(-(steps * gradient).sum(axis=1) > floor)
         if not len(live):
-            return slopes
+            return slopes @ whiten.T
         part = Problem(
             problem.units[live], problem.times[live], problem.present[live], problem.zeta
         )

@@ -7,11 +7,12 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.cells import Cells, average
-from synthdid_py.data.collinear import independent_columns
+from synthdid_py.data.collinear import Fitted, independent_columns, tied_to_kept, without_base_level
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, listing
 from synthdid_py.estimators.spt.program import Groups
+from synthdid_py.estimators.twoway import unadjusted_notes
 from synthdid_py.inference.multipliers import (
     ExponentialDraws,
     NormalDraws,
@@ -78,12 +79,16 @@ def adjust(panel: Panel) -> Adjusted:
 
     x = np.column_stack([within(column) for column in panel.x.T])
     keep = independent_columns(x, panel.x, weight)
+    kept = without_base_level(panel.x, panel.weight, panel.names.origins, [Fitted(x, weight, keep)])
+    kept = kept[:, keep]
     if not keep.all():
         panel = panel.noting(
             "Dropped as constant within cells or units, or as collinear: "
             f"{listing(names[~keep], 20)}. Use balance= to match a cluster-level covariate, and a "
             f"term such as z:C({panel.periods.name}) for trends that differ by a unit's own z."
         )
+    if tied_to_kept(panel.names.origins, keep).any():
+        panel = panel.noting(*unadjusted_notes(panel, keep, "the untreated rows of each cell"))
     x, y = x[:, keep], within(panel.y)
     scale = np.sqrt(weight @ x**2)
     pulls = (x / scale * weight[:, None]) @ np.linalg.inv(
@@ -91,7 +96,7 @@ def adjust(panel: Panel) -> Adjusted:
     )
     pulls /= scale
     beta, in_cell = y @ pulls, (weight / totals[cell]).clip(0, 1)
-    centred = panel.x[:, keep] - np.average(panel.x[:, keep], axis=0, weights=panel.weight)
+    centred = kept - np.average(kept, axis=0, weights=panel.weight)
     return Adjusted(
         replace(panel, y=panel.y - centred @ beta, x=centred),
         dict(zip(names[keep], map(float, beta), strict=True)),
