@@ -68,7 +68,7 @@ def nearest(name: object, valid: Iterable[object]) -> str:
     """Suggest the valid name that a misspelt or shortened one is near to, or list them all."""
     names = {str(option).lower(): str(option) for option in valid}
     typed = str(name).lower()
-    close = difflib.get_close_matches(typed, names, n=1, cutoff=0.65)
+    close = difflib.get_close_matches(typed, names, n=1, cutoff=0.66)
     if not close and len(typed) >= 3:
         close = [option for option in names if option.startswith(typed)]
     if len(close) == 1:

@@ -10,8 +10,8 @@ import pandas as pd
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
 from synthdid_py.data.columns import as_labels, as_numbers
-from synthdid_py.data.fixed_effects import FixedEffect
-from synthdid_py.data.formula.parse import ParsedFormula, parse_formula
+from synthdid_py.data.fixed_effects import find_time, read_fixed_effects
+from synthdid_py.data.formula.parse import parse_formula
 from synthdid_py.data.formula.regressors import read_regressors
 from synthdid_py.data.formula.table import Table
 from synthdid_py.data.formula.trend import Trend
@@ -94,7 +94,8 @@ def read_rows(
     variables = Variables(table)
 
     unit, units = as_labels(variables.series(parts.unit, labels=True), parts.unit.name)
-    time, periods, instants = as_periods(variables.series(parts.time, labels=True), parts.time.name)
+    clock = find_time(parts, variables, unit)
+    time, periods, instants = as_periods(variables.series(clock, labels=True), clock.name)
     table.trend = Trend(time, periods, instants)
     group, clusters = unit, units
     if cluster is not None and not (isinstance(cluster, str) and cluster == units.name):
@@ -121,7 +122,7 @@ def read_rows(
     right = read_regressors(parts, variables, unit, time, from_adoption)
     x, covariates, origins = right.covariates
     y = as_numbers(variables.series(parts.outcome), parts.outcome.name, note)
-    effects = _fixed_effects(parts, variables, unit, time)
+    effects = read_fixed_effects(parts, variables, {parts.unit: unit, clock: time})
     weight = np.ones(len(y))
     if weights is not None:
         weight = as_numbers(table.column(weights), weights, note)
@@ -141,26 +142,6 @@ def read_rows(
         effects=tuple(effect.keep(known) for effect in effects), notes=tuple(dict.fromkeys(notes)),
     )  # fmt: skip
     return Draft(draft, group[known], row_start)
-
-
-def _fixed_effects(
-    parts: ParsedFormula, variables: Variables, unit: Ints, time: Ints
-) -> list[FixedEffect]:
-    """Read all fixed effects, unless they are just a constant for each unit and each period."""
-    if len(parts.effects) == 2 and not any(effect.slopes for effect in parts.effects):
-        return []
-    levels = [unit, time]
-    for effect in parts.effects[2:]:
-        codes = [as_labels(variables.series(v, labels=True), v.name)[0] for v in effect.groups]
-        level = codes[0]
-        for other in codes[1:]:
-            level = pd.factorize(level * (other.max() + 2) + other)[0]
-        levels.append(np.where(np.min(codes, axis=0) < 0, -1, level))
-    effects = []
-    for effect, level in zip(parts.effects, levels, strict=True):
-        slopes = {variable.name: variables.slope(variable) for variable in effect.slopes}
-        effects.append(FixedEffect(effect.name, level, slopes, effect.intercept))
-    return effects
 
 
 def _per_unit(panel: Panel, codes: Ints) -> tuple[Ints, int | None]:

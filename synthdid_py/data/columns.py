@@ -157,6 +157,16 @@ def twins(labels: pd.Index) -> list[str]:
     return [f"{a!r} and {b!r}" for a, b in zip(labels[first[later]], labels[later], strict=True)]
 
 
+def is_fixed(values: pd.Series | np.ndarray, group: Ints) -> bool:
+    """Say whether a variable has at most one value in each group. Missing ones do not count."""
+    codes = pd.factorize(values)[0]
+    known = (codes >= 0) & (group >= 0)
+    codes, group = codes[known], group[known]
+    one = np.empty(group.max(initial=0) + 1, codes.dtype)
+    one[group] = codes
+    return bool((one[group] == codes).all())
+
+
 def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Do as `pd.factorize`, in any order. Close integers are counted, which beats hashing."""
     if column.dtype == np.int64 and len(column):

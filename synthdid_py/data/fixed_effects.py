@@ -2,7 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.data.columns import as_labels, is_fixed
+from synthdid_py.data.formula.atoms import Variable
+from synthdid_py.data.formula.parse import ParsedFormula
+from synthdid_py.data.formula.variables import Variables
 
 
 class FixedEffect(NamedTuple):
@@ -14,14 +21,48 @@ class FixedEffect(NamedTuple):
         Each row's level, or -1 if it is missing.
     slopes
         The variables that have a slope in each level, by name.
+    further
+        Whether it is more than the units' or the periods' constants.
     """
 
     name: str
     level: Ints
     slopes: dict[str, Floats]
     intercept: bool = True
+    further: bool = False
 
     def keep(self, rows: Bools | slice) -> "FixedEffect":
         """Return the effect on some of the rows."""
         slopes = {name: values[rows] for name, values in self.slopes.items()}
         return self._replace(level=self.level[rows], slopes=slopes)
+
+
+def find_time(parts: ParsedFormula, variables: Variables, unit: Ints) -> Variable:
+    """Return the first fixed effect that changes within units: t, in ``id + region^t``."""
+    *earlier, last = parts.times
+    for variable in earlier:
+        if not is_fixed(variables.series(variable, labels=True), unit):
+            return variable
+    return last
+
+
+def read_fixed_effects(
+    parts: ParsedFormula, variables: Variables, known: dict[Variable, Ints]
+) -> list[FixedEffect]:
+    """Read all fixed effects, if there are further ones. `known` codes the unit and the time."""
+
+    def codes(variable: Variable) -> Ints:
+        if variable in known:
+            return known[variable]
+        return as_labels(variables.series(variable, labels=True), variable.name)[0]
+
+    effects = []
+    for effect in parts.effects if parts.further else ():
+        level, *others = map(codes, effect.groups)
+        for other in others:  # number the combinations that occur
+            pairs = pd.factorize(level * (other.max() + 2) + other)[0]
+            level = np.where((level < 0) | (other < 0), -1, pairs)
+        slopes = {variable.name: variables.slope(variable) for variable in effect.slopes}
+        further = bool(slopes) or effect.variable not in known
+        effects.append(FixedEffect(effect.name, level, slopes, effect.intercept, further))
+    return effects

@@ -55,11 +55,11 @@ def prepare(
     """Select and classify the rows, without reading more than the first thousand."""
     if parts.covariates:
         raise needs_rows(f"The covariate {term_name(parts.covariates[0])!r}")
-    for variable in (parts.outcome, parts.unit, parts.time):
+    for variable in (parts.outcome, parts.unit, *parts.times):
         if variable.tree is not None:
             raise needs_rows(f"The expression {variable.name!r}")
     unit, outcome = parts.unit.name, parts.outcome.name
-    names = {"unit": unit, "cluster": cluster or unit, "time": parts.time.name}
+    names = {"unit": unit, "cluster": cluster or unit, "time": parts.times[0].name}
     if parts.treatment:
         names["treat"] = _treatment_column(parts.treatment[0])
     schema = frame.collect_schema()

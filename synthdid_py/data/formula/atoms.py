@@ -135,6 +135,13 @@ def read_atom(text: str, columns: Container[str] | None, *, in_stata_product: bo
             f"asks for several models with {text!r}; fit each in a loop, and pass the list to "
             "sd.etable"
         )
+    if variable.function in ("c", "seq") and not _is_users(variable.function):
+        raise FormulaError(
+            f"has the list {text!r} in a variable's place; test for its values with "
+            "I(x %in% c(1, 2)), or fit several outcomes in a loop and pass the list to sd.etable"
+        )
+    if variable.function == "I" and isinstance(variable.tree, ast.Call) and variable.tree.keywords:
+        raise FormulaError(f"has a single '=' in {text!r}; compare with ==")
     if variable.function == "i" and not _is_users("i"):
         return _indicators(variable)
     if in_stata_product and variable.tree is None:

@@ -35,13 +35,11 @@ class Effect(NamedTuple):
         return Variable(name, call("interaction", *(group.node for group in self.groups)))
 
 
-def read_effects(
-    tokens: list[Token], columns: Container[str] | None
-) -> tuple[Effect, Effect, list[Effect]]:
-    """Return the unit's effect, the time's, and the others.
+def read_effects(tokens: list[Token], columns: Container[str] | None) -> list[Effect]:
+    """Return the unit's effect, then the others with a constant, then those with slopes alone.
 
-    The unit and the time are the first two that are not interactions. If only the time is such,
-    an interaction before it is the unit, as in ``state^industry + year``.
+    The unit is the first that is not an interaction, if another is left to be the time. Else it is
+    the very first, as in ``state^industry + year``.
     """
     pieces: list[list[Token]] = [[]]
     for token in tokens:
@@ -49,19 +47,14 @@ def read_effects(
             pieces.append([])
         elif token.text not in ("(", ")"):
             pieces[-1].append(token)
-    effects = [_effect(piece, columns) for piece in pieces if piece and not _is_intercept(piece)]
-    effects = _merged(effects)
-
+    effects = _merged([_effect(p, columns) for p in pieces if p and not _is_intercept(p)])
     constants = [effect for effect in effects if effect.intercept]
-    main = [effect for effect in constants if len(effect.groups) == 1][:2]
-    if len(main) == 1 and constants[0] != main[0] and main[0].groups[0] not in constants[0].groups:
-        main.insert(0, constants[0])
-    if len(main) < 2:
-        problem = "needs two different names after '|': the unit, then the time"
-        if len(effects) > len(main):
-            problem += "; others follow them, as in '| id + year + region^year' or '+ id[[year]]'"
-        raise FormulaError(problem)
-    return main[0], main[1], [effect for effect in effects if effect not in main]
+    if len(constants) < 2:
+        raise FormulaError("needs two different names after '|': the unit, then the time")
+    simple = [effect for effect in constants if len(effect.groups) == 1]
+    unit = simple[0] if len(simple) > 1 else constants[0]
+    others = [effect for effect in effects if effect != unit]
+    return [unit, *sorted(others, key=lambda effect: not effect.intercept)]
 
 
 def _is_intercept(piece: list[Token]) -> bool:

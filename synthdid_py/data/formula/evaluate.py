@@ -71,7 +71,10 @@ class Evaluator:
                 return operators.negate(self.value(node.operand))
             case ast.UnaryOp():
                 sign = np.negative if isinstance(node.op, ast.USub) else np.positive
-                return operators.arithmetic(sign, self.numbers(node.operand))
+                operand = self.numbers(node.operand)
+                if is_numeric(operand):
+                    return operators.arithmetic(sign, operand)
+                return sign(operand).tolist()  # as in -c(1, 2)
             case ast.BoolOp():
                 return self._logic(isinstance(node.op, ast.And), node.values)
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
@@ -159,6 +162,8 @@ class Evaluator:
                 return left ^ right
         else:
             left, right = self.value(node.left), self.value(node.right)
+        if isinstance(left, list) or isinstance(right, list):  # as in c(1, 2) * 2
+            return on_numbers(left, right).tolist()
         if on_numbers is np.add and self._joins_text(left, right):
             return left + right
         dated = [_is_dated(side) for side in (left, right)]

@@ -135,12 +135,12 @@ def _extreme(name: str, values: pd.Series, *others: Any) -> Any:
     return values.agg(name)
 
 
-def _polynomial(values: pd.Series, degree: int = 1, raw: bool = False) -> Any:
+def _polynomial(values: pd.Series, *others: Any, **options: Any) -> Any:
     from formulaic.transforms import poly
 
-    if isinstance(degree, pd.Series):
+    if any(isinstance(other, pd.Series) for other in others):
         raise ValueError("poly() takes one column; write poly(x, 2) * poly(z, 2)")
-    return poly(values, int(degree), raw)
+    return poly(values, *others, **options)
 
 
 def _cut(values: pd.Series, breaks: Any, right: bool = True, include_lowest: bool = False) -> Any:

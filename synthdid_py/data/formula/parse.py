@@ -32,8 +32,7 @@ class ParsedFormula:
     treatment
         The first term. It is empty without a treatment, and a product only in a regression.
     effects
-        All fixed effects, the unit's and the time's first. Only a regression has more than those
-        two, or slopes.
+        All fixed effects, the unit's first. Only a regression has more than it and the time's.
     outcome_only
         The formula without its treatment and covariates.
     """
@@ -50,9 +49,19 @@ class ParsedFormula:
         return self.effects[0].variable
 
     @property
-    def time(self) -> Variable:
-        """The variable that labels the periods."""
-        return self.effects[1].variable
+    def times(self) -> list[Variable]:
+        """The variables that could label the periods, the likeliest first. Usually there is one."""
+        others = sorted(self.effects[1:], key=lambda effect: len(effect.groups) > 1)
+        return [variable for effect in others for variable in effect.groups]
+
+    @property
+    def further(self) -> list[Effect]:
+        """The fixed effects that are more than a constant for each unit and for each period."""
+        unit, *others = self.effects
+        plain = [Effect(e.name, (self.times[0],)) for e in others] + [
+            Effect(unit.name, unit.groups)
+        ]
+        return [effect for effect in self.effects if effect not in plain]
 
 
 def parse_formula(
@@ -94,7 +103,7 @@ def _parse(text: str, columns: Container[str] | None, treatment: bool) -> Parsed
 
     outcome = _outcome(left, _source(text, left), columns)
     terms = expand(sides[0], columns)
-    unit, time, further = read_effects(sides[1], columns)
+    effects = read_effects(sides[1], columns)
     if treatment and not terms:
         raise FormulaError("has no treatment after '~'")
     first = terms.pop(0) if treatment else ()
@@ -103,7 +112,7 @@ def _parse(text: str, columns: Container[str] | None, treatment: bool) -> Parsed
             raise FormulaError(f"uses the outcome in the covariate {term_name(term)!r}")
     _refuse_event_dummies(first)
     outcome_only = f"{_source(text, left)} ~ 1 | {_source(text, sides[1])}"
-    return ParsedFormula(outcome, first, tuple(terms), (unit, time, *further), outcome_only)
+    return ParsedFormula(outcome, first, tuple(terms), tuple(effects), outcome_only)
 
 
 def _split(tokens: list[Token], operator: str) -> list[list[Token]]:
@@ -132,7 +141,7 @@ def _outcome(tokens: list[Token], source: str, columns: Container[str] | None) -
     several = len(_split(tokens, "+")) > 1 or len(_split(tokens, ",")) > 1
     if not several and not is_number(source):
         term = read_atom(tokens[0].text, columns) if len(tokens) == 1 else (read_variable(source),)
-        if len(term) == 1 and term[0].function not in ("c", "cbind"):
+        if len(term) == 1 and term[0].function != "cbind":
             return term[0]
     raise FormulaError(
         "needs exactly one outcome before '~'; write a sum as I(a + b), or fit several outcomes "
@@ -160,12 +169,10 @@ def _refuse_event_dummies(first: Term) -> None:
 
 def _refuse_regression_syntax(parts: ParsedFormula) -> None:
     """Refuse what only `twfe` can take."""
-    unit, time, *further = parts.effects
-    if further or unit.slopes or time.slopes:
-        effect = next(e for e in parts.effects if e.slopes or e in further)
+    if parts.further:
         raise FormulaError(
-            f"has {effect.name!r} after '|', but only twfe absorbs further effects and trends; "
-            f"use twfe, or write '| {parts.unit.name} + {parts.time.name}'"
+            f"has {parts.further[0].name!r} after '|', but only twfe absorbs further effects and "
+            "trends; use twfe, or keep just the unit and the time there"
         )
     for term in (parts.treatment, *parts.covariates) if parts.treatment else ():
         if len(term) > 1 and parts.treatment[0] in term:

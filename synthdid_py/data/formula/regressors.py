@@ -8,7 +8,7 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.adoption import Adoption
-from synthdid_py.data.columns import FLAGS, read_numbers
+from synthdid_py.data.columns import FLAGS, is_fixed, read_numbers
 from synthdid_py.data.formula.atoms import Term, Variable, term_name
 from synthdid_py.data.formula.functions import Categories
 from synthdid_py.data.formula.matrix import Matrix, model_matrix
@@ -92,16 +92,11 @@ def _rebased_trends(
         traits = [
             values[v].values if isinstance(values[v], Categories) else values[v] for v in others
         ]
-        if all(isinstance(own, pd.Series) and _is_fixed(own, unit) for own in traits):
+        if all(isinstance(own, pd.Series) and is_fixed(own, unit) for own in traits):
             start = values[trend][time >= 0].groupby(time[time >= 0]).first().dropna().to_numpy()
             if len(start) > 1 and np.isfinite(start[:2]).all():
                 rebased[trend] = values[trend] - (2 * start[0] - start[1])
     return rebased
-
-
-def _is_fixed(values: pd.Series, group: Ints) -> bool:
-    """Say whether a variable has at most one value in each group."""
-    return bool(values[group >= 0].groupby(group[group >= 0]).nunique().max() <= 1)
 
 
 def _interacted(
@@ -144,8 +139,8 @@ def _treatment_term(
             continue
         if not _is_one_dummy(term, terms, values, dummies):
             break
-        product = pd.Series(np.prod([dummies[variable] for variable in term], axis=0))
-        if not (_is_fixed(product, unit) or _is_fixed(product, time)):
+        product = np.prod([dummies[variable] for variable in term], axis=0)
+        if not (is_fixed(product, unit) or is_fixed(product, time)):
             return term
     return terms[0]
 

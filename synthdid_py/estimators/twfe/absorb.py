@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.data.panel import Panel
-from synthdid_py.errors import SolverError
+from synthdid_py.errors import SolverError, SynthdidError
 
 TOLERANCE = 1e-11
 MOST_ITERATIONS = 100_000
 
 
 def fixed_effects(panel: Panel) -> tuple[FixedEffect, ...]:
-    """Return all of a panel's fixed effects, the unit's and the period's first."""
+    """Return all of a panel's fixed effects."""
     unit = FixedEffect(str(panel.units.name), panel.unit, {})
     time = FixedEffect(str(panel.periods.name), panel.time, {})
     return panel.effects or (unit, time)
@@ -26,8 +27,13 @@ def drop_singletons(panel: Panel) -> Panel:
     while True:
         alone = np.zeros(len(panel.y), bool)
         for effect in fixed_effects(panel):
-            if effect.intercept:
-                alone |= (np.bincount(effect.level) == 1)[effect.level]
+            single = (np.bincount(effect.level) == 1)[effect.level] & effect.intercept
+            if single.all():
+                raise SynthdidError(
+                    f"Each level of {effect.name!r} has one row, so that effect fits the outcome "
+                    "exactly. Use a coarser one."
+                )
+            alone |= single
         if not alone.any():
             return panel
         panel = panel.drop(alone, "that a fixed effect fits exactly (singletons)")
@@ -61,13 +67,13 @@ class Absorber:
         """
         total = 1
         for effect in self.effects:
-            if effect.intercept and not (cluster is not None and _is_fixed(cluster, effect.level)):
+            if effect.intercept and not (cluster is not None and is_fixed(cluster, effect.level)):
                 total += _n_levels(effect.level) - 1
             for slope, basis in zip(effect.slopes.values(), self._slopes(effect), strict=True):
                 total += _n_levels(effect.level[basis != 0])
                 # The slopes on time add up to a common trend, which the period effects hold.
                 others = (e for e in self.effects if e is not effect and e.intercept)
-                if basis.any() and any(_is_fixed(slope, other.level) for other in others):
+                if basis.any() and any(is_fixed(slope, other.level) for other in others):
                     total -= 1
         return total
 
@@ -137,10 +143,3 @@ class Absorber:
 
 def _n_levels(level: Ints) -> int:
     return int(np.count_nonzero(np.bincount(level)))
-
-
-def _is_fixed(values: np.ndarray, level: Ints) -> bool:
-    """Say whether a variable has one value in each level."""
-    one = np.empty(level.max() + 1, values.dtype)
-    one[level] = values
-    return bool((one[level] == values).all())

@@ -158,7 +158,7 @@ def _regressors(panel: Panel) -> tuple[Floats, pd.Index, Bools]:
 
 def _absorbed(panel: Panel) -> SynthdidError:
     problem = f"The fixed effects absorb {panel.names.treatment!r}"
-    further = [effect.name for j, effect in enumerate(panel.effects) if j > 1 or effect.slopes]
+    further = [effect.name for effect in panel.effects if effect.further]
     if further and np.ptp(panel.start):
         return SynthdidError(
             f"{problem}: it does not vary once {listing(further)} is held fixed. Leave out the "

@@ -16,7 +16,7 @@ def can_fit(backend: str, model: Regression) -> bool:
     """Say whether a backend takes the fixed effects: neither has slopes, and one has only two."""
     if model.absorber.has_slopes:
         return False
-    return backend == "pyfixest" or len(model.absorber.effects) == 2
+    return backend == "pyfixest" or not model.panel.effects
 
 
 def fit_with(backend: str, model: Regression, x: Floats) -> Wald:

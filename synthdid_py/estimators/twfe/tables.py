@@ -61,7 +61,7 @@ def _why_collinear(panel: Panel) -> str:
             f"{problem} the fixed effects, as no {panel.units.name} is never treated. Use csdid "
             "with control_group='not_yet'."
         )
-    terms = [effect.name for j, effect in enumerate(panel.effects) if j > 1 or effect.slopes]
+    terms = [effect.name for effect in panel.effects if effect.further]
     terms += [origin.term for origin in panel.names.origins]
     if not terms:
         return (
