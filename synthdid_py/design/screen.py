@@ -7,17 +7,16 @@ share the first rows of the Cholesky factor, so one more unit costs a handful of
 """
 
 import numpy as np
-from numba import njit
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.solvers.compiling import cached_njit
 
 MARGIN = 1e-8  # of r, against the cancellation in the closed form
 
 
-@njit(
-    cache=True, nogil=True, fastmath={"contract"}, error_model="numpy", no_cfunc_wrapper=True,
-    _nrt=False,
-)  # type: ignore[call-overload]  # fmt: skip
+@cached_njit(
+    nogil=True, fastmath={"contract"}, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
+)
 def screen(
     gram: Floats, linear: Floats, cost: Floats, units: Ints, fixed: int, fewest: int, most: int,
     budget: float, cutoff: float, sets: Ints, pick: Ints, work: Floats, sums: Floats,

@@ -25,6 +25,7 @@ import numpy as np
 from numba import njit
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.solvers.compiling import cached_njit
 from synthdid_py.solvers.kernel import ALLOCATING, _compile, _dot
 from synthdid_py.solvers.sifting import lowest, solve_chosen
 
@@ -226,7 +227,7 @@ def _move(problem: Moments, w: Floats, stride: float, step: Floats, moved: Float
     return True
 
 
-@njit(cache=True, nogil=True, **ALLOCATING)
+@cached_njit(nogil=True, **ALLOCATING)
 def descend(
     problem: Moments, goal: int, level: float, emphasis: float, race: bool, weights: Floats,
     found: Floats,

@@ -5,12 +5,12 @@ minimize ``mean((w @ points)^2) + zeta^2 |w|^2`` over the simplex.
 """
 
 import numpy as np
-from numba import njit
 
 from synthdid_py.arrays import Floats
+from synthdid_py.solvers.compiling import cached_njit
 
 FIRST_STAGE, MOST_STEPS = 100, 10_000
-_compile = njit(cache=True, nogil=True, error_model="numpy")
+_compile = cached_njit(nogil=True, error_model="numpy")
 
 
 def frank_wolfe(points: Floats, zeta: float, noise: float) -> Floats:

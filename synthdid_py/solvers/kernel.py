@@ -18,6 +18,7 @@ import numpy as np
 from numba import njit
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.solvers.compiling import cached_njit
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, STALLED = range(4)
 
@@ -284,7 +285,7 @@ def _solve(
     return STALLED, np.nan
 
 
-@njit(cache=True, nogil=True, **_FLAGS)
+@cached_njit(nogil=True, **_FLAGS)
 def solve_batch(
     points: Floats, targets: Floats, ridge: Floats, linear: Floats, block: Ints, lower: Floats,
     upper: Floats, weights: Floats, values: Floats, status: Ints, centred: Floats, anchor: Ints,

@@ -8,6 +8,7 @@ import numpy as np
 from numba import njit
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.solvers.compiling import cached_njit
 from synthdid_py.solvers.kernel import (
     ALLOCATING,
     OPTIMAL,
@@ -62,7 +63,7 @@ def solve_chosen(
     return status[0], value[0]
 
 
-@njit(cache=True, nogil=True, **ALLOCATING)
+@cached_njit(nogil=True, **ALLOCATING)
 def sift(
     points: Floats, columns: Floats, targets: Floats, excluded: Ints, block: Ints, spans: Ints,
     lower: Floats, upper: Floats, weights: Floats, values: Floats,
