@@ -1,6 +1,7 @@
 """The demo, the cost of importing, and the layers."""
 
 import ast
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -28,8 +29,26 @@ def test_importing_loads_no_heavy_library():
 
 
 def test_the_base_layers_import_no_other():
+    shared = ("arrays", "errors", "options", "writing")
     for layer in ("data", "solvers", "report"):
         for path in (Path(sd.__file__).parent / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("synthdid_py"):
-                    assert node.module.split(".")[1] in (layer, "arrays", "errors", "options"), path
+                    assert node.module.split(".")[1] in (layer, *shared), path
+
+
+def test_code_is_compiled_without_a_cache_if_no_folder_is_writable(monkeypatch):
+    from synthdid_py.solvers.compiling import cached_njit
+
+    def double(x):
+        return 2 * x
+
+    def read_only(*_, **__):
+        raise PermissionError("Read-only file system")
+
+    assert cached_njit()(double).stats.cache_path is not None
+    monkeypatch.setattr(os, "makedirs", read_only)
+    compiled = cached_njit()(double)
+    assert compiled(2) == 4 and compiled.stats.cache_path is None
+    for path in Path(sd.__file__).parent.rglob("*.py"):
+        assert path.name == "compiling.py" or "cache=True" not in path.read_text("utf-8"), path

@@ -13,7 +13,7 @@ from synthdid_py.cli.flags import Flag, dashed, flags_of, keywords
 from synthdid_py.errors import OptionError, listing, nearest
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.options import check_choice
-from synthdid_py.report.tables import TABLES
+from synthdid_py.report.endings import TABLES
 
 TABLE = flags_of(sd.etable, "type", "file_name", "event_study")
 _PLOT = "the outcome and its counterfactual, or with --event-study the event study,"

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from synthdid_py.errors import OptionError, SynthdidError, listing
-from synthdid_py.report.tables import TABLES
+from synthdid_py.errors import OptionError, listing
+from synthdid_py.report.endings import TABLES
+from synthdid_py.writing import check_writable, write_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,18 +58,16 @@ def formats(options: argparse.Namespace) -> set[str]:
 
 def check_paths(options: argparse.Namespace, inputs: Iterable[Path]) -> None:
     """Refuse, before any work is done, a file that cannot or must not be written."""
-    sources = [path for path in inputs if path.exists()]
+    sources = [path.expanduser() for path in inputs if path.expanduser().exists()]
     targets = [("--out", path, tuple(FORMATS)) for path in options.out]
     targets += [("--plot", options.plot, PLOTS)] if options.plot else []
     for flag, path, endings in targets:
         if path.suffix.lower() not in endings:
             raise OptionError(f"{flag} {path} must end in one of {listing(endings, 9)}.")
-        if not path.parent.is_dir():
-            raise SynthdidError(f"{flag} {path}: there is no folder {str(path.parent)!r}.")
-        if path.is_dir():
-            raise SynthdidError(f"{flag} {path} is a folder.")
-        if path.exists() and any(map(path.samefile, sources)):
+        file = path.expanduser()
+        if file.exists() and any(map(file.samefile, sources)):
             raise OptionError(f"{flag} {path} would overwrite the input. Choose another name.")
+        check_writable(path)
 
 
 def deliver(report: Report, options: argparse.Namespace) -> None:
@@ -79,8 +78,7 @@ def deliver(report: Report, options: argparse.Namespace) -> None:
     if options.plot and report.figure:
         files[options.plot] = draw(report.figure, options.plot.suffix[1:].lower())
     printed = "" if options.print == "none" else _ended(report.text(options.print))
-    for path, content in files.items():
-        path.write_bytes(content)
+    write_files(files)
     if options.print == "csv" and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     print(printed, end="", flush=True)

@@ -7,11 +7,9 @@ it, and keep the readers of all earlier versions with their test files.
 
 import hashlib
 import json
-import os
 from os import PathLike
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 
@@ -22,32 +20,20 @@ from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import SynthdidError
 from synthdid_py.options import checked
+from synthdid_py.writing import write_files
 
 FORMAT = "synthdid_py plan"
 VERSION = 1
 
 
 def save(plan: Plan, path: str | PathLike) -> None:
-    """Write a plan to a new file beside `path`, then move that into its place."""
+    """Write a plan, with its format's version and a checksum."""
     from synthdid_py import __version__
 
     content = _write(plan)
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     text = json.dumps(header | {"sha256": _checksum(content), "plan": content}, indent=1)
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if target.is_dir() or not target.parent.is_dir():
-        raise SynthdidError(f"Cannot save to {str(path)!r}: name a file in a folder that exists.")
-    draft = target.with_name(f".{uuid4().hex}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8", newline="\n") as file:
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_files({path: f"{text}\n".encode()})
 
 
 @checked

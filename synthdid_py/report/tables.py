@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.errors import SynthdidError, nearest, show
+from synthdid_py.errors import SynthdidError, listing, nearest, show
 from synthdid_py.options import check_choice, check_count, checked, refuse_unused
 from synthdid_py.report import markup, numbers
+from synthdid_py.report.endings import check_ending, table_type
 from synthdid_py.report.markup import Figures, Table
 from synthdid_py.report.view import (
     ATTAINED,
@@ -23,8 +23,7 @@ from synthdid_py.report.view import (
     interval_names,
     on_common_base,
 )
-
-TABLES = {".tex": "tex", ".md": "md", ".html": "html", ".typ": "typst", ".txt": "text"}
+from synthdid_py.writing import write_files
 
 
 class Rendered(str):
@@ -64,9 +63,9 @@ def etable(
     fits : fit, list or dict
         Results of this package, pyfixest or linearmodels. A dict's keys head the columns.
     type : {"md", "text", "tex", "html", "typst", "df"}, optional
-        The format. The default follows the ending of `file_name`, and is otherwise Markdown.
+        The format. The default follows the ending of `file_name`, and is Markdown without one.
     file_name : path, optional
-        Also write the table here, as UTF-8.
+        Also write the table here, as UTF-8. An ending such as .docx or .csv is refused.
     labels : dict, optional
         Names to show for outcomes, coefficients and columns. They are text, never markup.
     digits : int, optional
@@ -76,7 +75,7 @@ def etable(
     event_study : bool
         Show effects by event time instead of coefficients.
     keep : str or list of str, optional
-        The coefficients to show.
+        The coefficients to show, or in an event study the event times.
     caption, label : str, optional
         The caption, and the key to refer to the table by in LaTeX, HTML or Typst.
     notes : str or list of str
@@ -95,8 +94,10 @@ def etable(
     '[-0.444, 0.587]'
     """
     if type is None:
-        type = TABLES.get(Path(file_name or "").suffix, "md")
+        type = table_type(file_name)
     check_choice("type", type, *markup.WRITERS, "df")
+    if file_name is not None and type != "df":
+        check_ending(file_name, type)
     if digits is not None:
         check_count("digits", digits, 0)
     if type in ("text", "md", "df"):
@@ -131,7 +132,7 @@ def etable(
     if type in ("md", "html"):
         rendered.html = markup.to_html(table)
     if file_name is not None:
-        Path(file_name).write_text(rendered, encoding="utf-8")
+        write_files({file_name: rendered.encode()})
     return rendered
 
 
@@ -148,10 +149,23 @@ def _row_order(frames: list[pd.DataFrame], event_study: bool, keep: Any) -> list
     if keep is None:
         return order
     wanted = [keep] if np.ndim(keep) == 0 else list(keep)
+    if event_study:
+        return [_event_time(key, order) for key in wanted]
     for key in wanted:
         if key not in order:
             raise SynthdidError(f"keep names {key!r}, which no fit has. {nearest(key, order)}")
     return wanted
+
+
+def _event_time(key: object, times: list) -> object:
+    """Find an event time that is given as a number or as text."""
+    number = pd.to_numeric(str(key), errors="coerce")
+    if number not in times:
+        raise SynthdidError(
+            f"keep names {key!r}, which no fit has as an event time. "
+            + (f"Choose from: {listing(times, 40)}." if times else "None has an event study.")
+        )
+    return times[times.index(number)]
 
 
 def _cells(
