@@ -97,6 +97,7 @@ def _view(fit: Any) -> FitView:
     if hasattr(fit, "_view"):
         return fit._view()
     if _package(fit) == "pyfixest" and hasattr(fit, "_depvar"):
+        # pyfixest has no public names for the outcome, the sample size or the kind of errors.
         tidy, clustered = fit.tidy(), fit._is_clustered
         return FitView(
             "pyfixest",
@@ -119,13 +120,21 @@ def _view(fit: Any) -> FitView:
             _events(tidy),
             nobs=int(fit.nobs),
             periods=int(fit.time_info["total"]) if hasattr(fit, "time_info") else None,
-            inference=str(getattr(fit, "_cov_type", "")).lower(),
+            inference=_covariance_name(fit).lower(),
             base_period=_omitted(tidy),
         )
     raise SynthdidError(
         f"A {type(fit).__name__} cannot be shown. Pass results of this package, of pyfixest or of "
         "linearmodels."
     )
+
+
+def _covariance_name(fit: Any) -> str:
+    """Name the standard errors of a linearmodels fit."""
+    if hasattr(fit, "cov_type"):
+        return str(fit.cov_type)
+    # Panel results have no public name for it. Their summary prints it, but runs every F test.
+    return str(getattr(fit, "_cov_type", ""))
 
 
 def _events(tidy: pd.DataFrame) -> pd.DataFrame | str:
