@@ -4,6 +4,7 @@ import csv
 import inspect
 import io
 import json
+import shlex
 import subprocess
 import sys
 from collections.abc import Hashable, Iterable, Mapping
@@ -15,7 +16,7 @@ import pytest
 from support import ESTIMATORS, FORMULA, simulate
 
 import synthdid_py as sd
-from synthdid_py.cli.flags import dashed, flags_of
+from synthdid_py.cli.flags import dashed, flags_of, in_flags
 from synthdid_py.cli.main import main
 from synthdid_py.cli.records import to_csv, to_json
 from synthdid_py.estimators import registry
@@ -217,3 +218,23 @@ def test_an_experiment_from_plan_to_estimate(run):
     np.testing.assert_allclose(power["power"], expected["power"])
     saved = strict(run("estimate", "plan.json", "data.csv", "--start", "8", "--print", "json"))
     assert saved["estimates"][0]["estimate"] == plan.estimate(after, start=8).coef().iloc[0]
+
+
+@pytest.mark.parametrize("mark", ["(D)", "[x]", "-x", "n/a", "don't know"])
+def test_the_way_out_in_a_message_works_as_it_is_printed(run, mark):
+    DATA.assign(y=DATA["y"].astype(object).mask(DATA["unit"] == 9, mark)).to_csv("data.csv")
+    way_out = run(*SPT, status=1).partition("read the file with ")[2].removesuffix(".\n")
+    assert "Dropped 8 rows" in run(*SPT, *shlex.split(way_out))
+
+
+def test_messages_and_the_readers_notes_name_options_and_not_keywords(run):
+    message = in_flags("Try window=(-2, 3) or donors=['A', 'B'].", ["--window", "--donors"])
+    assert message == """Try --window "(-2, 3)" or --donors "['A', 'B']"."""
+    DATA.assign(name=["NA", "Ohio"] * (len(DATA) // 2)).to_csv("data.csv")
+    assert "with --missing NA" in strict(run(*SPT, "--print", "json"))["notes"][0]
+
+
+def test_a_data_frame_of_an_r_workspace_is_chosen_by_an_option(run):
+    command = ["twfe", FORMULA, str(Path(__file__).parent / "fixtures" / "two.RData")]
+    assert "--table small" in run(*command, status=1)
+    assert "Choose from: unit, day" in run(*command, "--table", "small", status=1)

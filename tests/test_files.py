@@ -225,7 +225,7 @@ def test_a_stray_quote_that_swallows_rows_is_reported(read):
         (CSV + "Peru,PE,1,20", "a.csv", {}, "Line 6 .* 4 fields"),
         (bytes(range(256)) * 4, "a.csv", {}, "not a Stata, CSV"),
         ("name,y\n北京,1\n".encode("gbk"), "a.csv", {}, "which code page"),
-        (CSV, "a.rds", {}, "not a Stata, CSV"),
+        (CSV, "a.rds", {}, "as an R file"),
         (CSV, "a.dta", {}, "as a Stata file"),
         (b"<stata_dta><header><release>118", "a.dta", {}, "as a Stata file"),
         (CSV, "a.parquet", {}, "as Parquet"),

@@ -4,7 +4,7 @@ import argparse
 import ast
 import inspect
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
@@ -17,6 +17,35 @@ Labels = Callable[[], Mapping[str, object]]  # the data's units, by the way they
 def dashed(name: str) -> str:
     """Spell a keyword as an option."""
     return "--" + name.replace("_", "-")
+
+
+_KEYWORD = re.compile(
+    r"""(?<![\w.-])([a-z_]+)=(
+        '[^']*' | "[^"]*"                     # text
+        | \[[^][()]*\] | \([^][()]*\)         # a list or pair
+        | [\w.-]*\w                           # a number, True, False or None
+        | (?=[,. ])                           # the keyword alone
+    )""",
+    re.VERBOSE,
+)
+
+
+def in_flags(message: str, flags: Collection[str]) -> str:
+    """Write the keywords in a message as options: ``reps=5`` becomes ``--reps 5``."""
+
+    def option(keyword: re.Match) -> str:
+        name, value = keyword.groups()
+        if dashed(name) not in flags:
+            return keyword[0]
+        if value in ("True", "False") and dashed(f"no_{name}") in flags:
+            return dashed(name if value == "True" else f"no_{name}")
+        if value.startswith(("[", "(")):
+            return f'{dashed(name)} "{value}"'
+        if value.startswith("'-"):  # after a space it would pass for another option
+            return f"{dashed(name)}={value}"
+        return (dashed(name) + " " + re.sub(r"^'(\w+)'$", r"\1", value)).strip()
+
+    return _KEYWORD.sub(option, message)
 
 
 @dataclass(frozen=True)

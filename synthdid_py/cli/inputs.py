@@ -1,6 +1,8 @@
 """The arguments that name the data, and reading them."""
 
 import argparse
+import ast
+import contextlib
 from collections.abc import Callable
 from functools import cache
 from inspect import getdoc
@@ -8,8 +10,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from synthdid_py.cli.flags import Labels, flags_of, keywords
+from synthdid_py.cli.flags import Labels, dashed, flags_of, in_flags, keywords
 from synthdid_py.data.columns import as_labels, distinct
+from synthdid_py.data.files.formats import READABLE
 from synthdid_py.data.files.read import read
 from synthdid_py.data.formula.parse import FORM
 from synthdid_py.errors import show
@@ -32,7 +35,7 @@ def add_formula(parser: argparse.ArgumentParser, form: str = FORM) -> None:
 
 def add_data(parser: argparse.ArgumentParser) -> None:
     """Add the data file, and the options of `read`."""
-    parser.add_argument("data", type=Path, help="A Stata, CSV, TSV, Excel or Parquet file.")
+    parser.add_argument("data", type=Path, help=f"The data: {READABLE}.")
     group = parser.add_argument_group("reading the data")
     for flag in READING.values():
         flag.add_to(group)
@@ -40,7 +43,22 @@ def add_data(parser: argparse.ArgumentParser) -> None:
 
 def read_data(options: argparse.Namespace) -> pd.DataFrame:
     """Open the data file."""
-    return read(options.data, **keywords(READING, vars(options)))
+    given = dict(vars(options))
+    marks = [mark for word in given.pop("missing", ()) for mark in _missing_marks(word)]
+    data = read(options.data, missing=marks, **keywords(READING, given))
+    flags = [dashed(name) for name in READING]
+    data.attrs["notes"] = [in_flags(note, flags) for note in data.attrs["notes"]]
+    return data
+
+
+def _missing_marks(word: str) -> list:
+    """Read one word of --missing. Statistical offices write (D) or [x], which are no lists."""
+    with contextlib.suppress(ValueError, SyntaxError, TypeError):
+        if word.startswith(("[", "(")) and isinstance(
+            marks := ast.literal_eval(word), list | tuple
+        ):
+            return list(marks)
+    return [word, *word.split(",")]
 
 
 def unit_labels(options: argparse.Namespace, data: pd.DataFrame) -> Labels:

@@ -3,7 +3,6 @@
 import argparse
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Collection, Sequence
@@ -13,7 +12,7 @@ from typing import Any, NoReturn
 import synthdid_py as sd
 from synthdid_py.cli import experiments, fits, output
 from synthdid_py.cli.demo import demo
-from synthdid_py.cli.flags import dashed
+from synthdid_py.cli.flags import in_flags
 from synthdid_py.errors import OptionError, nearest
 
 _EXAMPLE = 'synthdid spt "y ~ treat | unit + time" data.dta --cluster state --out table.tex'
@@ -58,20 +57,6 @@ def _run(options: argparse.Namespace, unknown: list[str], flags: Collection[str]
     output.deliver(options.run(options), options)
 
 
-def _in_flags(message: str, flags: Collection[str]) -> str:
-    """Write the keywords in a message as options: ``reps=5`` becomes ``--reps 5``."""
-
-    def option(found: re.Match) -> str:
-        name, value = found.groups()
-        if dashed(name) not in flags:
-            return found[0]
-        if value in ("True", "False") and dashed(f"no_{name}") in flags:
-            return dashed(name if value == "True" else f"no_{name}")
-        return (dashed(name) + " " + re.sub(r"^'(\w+)'$", r"\1", value)).strip()
-
-    return re.sub(r"(?<![\w.-])([a-z_]+)=('[^']*'|[\w.-]*\w|(?=[,. ]))", option, message)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0, or 1 for bad data or files, or 2 for bad options."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -79,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     flags: list[str] = []
 
     def tell(kind: str, message: object) -> None:
-        print(f"{kind}: {_in_flags(str(message), flags)}", file=sys.stderr)
+        print(f"{kind}: {in_flags(str(message), flags)}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():

@@ -1,6 +1,6 @@
 """Read text as numbers, whichever decimal mark and thousands separator it uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,10 @@ import pyarrow.compute as pc
 from synthdid_py.arrays import Bools, Floats
 
 BLANKS = ("", ".", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"))  # Stata's
-MISSING = (*BLANKS, "na", "nan", "<na>", "#n/a", "null", "..")  # in lower case
+MISSING = (*BLANKS, "na", "nan", "<na>", "#n/a", "null", "..", ":")  # in lower case
+# Eurostat writes : for missing, and flags after a value or the colon: 12.5 p, 3 be, : c, : @C.
+FLAG = r"\(?(?:[bcdefimnprsuvz]{1,4}(?:@[A-Z])?|@[A-Z])\)?"
+_FLAGGED = rf"^(?P<value>:|[-\d., ]*\d ) *(?P<flag>{FLAG})$"
 _SHAPE = r"(?i)^[+-]?((({0})({1}\d*)?|{1}\d+)(e[+-]?\d+)?|inf|infinity)$"
 _GROUPED = r"\d+|[1-9]\d{0,2}(( \d{3})+|('\d{3})+|%s)"
 _PATTERNS = {
@@ -25,12 +28,13 @@ class Numerals:
     """A column's numbers under each decimal mark that suits it best.
 
     `odd` marks the values that are neither numbers nor missing, and `plain` says that Python reads
-    the others in the same way.
+    the others in the same way. `flags` lists Eurostat's flags that stood after numbers.
     """
 
     readings: dict[str, Floats]
     odd: Bools
     plain: bool = False
+    flags: tuple[str, ...] = ()
 
     @property
     def numbers(self) -> Floats:
@@ -76,8 +80,32 @@ def without(text: pa.Array, rows: Bools) -> pa.Array:
     return pc.if_else(rows, None, text) if rows.any() else text
 
 
+def has_colons(text: pa.Array) -> bool:
+    """Say whether some value is Eurostat's mark for missing, with or without a flag."""
+    candidates = text.filter(pc.starts_with(text, ":"))
+    return bool(matches(candidates, rf"^: *({FLAG})?$").any())
+
+
+def without_flags(text: pa.Array) -> tuple[pa.Array, tuple[str, ...]]:
+    """Remove Eurostat's flags, and list those that stood after numbers."""
+    flagged = text.filter(matches(text, _FLAGGED) & matches(text, r"\d"))
+    flags = pc.replace_substring_regex(flagged, _FLAGGED, r"\2").unique().to_pylist()
+    bare = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, _FLAGGED, r"\1"))
+    return bare, tuple(sorted(flags))
+
+
 def read_numerals(text: pa.Array, stored: Floats | None = None) -> Numerals:
-    """Read trimmed text. Where `stored` is not NaN, the value was a number already."""
+    """Read trimmed text. Where `stored` is not NaN, the value was a number already.
+
+    Only a colon in the column shows that the b of '3 b' is a flag, and not billions.
+    """
+    if not has_colons(text):
+        return _read_bare(text, stored)
+    bare, flags = without_flags(text)
+    return replace(_read_bare(bare, stored), flags=flags)
+
+
+def _read_bare(text: pa.Array, stored: Floats | None) -> Numerals:
     known = np.full(len(text), np.nan) if stored is None else stored
     text = without(text, among(text, MISSING) | ~np.isnan(known))
     present = as_bools(text.is_valid())

@@ -37,21 +37,7 @@ def read_workbook(
     note: Callable[[str], None],
 ) -> Grid:
     """Read one sheet of an Excel or OpenDocument workbook."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise SynthdidError(
-                f"{name} has no sheet {sheet!r}. {nearest(sheet, book.sheet_names)}"
-            )
-        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        sheets = {
-            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in (shown if sheet is None else [sheet])
-        }
-    except CalamineError as error:
-        raise SynthdidError(f"{name} cannot be read as a workbook: {error}") from error
+    sheets = _read_sheets(content, name, sheet)
     rows = sheets[_choose(sheets, name, note)]
     head = [list(map(_text, row)) for row in rows[: HEAD + (header_row or 0)]]
     header = find_header(head, name, header_row, note)
@@ -64,6 +50,35 @@ def read_workbook(
     return trim(grid, note)
 
 
+def _read_sheets(content: bytes, name: str, sheet: str | None) -> dict[str, list[list]]:
+    """Return the cells of the sheet that was asked for, or else of every visible one."""
+    import python_calamine as calamine
+
+    locked = SynthdidError(
+        f"{name} is a workbook that is locked with a password. Save a copy without the password."
+    )
+    if content.startswith(b"\xd0\xcf") and "EncryptedPackage".encode("utf-16-le") in content:
+        raise locked
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        # Other sheets hold a chart, a dialog or macros, and have no cells.
+        grids = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        titles = [s.name for s in grids]
+        if sheet is not None and sheet not in titles:
+            raise SynthdidError(
+                f"{name} has no sheet {sheet!r} with cells. {nearest(sheet, titles)}"
+            )
+        shown = [s.name for s in grids if s.visible == calamine.SheetVisibleEnum.Visible]
+        return {
+            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            for title in ((shown or titles) if sheet is None else [sheet])
+        }
+    except calamine.CalamineError as error:
+        if "password" in str(error).lower():
+            raise locked from error
+        raise SynthdidError(f"{name} cannot be read as a workbook: {error}") from error
+
+
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
@@ -73,6 +88,8 @@ def _text(cell: object) -> str:
 
 def _choose(sheets: dict[str, list[list]], name: str, note: Callable[[str], None]) -> str:
     """Return the only sheet with several rows of several numbers."""
+    if not sheets:
+        raise SynthdidError(f"{name} has no sheet with cells.")
     if len(sheets) == 1:
         return next(iter(sheets))
     tables = [
@@ -84,7 +101,7 @@ def _choose(sheets: dict[str, list[list]], name: str, note: Callable[[str], None
         titles = tables or list(sheets)
         raise SynthdidError(
             f"The data in {name} could be on any of the sheets {listing(map(repr, titles), 12)}. "
-            f"Read the file with, say, sheet={next(iter(titles), '')!r}."
+            f"Read the file with, say, sheet={titles[0]!r}."
         )
     if any(rows for title, rows in sheets.items() if title != tables[0]):
         note(f"Read the sheet {tables[0]!r}, the only one with a table of numbers.")

@@ -20,13 +20,16 @@ from synthdid_py.data.numerals import (
     among,
     as_bools,
     as_text,
+    has_colons,
     matches,
     read_numerals,
     without,
+    without_flags,
 )
 from synthdid_py.errors import listing
 
 _DAY = r"(?i)^([a-z]+,? )?(\d+[-/. ]\d+[-/. ]\d+|\d+\w*\W*[a-z]{3,}\W*\d+|[a-z]{3,}\W+\d+\w*\W+\d+)"
+_EUROSTAT_CORNERS = ("\\time_period", "\\time", "\\geo")  # its first name is unit,geo\TIME_PERIOD
 _NOTES = {
     ",": "Numbers in {} were read with a decimal comma.",
     ".": "Numbers in {} could be read in two ways, and took the decimal point of other columns.",
@@ -63,6 +66,10 @@ class _Column:
 
 def typed_frame(grid: Grid, given: Conventions, note: Callable[[str], None]) -> pd.DataFrame:
     """Turn cells into a frame. Columns that prove a convention settle those that do not."""
+    if any(name.lower().endswith(_EUROSTAT_CORNERS) for name in grid.names):
+        grid, given = _unflagged(grid, given, note), replace(given, decimal=given.decimal or ".")
+    elif any(map(has_colons, grid.columns)):
+        grid = _unflagged(grid, given, note)
     columns = [
         _examine(name, text, stored, given)
         for name, text, stored in zip(grid.names, grid.columns, grid.stored, strict=True)
@@ -82,6 +89,25 @@ def typed_frame(grid: Grid, given: Conventions, note: Callable[[str], None]) -> 
     return pd.DataFrame(dict(enumerate(values))).set_axis(grid.names, axis=1)
 
 
+def _unflagged(grid: Grid, given: Conventions, note: Callable[[str], None]) -> Grid:
+    """Remove Eurostat's flags from the columns that hold numbers but for them."""
+    columns, flagged, flags = [], [], set[str]()
+    for name, text in zip(grid.names, grid.columns, strict=True):
+        bare, found = without_flags(_blanked(text, given))
+        is_numeric = not read_numerals(_blanked(bare, given)).odd.any()
+        columns.append(bare if is_numeric else text)
+        if is_numeric and found:
+            flagged.append(name)
+            flags.update(found)
+    if flagged:
+        breaks = " A b marks a break in the series." if "b" in "".join(flags) else ""
+        note(
+            f"Numbers in {listing(map(repr, flagged))} were read without Eurostat's flags "
+            f"({listing(sorted(flags), 12)}).{breaks}"
+        )
+    return replace(grid, columns=columns)
+
+
 def tidy_frame(
     frame: pd.DataFrame, given: Conventions, note: Callable[[str], None]
 ) -> pd.DataFrame:
@@ -92,6 +118,10 @@ def tidy_frame(
         values = frame.iloc[:, j]
         if values.dtype.kind in "iuf" and len(codes):
             frame.isetitem(j, values.mask(values.isin(codes)))
+        elif isinstance(values.dtype, pd.CategoricalDtype):
+            gaps = [level for level in values.cat.categories if level in given.missing]
+            if gaps:
+                frame.isetitem(j, values.cat.remove_categories(gaps))
         elif infer_dtype(values) == "string":
             text = _blanked(as_text(values), given)
             column = _Column(name, text, None, {})

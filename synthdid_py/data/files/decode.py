@@ -1,9 +1,10 @@
-"""Turn the bytes of a text file into text."""
+"""Turn the bytes of a text file, or the strings of a binary one, into text."""
 
 import codecs
 import re
 from collections.abc import Callable
 
+from synthdid_py.data.files.formats import READABLE
 from synthdid_py.errors import OptionError, SynthdidError
 
 _MARKS = {
@@ -22,15 +23,14 @@ def decode(content: bytes, name: str, encoding: str | None, note: Callable[[str]
     """Decode a file, and end all of its lines with a line feed."""
     encoding = encoding or _declared(content)
     if encoding is None and len(re.findall(b"[\1-\10\16-\31]", content[:2000])) > 20:
-        raise SynthdidError(f"{name} is not a Stata, CSV, TSV, Excel or Parquet file.")
-    try:
-        text = content.decode(encoding or "utf-8")
-    except (LookupError, TypeError):
-        raise OptionError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise SynthdidError(f"{name} is not written in {encoding}: {error}.") from None
-        text = _guess(content, name, note)
+        raise SynthdidError(f"{name} is not {READABLE}.")
+    if encoding is not None:
+        text = _decode_as(content, encoding, name)
+    else:
+        try:
+            text = content.decode("utf-8")
+        except UnicodeError:
+            text = _guess(content, name, note)
     text = text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
@@ -48,26 +48,95 @@ def _declared(content: bytes) -> str | None:
 
 
 def _guess(content: bytes, name: str, note: Callable[[str], None]) -> str:
-    """Read a legacy code page, or UTF-8 into which one was pasted."""
+    """Read a text file that is not UTF-8, or refuse if its code page is unclear."""
     text = content.decode("utf-8", "surrogateescape")
-    words = dict.fromkeys(re.findall("[^,;\t\r\n]*[^\0-\x7f][^,;\t\r\n]*", _around(text)))
-    encoding = _code_page(" ".join(words), name)
+    code_page = _code_page(_sample(text))
+    if code_page is None:
+        raise SynthdidError(
+            f"{name} is not UTF-8, and {_bytes(_sample(text))[:20]!r} does not show which code "
+            "page it is in. Save it as UTF-8, or read the file with, say, encoding='cp1251', "
+            "'gbk' or 'cp932'."
+        )
+    note(_guess_note(text, code_page))
+    return _repair(text, code_page)
 
-    def repair(part: str) -> str:
-        if encoding != "cp1252":
-            return part.encode("utf-8", "surrogateescape").decode(encoding, "backslashreplace")
-        return _UNDECODED.sub(lambda m: _western(ord(m[0]) - 0xDC00), part)
 
-    example = repair(next(word for word in words if _UNDECODED.search(word))).strip('" ')
-    note(
-        f"The file is not all UTF-8, and was read as {encoding}, which gives {example[:40]!r}. "
-        "If that is garbled, give the encoding."
+def check_encoding(encoding: str) -> None:
+    """Refuse a name that is no encoding of text."""
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise OptionError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
+
+
+def decode_pieces(
+    pieces: list[bytes], name: str, encoding: str | None, note: Callable[[str], None], unicode: bool
+) -> list[str]:
+    """Decode the strings of a binary file. If `unicode`, those that are valid UTF-8 are so read."""
+    valid = [_is_utf8(piece) for piece in pieces]
+    code_page = encoding
+    if encoding is None and not all(valid):
+        text = b"\n".join(pieces).decode("utf-8", "surrogateescape")
+        # Unclear labels must not keep anybody from the numbers, so this is never refused.
+        code_page = _code_page(_sample(text)) or "cp1252"
+        note(_guess_note(text, code_page))
+
+    def reading(piece: bytes, is_valid: bool) -> str:
+        if code_page is None or (unicode and is_valid):
+            return piece.decode("utf-8")
+        if encoding is not None:
+            return _decode_as(piece, encoding, name)
+        return _repair(piece.decode("utf-8", "surrogateescape"), code_page)
+
+    return [reading(piece, is_valid) for piece, is_valid in zip(pieces, valid, strict=True)]
+
+
+def _is_utf8(content: bytes) -> bool:
+    try:
+        content.decode("utf-8")
+    except UnicodeError:
+        return False
+    return True
+
+
+def _decode_as(content: bytes, encoding: str, name: str) -> str:
+    try:
+        return content.decode(encoding)
+    except UnicodeError as error:
+        raise SynthdidError(f"{name} is not written in {encoding}: {error}.") from None
+
+
+def _bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def _words(text: str) -> list[str]:
+    """Return the distinct fields that are not ASCII, from near the first undecoded byte."""
+    return list(dict.fromkeys(re.findall("[^,;\t\r\n]*[^\0-\x7f][^,;\t\r\n]*", _around(text))))
+
+
+def _sample(text: str) -> str:
+    return " ".join(_words(text))
+
+
+def _repair(text: str, code_page: str) -> str:
+    """Read a legacy code page, or UTF-8 into which the Western one was pasted."""
+    if code_page != "cp1252":
+        return _bytes(text).decode(code_page, "backslashreplace")
+    return _UNDECODED.sub(lambda byte: _western(ord(byte[0]) - 0xDC00), text)
+
+
+def _guess_note(text: str, code_page: str) -> str:
+    word = next(word for word in _words(text) if _UNDECODED.search(word))
+    example = _repair(word, code_page).strip('" ')
+    return (
+        f"The file is not all UTF-8, and was read as {code_page}, which gives {example[:40]!r}. "
+        "If that is garbled, read the file with its encoding, as in encoding='cp1250'."
     )
-    return repair(text)
 
 
-def _code_page(sample: str, name: str) -> str:
-    """Choose the code page of some words, or refuse if they are too few to tell."""
+def _code_page(sample: str) -> str | None:
+    """Choose the code page of some words, or return None if they are too few to tell."""
     from charset_normalizer import from_bytes
 
     wide, stray = len(re.findall("[^\0-\x7f]", sample)), _UNDECODED.findall(sample)
@@ -76,14 +145,8 @@ def _code_page(sample: str, name: str) -> str:
     rare = sum(ord(byte) - 0xDC00 in _RARE for byte in stray)  # in Western text
     if 2 * len(stray) <= wide or (2 * in_runs <= wide and 5 * rare <= len(stray)):
         return "cp1252"
-    raw = sample.encode("utf-8", "surrogateescape")
-    best = from_bytes(raw, cp_isolation=_CODE_PAGES).best() if wide >= 24 else None
-    if best is None:
-        raise SynthdidError(
-            f"{name} is not UTF-8, and {raw[:20]!r} does not show which code page it is in. Save "
-            "it as UTF-8, or read the file with, say, encoding='cp1251', 'gbk' or 'cp932'."
-        )
-    return best.encoding
+    best = from_bytes(_bytes(sample), cp_isolation=_CODE_PAGES).best() if wide >= 24 else None
+    return None if best is None else best.encoding
 
 
 def _around(text: str) -> str:

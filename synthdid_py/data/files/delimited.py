@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from synthdid_py.data.files.decode import decode
+from synthdid_py.data.files.formats import check_delimited
 from synthdid_py.data.files.grid import HEAD, Grid, clean_name, find_header, trim
 from synthdid_py.errors import OptionError, SynthdidError, count, warn
 
@@ -30,6 +31,7 @@ def read_delimited(
     if sep is not None and not (isinstance(sep, str) and re.fullmatch(r"[\t !#-~]", sep)):
         raise OptionError(f"sep={sep!r} must be one character, such as ';', or 'tab'.")
     text = decode(content, name, encoding, note)
+    check_delimited(text, name)
     if declared := re.match(r'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):  # a hint to Excel
         sep, text = sep or declared[1], text[declared.end() :]
     sep = sep or _sniff(text, name)
@@ -78,8 +80,8 @@ def _sniff(text: str, name: str) -> str:
     best = max(_SEPARATORS, key=agreeing)
     if not agreeing(best):
         raise SynthdidError(
-            f"{name} has no commas, semicolons or tabs between its fields. Give the separator, "
-            "as in sep=' '."
+            f"{name} has no commas, semicolons or tabs between its fields. Read the file with its "
+            "separator, as in sep=' '."
         )
     return best
 
@@ -120,7 +122,7 @@ def _split(body: str, sep: str, names: list[str], name: str, offset: int) -> lis
                     f"Line {line + offset} of {name} has {count(len(row), 'field')}, but line "
                     f"{offset} names {count(named, 'column')}: {sep.join(row)[:80]!r}. Repair the "
                     f"line, with quotes around values that hold {sep!r}. If the layout was "
-                    "misjudged, give the separator or the header row."
+                    "misjudged, read the file with sep= or header_row=."
                 )
             row = (row + [""] * width)[:width]
         rows.append(row)

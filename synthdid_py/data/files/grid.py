@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from synthdid_py.arrays import Bools, Floats
-from synthdid_py.data.numerals import MISSING, as_bools
+from synthdid_py.data.numerals import FLAG, MISSING, as_bools
 from synthdid_py.errors import SynthdidError, count
 
 HEAD = 200  # rows that decide the layout
-_NUMBER = re.compile(r"[-+\N{MINUS SIGN}(]?[.,]?\d[\d\s.,:/'eE+)-]*")
+_NUMBER = re.compile(r"[-+\N{MINUS SIGN}(]?[.,]?\d[\d\s.,:/'eE+)-]*" + f"( {FLAG})?")
 _TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?")
 
 
@@ -109,7 +109,7 @@ def _drop_units(grid: Grid, keep: Bools, note: Callable[[str], None]) -> None:
         for cell, *column in zip(first, *others, strict=True)
         if count_numbers(column) > len(column) / 2
     ]
-    words = [cell for cell in above if cell.lower() not in MISSING]
+    words = [cell for cell in above if cell.lower() not in MISSING and not cell.startswith(":")]
     if len(above) > 1 and words and not count_numbers(first):
         keep[rows[0]] = False
         note(f"Skipped the row below the column names, which has no numbers: {_start(first)}.")

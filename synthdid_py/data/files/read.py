@@ -1,11 +1,5 @@
 """The public function `read`."""
 
-import bz2
-import gzip
-import io
-import lzma
-import zipfile
-import zlib
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -15,21 +9,26 @@ import pandas as pd
 from synthdid_py.data.dates import ORDERS
 from synthdid_py.data.files.binary import read_parquet, read_workbook
 from synthdid_py.data.files.convert import Conventions, tidy_frame, typed_frame
+from synthdid_py.data.files.decode import check_encoding
 from synthdid_py.data.files.delimited import read_delimited
+from synthdid_py.data.files.formats import format_of
+from synthdid_py.data.files.r import read_r
+from synthdid_py.data.files.spss_sas import read_spss_or_sas
 from synthdid_py.data.files.stata import read_stata
-from synthdid_py.errors import OptionError, SynthdidError, nearest
+from synthdid_py.data.files.unpack import open_file
+from synthdid_py.errors import OptionError, SynthdidError
 from synthdid_py.options import check_choice, check_count, checked, refuse_unused
 
-_UNPACK = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress}
-_SIGNATURES = {
-    b"<stata_dta>": "Stata",
-    b"PAR1": "Parquet",
-    b"PK\3\4": "Excel",
-    b"\xd0\xcf\x11": "Excel",
+_OPTIONS = {  # those that only some formats have
+    "text": ("header_row", "sep", "encoding"),
+    "Excel": ("header_row", "sheet"),
+    "Parquet": (),
+    "Stata": ("encoding",),
+    "R": ("encoding", "table"),
+    "SPSS": ("encoding",),
+    "SAS": ("encoding",),
+    "SAS transport": ("encoding", "table"),
 }
-_DAMAGE = (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_ENDINGS = {".dta": "Stata", ".parquet": "Parquet"}
-_FOREIGN = (".rds", ".rda", ".rdata", ".sav", ".sas7bdat", ".pkl", ".feather", ".json", ".pdf")
 
 
 @checked
@@ -37,6 +36,7 @@ def read(
     path: str | PathLike,
     *,
     sheet: str | None = None,
+    table: str | None = None,
     header_row: int | None = None,
     sep: str | None = None,
     encoding: str | None = None,
@@ -44,7 +44,7 @@ def read(
     date_order: str | None = None,
     missing: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
-    r"""Open a Stata, CSV, TSV, Excel or Parquet file.
+    r"""Open a Stata, CSV, TSV, Excel, Parquet, R, SPSS or SAS file.
 
     The options are for what the file leaves open. A column that can be read in two ways stays
     text, and gives an error only if an estimator needs it.
@@ -52,15 +52,20 @@ def read(
     Parameters
     ----------
     path : str or path
-        The file, which may be compressed (.gz, .bz2, .xz, .zip), or a folder of Parquet files.
+        The file, which may be compressed or alone in a zip or tar archive, or a folder of Parquet
+        files. R, SPSS and SAS files need the extra ``formats``.
     sheet : str, optional
         The name of the worksheet. Default: the only one that holds a table of numbers.
+    table : str, optional
+        The name of the data frame in an R file, or of the data set in a SAS transport file.
+        Default: the only one.
     header_row : int, optional
         The row with the column names, counted from 1. Default: the first below any titles.
     sep : str, optional
         The character between fields. Default: a comma, semicolon, tab or bar, whichever fits.
     encoding : str, optional
-        The encoding of a text file, such as "cp1251". Default: Unicode, or else a noted guess.
+        The encoding of the file's text, such as "cp1251". Default: the one that the file declares,
+        Unicode, or else a noted guess.
     decimal : {".", ","}, optional
         The decimal mark, for numbers such as 1,234 that no other value settles.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -71,7 +76,7 @@ def read(
     Returns
     -------
     DataFrame
-        Its ``attrs["notes"]`` says what was assumed or skipped. From a Stata file,
+        Its ``attrs["notes"]`` says what was assumed or skipped. From Stata, R, SPSS and SAS,
         ``attrs["variable_labels"]`` and ``attrs["value_labels"]`` hold the labels by column.
 
     Examples
@@ -93,29 +98,42 @@ def read(
         raise SynthdidError(f"read() takes the path of a file, not a {type(path).__name__}.")
     if header_row is not None:
         check_count("header_row", header_row)
+    if encoding is not None:
+        check_encoding(encoding)
     conventions = _conventions(decimal, date_order, missing)
-    file = Path(path).expanduser()
-    kind, content = ("Parquet", file) if file.is_dir() else _open(file)
-    if kind != "text":
-        refuse_unused(f"on this {kind} file", sep=sep, encoding=encoding)
-    if kind != "Excel":
-        refuse_unused(f"on this {kind} file", sheet=sheet)
-
     notes: list[str] = []
-    name, note = repr(str(path)), notes.append
-    if isinstance(content, Path) or kind in ("Stata", "Parquet"):
-        refuse_unused(f"on this {kind} file", header_row=header_row)
-        if isinstance(content, bytes) and kind == "Stata":
-            frame = tidy_frame(read_stata(content, name, note), conventions, note)
-        else:
-            frame = tidy_frame(read_parquet(content, name), conventions, note)
-    elif kind == "Excel":
-        frame = typed_frame(
-            read_workbook(content, name, sheet, header_row, note), conventions, note
-        )
+    file, name, note = Path(path).expanduser(), repr(str(path)), notes.append
+    if file.is_dir():
+        kind, content = "Parquet", b""
     else:
+        content, ending = open_file(file)
+        kind = format_of(content, ending, name)
+    given = {
+        "sheet": sheet,
+        "table": table,
+        "header_row": header_row,
+        "sep": sep,
+        "encoding": encoding,
+    }
+    unused = {option: value for option, value in given.items() if option not in _OPTIONS[kind]}
+    refuse_unused(f"on this {kind} file", **unused)
+
+    if kind == "text":
         grid = read_delimited(content, name, sep, encoding, header_row, note)
         frame = typed_frame(grid, conventions, note)
+    elif kind == "Excel":
+        grid = read_workbook(content, name, sheet, header_row, note)
+        frame = typed_frame(grid, conventions, note)
+    else:
+        if kind == "Parquet":
+            frame = read_parquet(content or file, name)
+        elif kind == "Stata":
+            frame = read_stata(content, name, encoding, note)
+        elif kind == "R":
+            frame = read_r(content, name, encoding, table, note)
+        else:
+            frame = read_spss_or_sas(content, kind, name, encoding, table, note)
+        frame = tidy_frame(frame, conventions, note)
     if frame.empty:
         raise SynthdidError(f"{name} has no rows of data.")
     frame.attrs["notes"] = notes
@@ -133,36 +151,3 @@ def _conventions(decimal: str | None, date_order: str | None, missing: object) -
     if not all(isinstance(mark, str | int | float) for mark in marks):
         raise OptionError(f"missing={missing!r} must be a value, such as 'n/a', or a list of them.")
     return Conventions(decimal, date_order, tuple(str(mark).strip() for mark in marks))
-
-
-def _open(file: Path) -> tuple[str, bytes]:
-    """Return a file's kind and its unpacked bytes. The content counts for more than the ending."""
-    name = repr(str(file))
-    if not file.exists():
-        others = [p.name for p in file.parent.glob(f"*{file.suffix}")] if file.suffix else []
-        hint = nearest(file.name, others) if others else f"The working folder is {Path.cwd()}."
-        raise SynthdidError(f"There is no file {name}. {hint}")
-    try:
-        content, ending = file.read_bytes(), file.suffix.lower()
-        if ending in _UNPACK:
-            content, ending = _UNPACK[ending](content), Path(file.stem).suffix.lower()
-        elif ending == ".zip":
-            content, ending = _unzip(content)
-    except (OSError, EOFError, ValueError, RuntimeError, *_DAMAGE) as error:
-        raise SynthdidError(f"{name} cannot be opened: {error}") from error
-    if not content:
-        raise SynthdidError(f"{name} is empty.")
-    if ending in _FOREIGN:
-        raise SynthdidError(
-            f"{name} is not a Stata, CSV, TSV, Excel or Parquet file. Save it as one of those."
-        )
-    signed = (kind for start, kind in _SIGNATURES.items() if content.startswith(start))
-    return next(signed, _ENDINGS.get(ending, "text")), content
-
-
-def _unzip(content: bytes) -> tuple[bytes, str]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if len(names) != 1:
-            raise SynthdidError(f"it holds {len(names)} files. Unpack the one with the data.")
-        return archive.read(names[0]), Path(names[0]).suffix.lower()
