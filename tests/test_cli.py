@@ -26,9 +26,13 @@ SPT = ["spt", FORMULA, "data.csv", "--inference", "none"]
 COMPARE = ["compare", FORMULA, "data.csv", "--methods"]
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run(capsys):
     DATA.to_csv("data.csv", index=False)
 
     def command(*arguments, status=0):
