@@ -159,7 +159,9 @@ def test_projected_covariates_come_from_the_donors(shape):
     donors = data[data["first"].isna()]
     dummies = pd.get_dummies(donors[["unit", "time"]].astype(str), dtype=float)
     root = np.sqrt(donors[["w"]].to_numpy())
-    slope = np.linalg.lstsq(np.c_[donors["x"], dummies] * root, donors[["y"]] * root)[0][0, 0]
+    slope = np.linalg.lstsq(np.c_[donors["x"], dummies] * root, donors[["y"]] * root, rcond=None)[
+        0
+    ][0, 0]
     options = {"cluster": "state", "weights": "w", "inference": "none"}
     by_hand = sd.sdid(FORMULA, data.assign(y=data["y"] - slope * data["x"]), **options)
     assert_same(sd.sdid(WITH_X, data, **options), by_hand)

@@ -91,8 +91,8 @@ def test_too_few_placebos_show_the_highest_level_that_they_allow():
 
 def test_each_row_gets_its_own_level():
     table = sd.spt(FORMULA, simulate("aggregate", starts=(6, 8), donors=6)).event_study()
-    assert np.isfinite(table.loc[0, SET]).all() and np.isnan(table.loc[0, "Highest level"])
-    assert np.isinf(table.loc[2, SET]).all() and table.loc[2, "Highest level"] == pytest.approx(
+    assert np.isfinite(table[SET].loc[0]).all() and np.isnan(table.loc[0, "Highest level"])
+    assert np.isinf(table[SET].loc[2]).all() and table.loc[2, "Highest level"] == pytest.approx(
         6 / 7
     )
 

@@ -55,8 +55,9 @@ def simplex_least_squares(
 
     Examples
     --------
-    >>> simplex_least_squares([[0.0, 0.0], [4.0, 0.0]], [1.0, 2.0])
-    Solution(weights=array([0.75, 0.25]), value=np.float64(4.0))
+    >>> weights, value = simplex_least_squares([[0.0, 0.0], [4.0, 0.0]], [1.0, 2.0])
+    >>> print(weights, value)
+    [0.75 0.25] 4.0
     """
     from synthdid_py.solvers import kernel
 
