@@ -192,8 +192,9 @@ def test_eurostat_tables(read):
     (note,) = frame.attrs["notes"]
     assert "flags (bep, e, p)" in note and "break" in note
 
-    frame = read("geo,a,b\nAT,1.5 p,2 p\nBE,:,3\nBG,2,4\nCY,3,5\n")
-    assert [values(frame[name]) for name in "ab"] == [[1.5, None, 2, 3], [2, 3, 4, 5]]
+    frame = read("area,y,2020\n12,1.5 p,2 p\n12 b,:,3\n13,2,4\n14,3,5\n")
+    assert list(frame["area"]) == ["12", "12 b", "13", "14"]
+    assert [values(frame[name]) for name in ("y", "2020")] == [[1.5, None, 2, 3], [2, 3, 4, 5]]
     assert list(read("firm,sales\nA,3 b\nB,500 m\nC,7\n")["sales"]) == ["3 b", "500 m", "7"]
 
 

@@ -67,7 +67,8 @@ class _Column:
 def typed_frame(grid: Grid, given: Conventions, note: Callable[[str], None]) -> pd.DataFrame:
     """Turn cells into a frame. Columns that prove a convention settle those that do not."""
     if any(name.lower().endswith(_EUROSTAT_CORNERS) for name in grid.names):
-        grid, given = _unflagged(grid, given, note), replace(given, decimal=given.decimal or ".")
+        given = replace(given, decimal=given.decimal or ".")
+        grid = _unflagged(grid, given, note)
     elif any(map(has_colons, grid.columns)):
         grid = _unflagged(grid, given, note)
     columns = [
@@ -90,9 +91,15 @@ def typed_frame(grid: Grid, given: Conventions, note: Callable[[str], None]) -> 
 
 
 def _unflagged(grid: Grid, given: Conventions, note: Callable[[str], None]) -> Grid:
-    """Remove Eurostat's flags from the columns that hold numbers but for them."""
+    """Remove Eurostat's flags from columns of numbers that have a colon or are named by a period.
+
+    In other columns, '12 b' may well be the name of another unit than '12'.
+    """
     columns, flagged, flags = [], [], set[str]()
     for name, text in zip(grid.names, grid.columns, strict=True):
+        if not (name[:4].isdigit() or has_colons(text)):
+            columns.append(text)
+            continue
         bare, found = without_flags(_blanked(text, given))
         is_numeric = not read_numerals(_blanked(bare, given)).odd.any()
         columns.append(bare if is_numeric else text)
