@@ -82,6 +82,7 @@ def as_numbers(column: pd.Series, name: str, note: Callable[[str], None]) -> Flo
         blank = values[np.isnan(found.numbers)]
         details = ["a decimal comma"] if found.decimal == "," else []
         details += [f"{_quoted(blank)} as missing"] if len(blank) else []
+        details += [f"Eurostat's flags {listing(found.flags)} left out"] if found.flags else []
         how = f", with {' and '.join(details)}" if details else ""
         note(f"{name!r} is stored as text and was read as numbers{how}.")
     return np.append(found.numbers, np.nan)[codes]

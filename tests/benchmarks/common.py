@@ -1,6 +1,7 @@
 """What the benchmark scripts share."""
 
 import os
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -18,6 +19,13 @@ def cps_means():
         print("No reference data: using the artificial calibration.", file=sys.stderr)
         return None
     return pd.read_csv(path, sep=";").pivot(index="state", columns="year", values="log_wage")
+
+
+def unpack(commit, folder):
+    """Put the project as it was at a commit into a folder, and return that."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=TESTS.parent)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
 
 
 def best_time(work, repeats=3):

@@ -12,7 +12,7 @@ import time
 import numpy as np
 import osqp
 import pandas as pd
-from common import REFERENCE, TESTS, best_time
+from common import REFERENCE, TESTS, best_time, unpack
 from scipy import sparse
 
 import synthdid_py as sd
@@ -108,8 +108,7 @@ def beside_release(commit):
         "3,000 donors with se=": (many_donors(3000, 1), {"se": "se"}),
     }
     with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=TESTS.parent)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        unpack(commit, release)
         for name, case in cases.items():
             now, then = (time_in(folder, *case) for folder in (TESTS.parent, release))
             print(f"{name}: {now:.1f} s, release {then:.0f} s, ratio {then / now:.1f}", flush=True)

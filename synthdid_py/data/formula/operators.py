@@ -75,9 +75,10 @@ def arithmetic(function: np.ufunc, *operands: Any) -> Any:
         result = function(*floats)
         if not np.isfinite(result) and np.isfinite(floats).all():
             raise ArithmeticError("a constant in it is not finite")
-        whole = all(isinstance(operand, Integral) for operand in operands)
-        exact = whole and function is not np.divide and result % 1 == 0 and abs(result) <= 2**53
-        return int(result) if exact else result
+        whole = all(map(_is_whole, operands)) and function is not np.divide and result % 1 == 0
+        if whole and abs(result) < LARGEST_INTEGER / 2 and min(floats) >= 0:
+            return int(function(*map(int, operands)))
+        return int(result) if whole and abs(result) <= 2**53 else result
 
     missing = missing_rows(*floats)
     result = blanked(function(*floats), missing)  # to NumPy, NaN to the power of 0 is 1

@@ -52,7 +52,7 @@ class ParsedFormula:
     def times(self) -> list[Variable]:
         """The variables that could label the periods, the likeliest first. Usually there is one."""
         others = sorted(self.effects[1:], key=lambda effect: len(effect.groups) > 1)
-        return [variable for effect in others for variable in effect.groups]
+        return [variable for effect in others for variable in reversed(effect.groups)]
 
     @property
     def further(self) -> list[Effect]:
