@@ -1,6 +1,8 @@
 """Put time labels in the order of time, never of the alphabet."""
 
 import re
+from collections.abc import Callable
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -8,32 +10,33 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.columns import distinct, is_text, read_numbers, reorder
-from synthdid_py.data.dates import DOTTED_MONTH, disagreement, read_dates
+from synthdid_py.data.columns import distinct, is_text, read_numbers, reorder, value_labels
+from synthdid_py.data.dates import DOTTED_MONTH, calendar_line, packed_dates, spaced_dates
 from synthdid_py.data.numerals import MISSING
+from synthdid_py.data.spellings import READERS, Reading, bare_numbers
 from synthdid_py.errors import SynthdidError, listing, show
 
-# Parts of a year, as Stata and spreadsheets write them: 2010q4, Q42010, 2008m11, 2010w7, 2010h2.
-_PARTS = {"h": 2, "q": 4, "m": 12, "w": 53}
-_YEAR_PARTS = (
-    r"(?P<year>\d{4})[ :/_-]?(?P<kind>[hqmw])(?P<part>\d\d?)",
-    r"(?P<kind>[hqmw])(?P<part>\d\d?)[ :/_-]?(?P<year>\d{4})",
-    r"(?P<part>\d)(?P<kind>[hq])[ :/_-]?(?P<year>\d{4})",
-)
+Note = Callable[[str], None]
 
 
-def as_periods(column: pd.Series, name: str) -> tuple[Ints, pd.Index, Floats]:
+def as_periods(
+    column: pd.Series, name: str, note: Note = lambda _: None
+) -> tuple[Ints, pd.Index, Floats]:
     """Return codes in the order of time (-1 for missing), the user's labels, and their instants."""
     codes, labels = distinct(column, name)
     if is_text(labels):
         present = [i for i, label in enumerate(labels) if not is_blank(label)]
         codes, labels = reorder(codes, labels, np.array(present, np.intp))
-    try:
-        times = instants(labels, name)
-    except SynthdidError:
-        if not getattr(column.dtype, "ordered", False):
-            raise
-        times = column.cat.categories.get_indexer(labels).astype(float)
+    if not len(labels):
+        return codes, labels, np.empty(0)
+    if getattr(column.dtype, "ordered", False):
+        ranks = column.cat.categories.get_indexer(labels).astype(float)
+        times = _with_categories(labels, ranks, name, note)
+    else:
+        reading = _encoded(labels, value_labels(column, name), name) or read_time(labels, name)
+        times = reading.instants
+        if reading.guess:
+            note(reading.guess)
     if not np.isfinite(times).all():
         raise SynthdidError(f"The time {name!r} holds {listing(labels[~np.isfinite(times)])}.")
     order = np.argsort(times)
@@ -47,89 +50,104 @@ def as_periods(column: pd.Series, name: str) -> tuple[Ints, pd.Index, Floats]:
     return codes, labels, times
 
 
+def _with_categories(labels: pd.Index, ranks: Floats, name: str, note: Note) -> Floats:
+    """Weigh the order of a Categorical against what its labels say. `labels` are sorted.
+
+    Categories that are merely sorted are often so by default, and count for less.
+    """
+    merely_sorted = bool((np.diff(ranks) > 0).all())
+    try:
+        reading = read_time(labels, name)
+    except SynthdidError:
+        if merely_sorted:
+            note(f"The time {name!r} follows its categories, which are sorted: {listing(labels)}.")
+        return ranks
+    by_reading, by_rank = labels[np.argsort(reading.instants)], labels[np.argsort(ranks)]
+    if by_reading.equals(by_rank) or len(set(reading.instants)) < len(labels):
+        return reading.instants
+    if not (reading.certain or merely_sorted):
+        note(f"The time {name!r} follows its categories ({listing(by_rank)}), not its labels.")
+        return ranks
+    if reading.cycle and (np.diff(reading.instants % reading.cycle) > 0).all():
+        raise SynthdidError(
+            f"The categories of {name!r} start at {show(by_rank[0])}, but its labels suggest a "
+            f"start at {show(by_reading[0])}. Reorder the categories, or number the periods."
+        )
+    note(f"The time {name!r} follows its labels ({listing(by_reading)}), not its categories.")
+    return reading.instants
+
+
+def _encoded(codes: pd.Index, names: dict[int, str], name: str) -> Reading | None:
+    """Read the value labels, if Stata's ``encode`` numbered them out of the order of time."""
+    if not names or not all(code in names for code in codes):
+        return None
+    labels = pd.Index([names[code] for code in codes])
+    if not (labels.is_monotonic_increasing and labels.is_unique):
+        return None
+    try:
+        reading = read_time(labels, name)
+    except SynthdidError:
+        return None
+    if (np.diff(reading.instants) >= 0).all():
+        return None
+    order = listing(labels[np.argsort(reading.instants)])
+    return replace(reading, guess=f"The time {name!r} follows its labels ({order}), not its codes.")
+
+
 def is_blank(label: object) -> bool:
     """Say whether a label is empty text or a mark for a missing value, such as NA."""
     return isinstance(label, str) and label.strip().lower() in MISSING
 
 
+def plain_text(label: object) -> str:
+    """Write a label as the readers of `spellings` take it."""
+    return show(label).strip().lower().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+
+
 def instants(labels: pd.Index, name: str) -> Floats:
     """Place labels on a line, so that equal steps of the calendar are equally long."""
+    return read_time(labels, name).instants
+
+
+def read_time(labels: pd.Index, name: str) -> Reading:
+    """Read distinct labels of any type, or refuse them if they have no one order."""
     if is_numeric_dtype(labels.dtype):
-        return labels.to_numpy(float)
+        numbers = labels.to_numpy(float)
+        return _numbers(numbers, [show(float(number)) for number in numbers], name)
     if isinstance(labels, pd.PeriodIndex):
-        return np.array([period.ordinal for period in labels], float)
+        return Reading(np.array([period.ordinal for period in labels], float))
     if isinstance(labels, pd.TimedeltaIndex):
-        return labels.total_seconds().to_numpy(float)
+        return Reading(labels.total_seconds().to_numpy(float))
     if all(isinstance(label, date) for label in labels):
-        return _calendar(pd.DatetimeIndex(labels))
-    text = [show(label).strip().lower() for label in labels]
+        dates = pd.DatetimeIndex([pd.Timestamp(label).tz_localize(None) for label in labels])
+        return Reading(calendar_line(dates), dates=dates)
+    text = [plain_text(label) for label in labels]
     numbers, odd = read_numbers(pd.Series(labels))
-    packed = [re.fullmatch(r"(\d\d)?(\d\d)((?:19|20)\d\d)", label) for label in text]
-    if all(packed) and any(label.startswith("0") for label in text):  # such as 01312020
-        text = [" ".join(filter(None, found.groups())) for found in packed if found]
+    if spaced := spaced_dates(text):
+        text = spaced
     elif not odd and not all(re.match(DOTTED_MONTH, label) for label in text):
-        return numbers
-    for reader in (_year_parts, _year_spans, _dates, _numbered):
-        times = reader(text, name)
-        if times is not None:
-            return times
+        return _numbers(numbers, text, name)
+    for reader in READERS:
+        if reading := reader(text, name):
+            return reading
     raise SynthdidError(
         f"The time {name!r} holds text that has no one order in time: {listing(labels)}. Use "
         "numbers, dates in one spelling, or an ordered Categorical."
     )
 
 
-def _calendar(dates: pd.DatetimeIndex) -> Floats:
-    """Count months where the dates step by months, and seconds otherwise."""
-    dates = dates.tz_localize(None)
-    monthly = dates.is_month_end.all() or dates.day.nunique() == 1
-    if monthly and (dates == dates.normalize()).all():
-        return np.asarray(dates.year * 12 + dates.month, float)
-    return (dates - pd.Timestamp(0)).total_seconds().to_numpy(float)
+def _numbers(numbers: Floats, digits: list[str], name: str) -> Reading:
+    """Read numbers, which may be years or pack a date, as 202004 does."""
+    if not np.isfinite(numbers).all():
+        return Reading(numbers)
+    if packed := packed_dates(numbers):
+        dates, unit = packed
+        line = numbers if unit == "year" else calendar_line(dates)
+        return Reading(line, dates=dates, unit=unit)
+    if numbers.min() >= 1000:
+        return Reading(numbers)
+    return bare_numbers(Reading(numbers, certain=False, parse=_short_number), digits, name)
 
 
-def _year_parts(text: list[str], name: str) -> Floats | None:
-    times, kinds = [], set()
-    for label in text:
-        found = next(filter(None, (re.fullmatch(p, label) for p in _YEAR_PARTS)), None)
-        if found is None or not 1 <= int(found["part"]) <= _PARTS[found["kind"]]:
-            return None
-        kinds.add(found["kind"])
-        times.append((int(found["year"]), int(found["part"])))
-    if len(kinds) > 1:
-        return None
-    years, parts = np.array(times, float).T
-    kind = kinds.pop()
-    return years * (max(52, parts.max()) if kind == "w" else _PARTS[kind]) + parts
-
-
-def _year_spans(text: list[str], name: str) -> Floats | None:
-    """Read fiscal and school years, such as 2010-11 and 2010/2011."""
-    found = [re.fullmatch(r"(?:[a-z]y ?)?(\d{4})\W(\d\d|\d{4})", label) for label in text]
-    years = [int(m[1]) for m in found if m and str(int(m[1]) + 1).endswith(m[2])]
-    return np.array(years, float) if len(years) == len(text) else None
-
-
-def _dates(text: list[str], name: str) -> Floats | None:
-    readings = read_dates(text)
-    if not readings:
-        return None
-    if doubt := disagreement(readings):
-        how = "both day first and month first" if "ymd" not in readings else "in several orders"
-        raise SynthdidError(
-            f"The time {name!r} reads {how}: {text[doubt[0]]!r} could be {doubt[1]}. Read the "
-            "file with that option, or convert the column with pd.to_datetime(..., format=...)."
-        )
-    return _calendar(next(iter(readings.values())))
-
-
-def _numbered(text: list[str], name: str) -> Floats | None:
-    """Read labels such as 't9' and 't10', which differ only in one number."""
-    found = [re.fullmatch(r"(\D*?)((?:(?<![^\s])-)?\d+)(\D*)", label) for label in text]
-    matches = [match for match in found if match]
-    if len(matches) < len(text) or len({(m[1], m[3]) for m in matches}) > 1:
-        return None
-    numbers = np.array([float(match[2]) for match in matches])
-    if matches[0][1].endswith("-"):  # 't-2' is before 't-1', but 'wave-2' is after 'wave-1'
-        return None
-    return numbers
+def _short_number(label: str) -> float | None:
+    return float(label) if re.fullmatch(r"\d\d?", label) else None
