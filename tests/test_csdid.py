@@ -78,7 +78,7 @@ def literal(data, cross, method, control_group, base_period, anticipation):
     """Return a function from the clusters' multipliers to every estimate, in the fit's order."""
     data, cells = data.fillna({"first": np.inf}), []
     for g, t in ((g, t) for g in (3, 4) for t in range(1, 6)):
-        b = g - 1 - anticipation if base_period == "universal" or t >= g else t - 1
+        b = g - 1 - anticipation if base_period == "universal" or t >= g - anticipation else t - 1
         if b in (0, t):
             continue
         later = max(t, b) + anticipation if control_group == "not_yet" else 99
@@ -125,6 +125,7 @@ def test_against_a_literal_version(
 ):
     """The influence of a cluster is the derivative of the estimate in its weight."""
     data = staggered(shape).sample(frac=1 - missing, random_state=0)
+    data = data[data.groupby("unit")["treat"].transform("min") == 0]  # no unit enters treated
     data["w"] *= 1 + data["time"] * (data["unit"] % 3) / 5
     data["x"] += 0.5 * data["first"].notna()
     data["y"] += data["x"] ** 2 + data["treat"] * data["first"].fillna(0)

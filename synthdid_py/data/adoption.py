@@ -11,8 +11,11 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.columns import factorize, read_numbers, value_labels
-from synthdid_py.data.periods import instants, is_blank
+from synthdid_py.data.periods import is_blank
+from synthdid_py.data.timeline import on_one_line
 from synthdid_py.errors import SynthdidError, listing, show
+
+FAR = 10**6  # periods after the sample, beyond which the date of adoption does not matter
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,8 @@ def adopted(cohort: pd.Series, never: Any = ...) -> Adoption:
     Parameters
     ----------
     cohort : column
-        Each unit's first treated period, written as the time column is. NaN, NaT and inf mean
-        never treated.
+        Each unit's first treated period, written as the time column is, or a date within that
+        period. NaN, NaT and inf mean never treated.
     never : value or None, optional
         One more value that means never treated. The default is 0, unless 0 is an observed
         period: then say ``never=0``, or ``never=None`` if 0 is a period of adoption.
@@ -56,7 +59,10 @@ def adopted(cohort: pd.Series, never: Any = ...) -> Adoption:
 def cohort_starts(
     adoption: Adoption, name: str, periods: pd.Index, note: Callable[[str], None]
 ) -> Ints:
-    """Return each row's first treated period as a position; ``len(periods)`` means never."""
+    """Return each row's first treated period as a position; ``n = len(periods)`` means never.
+
+    Adoption after the sample is ``n + 1`` for the very next period, ``n + 2`` for the one after.
+    """
     codes, values = factorize(adoption.cohort)
     cohorts = pd.Series(_decoded(list(values), adoption.cohort, name, periods), dtype=object)
     numbers = read_numbers(cohorts)[0]
@@ -70,35 +76,70 @@ def cohort_starts(
             )
         numbers = np.where(stata_zero, 0, numbers)
     never = 0 if adoption.never is ... else adoption.never
-    zero_observed = (read_numbers(pd.Series(periods))[0] == 0).any()
-    if adoption.never is ... and zero_observed and (numbers == 0).any():
+    times = read_numbers(pd.Series(periods))[0]
+    passes_99 = times[0] > times[-1] and times[-1] >= 0 and times[0] < 100  # years such as 99, 01
+    if adoption.never is ... and ((times == 0).any() or passes_99) and (numbers == 0).any():
         raise SynthdidError(
-            f"In {name}, 0 could mean never treated or adoption in the observed period 0. Write "
+            f"In {name}, 0 could mean never treated or adoption in the period 0. Write "
             f"{name[:-1]}, never=0) or {name[:-1]}, never=None)."
         )
-    dated = ~np.array(
-        [
-            is_blank(value) or np.isinf(number) or never in (value, number)
-            for value, number in zip(cohorts, numbers, strict=True)
-        ],
-        bool,
-    )
-    times, adoptions = _on_one_line(periods, cohorts[dated], name)
+    coded_never = np.array([never in pair for pair in zip(cohorts, numbers, strict=True)], bool)
+    if passes_99 and never == 0 and coded_never.sum() > 1:  # beside 0, the text 00 is a year
+        coded_never &= np.array([value != "00" for value in cohorts], bool)
+    dated = ~(coded_never | np.isinf(numbers) | np.array(list(map(is_blank, cohorts)), bool))
     starts = np.full(len(cohorts) + 1, len(periods))
-    starts[:-1][dated] = np.searchsorted(times, adoptions)
+    starts[:-1][dated] = _positions(cohorts[dated], periods, name, note)
+    return starts[codes]
+
+
+def _positions(
+    cohorts: pd.Series, periods: pd.Index, name: str, note: Callable[[str], None]
+) -> Ints:
+    """Find the period of each cohort: the one that it names, or holds it, or is observed next."""
+    places = {period: i for i, period in enumerate(periods)}
+    positions = np.array([places.get(cohort, -1) for cohort in cohorts], np.intp)
+    others = cohorts[positions < 0]
+    if others.empty:
+        return positions
+    line = on_one_line(periods, list(others), name)
+    if line is None:
+        raise SynthdidError(
+            f"{name} holds {listing(others)}, which cannot be compared with periods such as "
+            f"{show(periods[0])}. Write it as {periods.name!r} is written (in Stata, give it the "
+            "same format), with NaN for units that are never treated, or name their code with "
+            "never=."
+        )
+    times, adoptions = line.periods, line.adoptions
+    for assumption in line.notes:
+        note(assumption)
     late = adoptions > times[-1]
     between = ~late & (adoptions > times[0]) & ~np.isin(adoptions, times)
     if late.any():
         note(
-            f"Units that adopt after the last period ({listing(cohorts[dated][late])}) count as "
-            "never treated."
+            f"Units that adopt after the last period ({listing(others[late])}) count as never "
+            "treated."
         )
     if between.any():
         note(
-            f"Adoption in an unobserved period ({listing(cohorts[dated][between])}) counts from "
-            "the next observed one."
+            f"Adoption in an unobserved period ({listing(others[between])}) counts from the next "
+            "observed one."
         )
-    return starts[codes]
+    ahead = np.ceil((adoptions - times[-1]) / _usual_step(times) - 1e-9).clip(1, FAR)
+    positions[positions < 0] = np.where(late, len(times) + ahead, np.searchsorted(times, adoptions))
+    return positions
+
+
+def _usual_step(times: Floats) -> float:
+    """Return the step by which the periods would go on after the sample.
+
+    It is the longest step that recurs, such as a weekend or 31 days, so that no adoption seems
+    further off than it is. If none recurs, it is the last.
+    """
+    steps = np.diff(times)
+    lengths, counts = np.unique(steps, return_counts=True)
+    if (counts > 1).any():
+        return lengths[counts > 1].max()
+    return steps[-1] if len(steps) else 1.0
 
 
 def _is_stata_zero(value: object) -> bool:
@@ -122,28 +163,6 @@ def _decoded(cohorts: list, column: pd.Series, name: str, periods: pd.Index) -> 
     return [
         by_name.get(own[code], own[code]) if own.get(code) and code else code for code in cohorts
     ]
-
-
-def _on_one_line(periods: pd.Index, cohorts: pd.Series, name: str) -> tuple[Floats, Floats]:
-    """Read the periods and the cohorts together, so that they share one spelling and scale."""
-    positions = periods.get_indexer(pd.Index(list(cohorts), dtype=object))
-    if (positions >= 0).all():
-        return np.arange(len(periods), dtype=float), positions.astype(float)
-    values = list(cohorts)
-    if isinstance(periods, pd.PeriodIndex):
-        values = [pd.Period(v, periods.freq) if isinstance(v, date) else v for v in values]
-    try:
-        times = instants(pd.Index([*periods, *values]), name)
-        if (np.diff(times[: len(periods)]) > 0).all():
-            return times[: len(periods)], times[len(periods) :]
-    except (TypeError, ValueError):
-        pass
-    raise SynthdidError(
-        f"{name} holds {listing(cohorts[positions < 0])}, which cannot be compared with periods "
-        f"such as {show(periods[0])}. Write it as {periods.name!r} is written (in Stata, give it "
-        "the same format), with NaN for units that are never treated, or name their code with "
-        "never=."
-    )
 
 
 def switch_points(group: Ints, size: int, time: Ints, treated: Floats, n: int) -> tuple[Ints, Ints]:

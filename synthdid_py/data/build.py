@@ -14,6 +14,7 @@ from synthdid_py.data.formula import parse_formula
 from synthdid_py.data.panel import Names, Panel, Shape
 from synthdid_py.data.periods import as_periods
 from synthdid_py.data.sources import as_frame
+from synthdid_py.data.starts import date_adoption, drop_already_treated
 from synthdid_py.data.variables import Variables
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
 
@@ -25,6 +26,7 @@ class Draft(NamedTuple):
     owners: list[str]
     cluster: Ints
     start: Ints | None  # known at once only from adopted()
+    all_rows: bool = True  # False if some were left out for want of a label
 
 
 def build_panel(
@@ -36,35 +38,38 @@ def build_panel(
     extra: Iterable[str] = (),
     absorbing: bool = True,
     treatment: bool = True,
+    chained: bool = False,
 ) -> Panel:
     """Turn a formula and the user's data into a `Panel`.
 
     `extra` names numeric columns to carry along; they may hold NaN. With ``absorbing=False`` a
     treatment that switches off is recorded in `Panel.irregular` instead of being refused. With
-    ``treatment=False`` the formula has none, and no unit is treated.
+    ``treatment=False`` the formula has none, and no unit is treated. `chained` says that the
+    caller chains one-period trends; see `starts.drop_already_treated`.
     """
     extra = list(extra)
     frame = as_frame(data, [formula, cluster, weights, *extra])
     draft = read_rows(formula, frame, cluster, weights, extra, treatment)
-    return check_rows(draft, absorbing=absorbing, treatment=treatment)
+    return check_rows(draft, absorbing=absorbing, treatment=treatment, chained=chained)
 
 
-def check_rows(draft: Draft, *, absorbing: bool, treatment: bool) -> Panel:
+def check_rows(draft: Draft, *, absorbing: bool, treatment: bool, chained: bool = False) -> Panel:
     """Date the adoptions, drop what cannot be used, and detect the shape."""
-    panel = _date_adoption(_nest(draft.panel, draft.cluster), draft.start)
+    panel = date_adoption(_nest(draft.panel, draft.cluster), draft.start)
+    if not draft.all_rows:  # a unit, cluster or period may have no row left
+        panel = panel.keep(np.ones(len(panel.y), bool))
     if absorbing and panel.irregular:
         raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
-    panel = settle(drop_unusable(panel, draft.owners), treatment)
+    panel = settle(drop_unusable(panel, draft.owners), treatment, chained)
     return replace(panel, shape=_detect_shape(panel))
 
 
-def settle(panel: Panel, treatment: bool) -> Panel:
+def settle(panel: Panel, treatment: bool, chained: bool) -> Panel:
     """Require a switch into treatment, drop the units without one, and note uneven periods."""
     if treatment:
         _require_a_switch(panel)
-    if panel.irregular is None:
-        cause = "of units treated from the first period, which have no pre-period"
-        panel = panel.drop(panel.start[panel.unit] == 0, cause, cohorts_may_go=True)
+    if treatment and panel.irregular is None:
+        panel = drop_already_treated(panel, chained)
     steps = np.diff(panel.instants)
     if len(steps) and np.ptp(steps) > 1e-6 * steps.max():
         panel = panel.noting(
@@ -89,7 +94,7 @@ def read_rows(
     variables = Variables(data, note)
 
     unit, units = as_labels(variables.series(parts.unit), parts.unit.expr)
-    time, periods, instants = as_periods(variables.series(parts.time), parts.time.expr)
+    time, periods, instants = as_periods(variables.series(parts.time), parts.time.expr, note)
     group, clusters = unit, units
     if cluster is not None and not (isinstance(cluster, str) and cluster == units.name):
         group, clusters = as_labels(variables.column(cluster), cluster)
@@ -100,7 +105,8 @@ def read_rows(
         if not labelled.any():
             raise SynthdidError(f"{labels.name!r} is missing in every row.")
         if missing.any():
-            lost = data["#rows"][missing].sum() if "#rows" in extra else missing.sum()
+            counts = data.attrs.get("row_counts")  # the column that counts an engine's rows
+            lost = data[counts][missing].sum() if counts else missing.sum()
             note(warn(f"Dropped {count(int(lost), 'row')} with no {labels.name!r}."))
     known = slice(None) if labelled.all() else labelled  # a slice copies nothing
 
@@ -128,21 +134,13 @@ def read_rows(
         units, periods, clusters, instants, cluster=unset, start=unset,
         notes=tuple(dict.fromkeys(notes)),
     )  # fmt: skip
-    return Draft(draft, owners, group[known], row_start)
-
-
-def _per_unit(panel: Panel, codes: Ints) -> tuple[Ints, int | None]:
-    """Collapse row codes to one per unit. Also return a unit whose codes differ, if any."""
-    values = np.zeros(len(panel.units), np.intp)
-    values[panel.unit] = codes
-    differs = values[panel.unit] != codes
-    return values, int(panel.unit[differs.argmax()]) if differs.any() else None
+    return Draft(draft, owners, group[known], row_start, bool(labelled.all()))
 
 
 def _nest(panel: Panel, row_cluster: Ints) -> Panel:
     if panel.clusters is panel.units:
         return replace(panel, cluster=np.arange(len(panel.units)))
-    cluster, split = _per_unit(panel, row_cluster)
+    cluster, split = panel.per_unit(row_cluster)
     if split is not None:
         homes = panel.clusters[np.unique(row_cluster[panel.unit == split])]
         raise SynthdidError(
@@ -151,47 +149,6 @@ def _nest(panel: Panel, row_cluster: Ints) -> Panel:
             "across clusters, make them unique."
         )
     return replace(panel, cluster=cluster)
-
-
-def _date_adoption(panel: Panel, row_start: Ints | None) -> Panel:
-    """Set each unit's `start`. Rows that are dropped later still tell when it adopted."""
-    name, n = panel.names.treatment, panel.n_periods
-    if row_start is not None:
-        start, split = _per_unit(panel, row_start)
-        if split is not None:
-            raise SynthdidError(
-                f"{name} changes within {panel.units.name} {show(panel.units[split])}. Give all "
-                "rows of a unit the same period of adoption, also before it is treated."
-            )
-        return replace(panel, start=start)
-
-    start, last_off = switch_points(panel.unit, len(panel.units), panel.time, panel.treated, n)
-    for u in np.flatnonzero(last_off >= start).tolist():
-        own = panel.unit == u
-        t = panel.time[own & (panel.treated == 0) & (panel.time >= start[u])].min()
-        problem = f"switches off again for {panel.place(u, t)}."
-        if (panel.treated[own & (panel.time == t)] == 1).any():
-            problem = (
-                f"is both on and off for {panel.place(u, t)}. Remove duplicate rows, or give "
-                "treated and untreated groups their own unit labels."
-            )
-        return replace(panel, start=start, irregular=f"The treatment {name!r} {problem}")
-
-    # Where a cluster's units agree, a unit with gaps in its rows adopts with its cluster.
-    shared, shared_off = np.full(len(panel.clusters), n), np.full(len(panel.clusters), -1)
-    np.minimum.at(shared, panel.cluster, start)
-    np.maximum.at(shared_off, panel.cluster, last_off)
-    together = (shared_off < shared)[panel.cluster]
-    start = np.where(together, shared[panel.cluster], start)
-    last_off = np.where(together, shared_off[panel.cluster], last_off)
-    unsure = (start < n) & (last_off < start - 1)
-    if unsure.any():
-        panel = panel.noting(
-            f"{panel.units.name} {listing(panel.units[unsure])}: the period before the first "
-            "treated row is not observed, so adoption is dated to that row. Use adopted() to "
-            "give the true date."
-        )
-    return replace(panel, start=start)
 
 
 def drop_unusable(panel: Panel, owners: list[str]) -> Panel:
@@ -252,7 +209,7 @@ def _detect_shape(panel: Panel) -> Shape:
     cell = panel.unit * panel.n_periods + panel.time
     if len(panel.units) * panel.n_periods > 20 * len(cell):  # too sparse to count directly
         cell = pd.factorize(cell)[0]
-    rows = np.bincount(cell, panel.extra.get("#rows"))
+    rows = np.bincount(cell, panel.sums.get("rows"))
     if rows.max() == 1:
         return "micro panel" if nested else "aggregate panel"
     if not nested and (rows > 1).sum() > (rows == 1).sum():

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Floats, Ints
+from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing, show
 
 CHAINED = "Each one-period trend uses the units seen in both periods"
+SHIFT = 1e-10  # the relative variance in the growth of weights that rounding could explain
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,24 +72,26 @@ def cell_means(panel: Panel) -> tuple[Cells, Ints]:
     n = panel.n_periods
     group, cluster, start = unit_groups(panel)
     labels = panel.clusters[cluster]
-    weight = effective_weights(panel)
-    cell = group[panel.unit] * n + panel.time
-    totals = [np.bincount(cell, w, len(start) * n).reshape(-1, n) for w in weight]
-    _require_every_cell(panel, labels, totals)
+    _require_every_cell(panel, labels, group)
     means = average(panel, panel.y, group)
     sizes = np.bincount(group[panel.unit], panel.weight) / n
-    order = np.lexsort((sizes, start, signature(means - means.min())))
+    # Where weight shifts between units, not even the order may depend on their levels.
+    origin = means[:, :1] if weights_shift(panel, group) else means.min()
+    order = np.lexsort((sizes, start, signature(means - origin)))
     cells = Cells(
         means[order], sizes[order], start[order], cluster[order], labels[order], panel.periods
     )
     return cells, np.argsort(order)[group]
 
 
-def average(panel: Panel, values: Floats, group: Ints) -> Floats:
+def average(
+    panel: Panel, values: Floats, group: Ints, weights: list[Floats] | None = None
+) -> Floats:
     """Average any variable by group and period, by the rule that is used for the outcome.
 
-    In an unbalanced micro panel the plain means would move with the mix of units. There each
-    one-period change comes from the units seen in both periods, and the changes are chained.
+    In a micro panel whose units come and go, or change their weights, the plain means would move
+    with the mix of units. There each one-period change is a mean of the units' own changes, and
+    the changes are chained. `weights` replaces `effective_weights`.
     """
     n, level = panel.n_periods, values.mean()
     cell, size = group[panel.unit] * n + panel.time, (group.max() + 1) * n
@@ -97,7 +100,7 @@ def average(panel: Panel, values: Floats, group: Ints) -> Floats:
         sums, totals = np.bincount(cell, weight * (values - level), size), np.bincount(cell, weight)
         return (sums / np.pad(totals, (0, size - len(totals))).clip(1e-300)).reshape(-1, n)
 
-    plain, *matched = map(mean, effective_weights(panel))
+    plain, *matched = map(mean, weights or effective_weights(panel))
     if not matched:
         return plain + level
     early, late = matched
@@ -122,12 +125,41 @@ def by_trend(early: Floats, late: Floats) -> Floats:
 
 
 def effective_weights(panel: Panel) -> list[Floats]:
-    """Return the row weights; if units come and go, also those of rows with a next and last row."""
-    if panel.shape != "micro panel" or len(panel.y) == len(panel.units) * panel.n_periods:
+    """Return the row weights and, if trends must be chained, each row's weight in two trends.
+
+    These are the trend that the row starts and the one that it ends. A unit has one weight in a
+    trend, that of the earlier period, so that its level cancels. If it lacks either period, that
+    weight is zero.
+    """
+    if panel.shape != "micro panel" or panel.collapsed:  # an engine has chained them already
         return [panel.weight]
-    seen = np.zeros((len(panel.units), panel.n_periods + 1), bool)
-    seen[panel.unit, panel.time] = True
-    return [panel.weight * seen[panel.unit, panel.time + step] for step in (0, 1, -1)]
+    if len(panel.y) == len(panel.units) * panel.n_periods and not panel.weights_vary:
+        return [panel.weight]
+    table = np.zeros((len(panel.units), panel.n_periods + 1))  # the last column is for no period
+    table[panel.unit, panel.time] = panel.weight
+    following, previous = table[panel.unit, panel.time + 1], table[panel.unit, panel.time - 1]
+    return [panel.weight, panel.weight * (following > 0), previous]
+
+
+def weights_shift(panel: Panel, group: Ints) -> bool:
+    """Say whether weights grow at different rates within a group, so that the units' shares move.
+
+    A weight that belongs to the cluster, such as the state's population, moves no shares.
+    """
+    if panel.collapsed_unit is not None:
+        return bool(panel.sums["shifted"].any())
+    if not panel.weights_vary:
+        return False
+    previous = effective_weights(panel)[2]
+    growth = np.divide(panel.weight, previous, out=np.zeros(len(previous)), where=previous > 0)
+    cell = group[panel.unit] * panel.n_periods + panel.time
+    total, first, second = (np.bincount(cell, previous * growth**k) for k in range(3))
+    return bool(growth_differs(total, first, second).any())
+
+
+def growth_differs(total: np.ndarray, first: np.ndarray, second: np.ndarray) -> Bools:
+    """Mark the cells in which growth has a variance, given the weighted sums of its powers."""
+    return second * total > first**2 * (1 + SHIFT)
 
 
 def signature(rows: Floats) -> Floats:
@@ -138,15 +170,12 @@ def signature(rows: Floats) -> Floats:
 def cell_notes(panel: Panel, cells: Cells, rule: str = CHAINED) -> list[str]:
     """Say what `cell_means` did beyond averaging. `rule` is that for units that lack a period."""
     notes = []
-    if panel.shape == "micro panel" and (gaps := panel.incomplete_units()).any():
+    in_memory = panel.shape == "micro panel" and not panel.collapsed  # an engine writes its own
+    if in_memory and (gaps := panel.incomplete_units()).any():
         which = f" ({panel.units.name} {listing(panel.units[gaps])})"
         notes.append(unbalanced_note(int(gaps.sum()), len(gaps), which, rule))
-    if panel.shape == "micro panel" and panel.names.weights and not panel.collapsed:
-        own = np.empty(len(panel.units))
-        own[panel.unit] = panel.weight
-        notes += (
-            [drift_note(panel.names.weights)] if (own[panel.unit] != panel.weight).any() else []
-        )
+    if panel.names.weights and panel.weights_vary:
+        notes.append(drift_note(panel.names.weights))
     if cells.labels.has_duplicates:
         split = panel.clusters[panel.clusters.isin(cells.labels[cells.labels.duplicated()])]
         notes.append(
@@ -159,29 +188,48 @@ def cell_notes(panel: Panel, cells: Cells, rule: str = CHAINED) -> list[str]:
 def drift_note(weights: str) -> str:
     """Say what follows if a micro panel's weights change over time."""
     return (
-        f"The weights {weights!r} change within units, so a cluster's mean also moves when weight "
-        "shifts between units with different levels. Give each unit one weight to prevent that."
+        f"The weights {weights!r} change within units. Each one-period trend uses those of its "
+        "earlier period, so that the units' levels cancel, and the trends are chained."
     )
 
 
 def unbalanced_note(gaps: int, units: int, which: str = "", rule: str = CHAINED) -> str:
     """State the rule for a micro panel in which `gaps` units lack a period."""
+    option = "; unbalanced='drop' uses complete units only" if gaps < units else ""
     return (
         f"The panel is unbalanced: {count(gaps, 'unit')} of {units:,} lack a period{which}. "
-        f"{rule}; unbalanced='drop' uses complete units only."
+        f"{rule}{option}."
     )
 
 
-def _require_every_cell(panel: Panel, labels: pd.Index, totals: list[np.ndarray]) -> None:
-    empty, what = totals[0] == 0, "have no row"
-    if len(totals) > 1 and not empty.any():
-        empty, what = totals[2] == 0, "share no unit with the period before"
+def _require_every_cell(panel: Panel, labels: pd.Index, group: Ints) -> None:
+    n = panel.n_periods
+    cell = group[panel.unit] * n + panel.time
+
+    def totals(weight: Floats) -> np.ndarray:
+        return np.bincount(cell, weight, len(labels) * n).reshape(-1, n)
+
+    empty, what = totals(panel.weight) == 0, "have no row"
+    involved = empty.any(axis=0)
+    if panel.shape == "micro panel" and not empty.any():
+        matched = panel.sums["matched"] if panel.collapsed else effective_weights(panel)[-1]
+        empty, what = totals(matched) == 0, "share no unit with the period before"
         empty[:, 0] = False
-    if empty.any():
-        where = [f"{show(labels[g])} in {show(panel.periods[t])}" for g, t in np.argwhere(empty)]
-        raise SynthdidError(
-            f"This method needs {panel.names.outcome!r} for every {labels.name} and "
-            f"{panel.periods.name}, but {len(where):,} of {empty.size:,} cells {what}: "
-            f"{listing(where)}. Pass unbalanced='drop' to drop the units that lack a period, or "
-            "shorten the sample."
+        involved = empty.any(axis=0) | np.roll(empty.any(axis=0), -1)
+    if not empty.any():
+        return
+    where = [f"{show(labels[g])} in {show(panel.periods[t])}" for g, t in np.argwhere(empty)]
+    why = panel.why_missing(labels[empty.any(axis=1)], panel.periods[involved])
+    if panel.collapsed_unit is None:
+        incomplete = panel.incomplete_units()[panel.unit]
+    else:
+        incomplete = panel.sums["complete"] == 0
+    way_out = "Fill the gaps, or leave out the periods that have them for all units."
+    if not panel.lost_without(incomplete):
+        way_out = (
+            "Pass unbalanced='drop' to drop the units that lack a period, or shorten the sample."
         )
+    raise SynthdidError(
+        f"This method needs every {labels.name} in every {panel.periods.name}, but "
+        f"{len(where):,} of {empty.size:,} cells {what}: {listing(where)}.{why} {way_out}"
+    )

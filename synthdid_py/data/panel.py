@@ -1,8 +1,8 @@
 """The checked rows that every estimator starts from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from synthdid_py.data.columns import reorder
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
 
 Shape = Literal["micro panel", "repeated cross-sections", "aggregate panel"]
+INCOMPLETE = "of units that lack a period (unbalanced='drop')"
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,16 @@ class Names:
     def label(self, name: str) -> str:
         """Return a variable's label, or its name."""
         return dict(self.labels).get(name, name)
+
+
+class Dropped(NamedTuple):
+    """Why some rows were dropped, and the labels of each unit and period that they were in."""
+
+    cause: str
+    units: pd.Index
+    clusters: pd.Index
+    periods: pd.Index
+    whole_units: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +60,15 @@ class Panel:
         Why the treatment is not a one-time adoption, or None. `start` means nothing if it is set.
     collapsed_unit
         The name of the user's units, if an engine has aggregated them and ours are their groups.
+    sums
+        One entry per row, if each is a cell that an engine aggregated: what the rows behind it
+        would have told. See `data.engine.collapse`.
+    wait
+        One entry per unit, for those that adopt after the sample: the number of periods between
+        its end and their adoption, so 0 for the very next. It is inf for all other units, and
+        None if there are none.
+    dropped
+        What `drop` took out, so that a later error can name the cause of a gap.
     """
 
     names: Names
@@ -69,22 +89,26 @@ class Panel:
     irregular: str | None = None
     notes: tuple[str, ...] = ()
     collapsed_unit: str | None = None
+    sums: dict[str, Floats] = field(default_factory=dict)
+    wait: Floats | None = None
+    dropped: tuple[Dropped, ...] = ()
 
     @property
     def collapsed(self) -> bool:
         """Whether each row is a cell that an engine aggregated; see `data.engine.collapse`."""
-        return "#rows" in self.extra
+        return bool(self.sums)
 
     def n_rows(self, rows: Bools | slice = slice(None)) -> int:
         """Count the user's rows behind some of ours."""
-        return int(self.extra["#rows"][rows].sum()) if self.collapsed else len(self.y[rows])
+        return int(self.sums["rows"][rows].sum()) if self.collapsed else len(self.y[rows])
 
     @property
     def n_units(self) -> int:
         """The number of the user's units."""
         if self.collapsed_unit is None:
             return len(self.units)
-        return int(self.extra["#units"][self.time == 0].sum())
+        first_rows = np.unique(self.unit, return_index=True)[1]
+        return int(self.sums["units"][first_rows].sum())
 
     @property
     def n_periods(self) -> int:
@@ -100,6 +124,15 @@ class Panel:
     def n_treated_clusters(self) -> int:
         """The number of clusters with a treated row."""
         return int(np.count_nonzero(np.bincount(self.cluster[self.unit[self.treated == 1]])))
+
+    @cached_property
+    def weights_vary(self) -> bool:
+        """Whether this is a micro panel in which some unit's weight changes over time."""
+        if self.shape != "micro panel" or self.names.weights is None or self.collapsed:
+            return False
+        unit_weight = np.empty(len(self.units))
+        unit_weight[self.unit] = self.weight
+        return bool((unit_weight[self.unit] != self.weight).any())
 
     def noting(self, *notes: str) -> "Panel":
         """Return the panel with more notes."""
@@ -118,6 +151,13 @@ class Panel:
         where = self.place(self.unit[first], self.time[first])
         return where + (f" and {count(others, 'more row')}" if others else "")
 
+    def per_unit(self, codes: Ints) -> tuple[Ints, int | None]:
+        """Collapse row codes to one per unit. Also return a unit whose codes differ, if any."""
+        values = np.zeros(len(self.units), np.intp)
+        values[self.unit] = codes
+        differs = values[self.unit] != codes
+        return values, int(self.unit[differs.argmax()]) if differs.any() else None
+
     def keep(self, rows: Bools) -> "Panel":
         """Return the chosen rows, without the units, periods and clusters that they leave empty."""
         unit, units, kept_units = _compact(self.unit[rows], self.units)
@@ -130,6 +170,7 @@ class Panel:
             x=self.x[rows],
             weight=self.weight[rows],
             extra={name: values[rows] for name, values in self.extra.items()},
+            sums={name: values[rows] for name, values in self.sums.items()},
             unit=unit,
             units=units,
             time=time,
@@ -138,7 +179,17 @@ class Panel:
             cluster=cluster,
             clusters=clusters,
             start=np.searchsorted(kept_periods, self.start[kept_units]),
+            wait=self._wait_after(kept_periods, kept_units),
         )
+
+    def _wait_after(self, periods: Ints, units: Ints) -> Floats | None:
+        """Return `wait` for some units, in a sample that ends with the last of `periods`."""
+        end = periods[-1] + 1 if len(periods) else 0
+        if self.wait is None and end == self.n_periods:
+            return None
+        beyond = np.inf if self.wait is None else self.wait
+        adoption = np.where(self.start < self.n_periods, self.start, self.n_periods + beyond)
+        return np.where(adoption >= end, adoption - end, np.inf)[units]
 
     def drop(self, rows: Bools, cause: str, *, cohorts_may_go: bool = False) -> "Panel":
         """Drop rows with a note and a warning, unless that loses every donor or a whole cohort.
@@ -147,30 +198,60 @@ class Panel:
         """
         if not rows.any():
             return self
-        left = ~rows
-        start = self.start[self.unit]
-        lost = []
-        if not left.any():
-            lost.append("row")
-        elif self.irregular is None:
-            never = start == self.n_periods
-            if never.any() and not never[left].any():
-                lost.append("never-treated unit")
-            for kind, on in (("treated", 1), ("pre-treatment", 0)):
-                own = ~never & (self.treated == on)
-                for g in [] if cohorts_may_go else np.setdiff1d(start[own], start[own & left]):
-                    lost.append(f"{kind} row of the cohort of {show(self.periods[g])}")
-        if lost:
+        if lost := self.lost_without(rows, cohorts_may_go=cohorts_may_go):
             raise SynthdidError(
-                f"Dropping the {count(self.n_rows(rows), 'row')} {cause} leaves no {lost[0]}. "
+                f"Dropping the {count(self.n_rows(rows), 'row')} {cause} leaves no {lost}. "
                 "Repair those rows, or leave out what needs them."
             )
-        kept = self.keep(left)
+        kept = self.keep(~rows)
         note = f"Dropped {count(self.n_rows(rows), 'row')} {cause}."
         for before, after in ((self.units, kept.units), (self.periods, kept.periods)):
-            if len(after) < len(before):
-                note += f" No row is left of {before.name} {listing(before[~before.isin(after)])}."
-        return kept.noting(warn(note))
+            if len(after) < len(before) and len(gone := before[~before.isin(after)].unique()):
+                note += f" No row is left of {before.name} {listing(gone)}."
+        cells = pd.unique(self.unit[rows] * self.n_periods + self.time[rows])
+        unit, time = np.divmod(cells, self.n_periods)
+        places = self.units[unit], self.clusters[self.cluster[unit]], self.periods[time]
+        dropped = Dropped(cause, *places, whole_units=cohorts_may_go)
+        return replace(kept, dropped=(*self.dropped, dropped)).noting(warn(note))
+
+    def lost_without(self, rows: Bools, *, cohorts_may_go: bool = False) -> str | None:
+        """Name what no method could do without, if only these rows have it."""
+        left = ~rows
+        if not left.any():
+            return "row"
+        if self.irregular is not None:
+            return None
+        start = self.start[self.unit]
+        never = start == self.n_periods
+        if never.any() and not never[left].any():
+            return "never-treated unit"
+        if cohorts_may_go:
+            return None
+        for kind, on in (("treated", 1), ("pre-treatment", 0)):
+            own = ~never & (self.treated == on)
+            for g in np.setdiff1d(start[own], start[own & left]):
+                return f"{kind} row of the cohort of {show(self.periods[g])}"
+        return None
+
+    def why_missing(self, labels: pd.Index | None = None, periods: pd.Index | None = None) -> str:
+        """Say what was dropped from some units or clusters in some periods; by default, from any.
+
+        The answer is a sentence with a space before it, or empty if nothing was.
+        """
+        causes = []
+        for dropped in self.dropped:
+            # Units that went whole leave a gap in their own cluster, and not in a period as such.
+            there = np.full(len(dropped.periods), labels is not None or not dropped.whole_units)
+            if labels is not None:
+                by_unit = labels.name == dropped.units.name
+                there &= (dropped.units if by_unit else dropped.clusters).isin(labels)
+            if periods is not None:
+                there &= dropped.periods.isin(periods)
+            if there.any():
+                causes.append(dropped.cause)
+        if not causes:
+            return ""
+        return f" The rows {', and those '.join(causes)} were dropped there."
 
     def incomplete_units(self) -> Bools:
         """Mark the units that are not observed in every period."""
@@ -181,8 +262,21 @@ class Panel:
 
     def balanced(self) -> "Panel":
         """Drop the units that are not observed in every period."""
-        cause = f"of units that lack a period with {self.names.outcome!r} (unbalanced='drop')"
-        return self.drop(self.incomplete_units()[self.unit], cause)
+        if self.collapsed_unit is not None:  # the engine has dropped them
+            return self
+        rows = self.incomplete_units()[self.unit]
+        if rows.any():
+            self.require_complete(rows, self.n_rows(rows))
+        return self.drop(rows, INCOMPLETE)
+
+    def require_complete(self, rows: Bools, n_rows: int) -> None:
+        """Refuse ``unbalanced="drop"`` if it takes `rows`, and with them something essential."""
+        if lost := self.lost_without(rows):
+            why = self.why_missing(self.clusters[np.unique(self.cluster[self.unit[rows]])])
+            raise SynthdidError(
+                f"Dropping the {count(n_rows, 'row')} {INCOMPLETE} leaves no {lost}.{why} Fill "
+                "the gaps, or leave out the periods that have them for all units."
+            )
 
     def with_donors(self, way_out: str | None) -> "Panel":
         """Make sure that some unit is untreated to the end.
@@ -209,11 +303,17 @@ class Panel:
         """Refuse a cohort with fewer than `least` periods before its treatment."""
         first = int(self.cohorts[0])
         if first < least:
+            way_out = "Drop that cohort" if self.cohorts[-1] >= least else "Add earlier periods"
             raise SynthdidError(
                 f"The cohort of {show(self.periods[first])} has {count(first, 'pre-period')}, and "
-                f"{method} needs at least {least}. Drop that cohort, or use a method that needs "
-                "fewer, such as spt."
+                f"{method} needs at least {least}.{self._why_periods_went()} {way_out}, or use a "
+                "method that needs fewer, such as spt."
             )
+
+    def _why_periods_went(self) -> str:
+        """Say what was dropped from the periods that have no row left."""
+        gone = [own.periods[~own.periods.isin(self.periods)] for own in self.dropped]
+        return self.why_missing(periods=gone[0].append(gone[1:])) if gone else ""
 
 
 def _compact(codes: Ints, labels: pd.Index) -> tuple[Ints, pd.Index, Ints]:

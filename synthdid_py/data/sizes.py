@@ -45,8 +45,8 @@ def _sizes(panel: Panel) -> np.ndarray:
     if panel.shape == "micro panel":
         units = np.ones(len(group))
         if panel.collapsed:
-            units[panel.unit] = panel.extra["#units"]
+            units[panel.unit] = panel.sums["units"]
         return np.bincount(group, units)[group]
     cell = group[panel.unit] * n + panel.time
-    rows = np.bincount(cell, panel.extra.get("#rows"), (group.max() + 1) * n)
+    rows = np.bincount(cell, panel.sums.get("rows"), (group.max() + 1) * n)
     return rows.reshape(-1, n).min(axis=1)[group]

@@ -32,27 +32,71 @@ def as_frame(data: Any, mentions: Iterable[object]) -> pd.DataFrame:
             f"not {type(data).__name__}."
         )
     if not hasattr(frame, "collect"):
-        return frame.to_pandas()
+        return to_pandas(frame)
     texts, names = (
         [text for text in mentions if isinstance(text, str)],
         frame.collect_schema().names(),
     )
-    used = [name for name in names if any(name in text for text in texts)] or names[:1]
-    rows = frame.select(used).collect(backend="pyarrow").to_pandas()
+    used = [name for name in names if any(str(name) in text for text in texts)] or names[:1]
+    chosen = select_columns(frame, used)
+    rows = to_pandas(chosen.collect(backend="pyarrow"), chosen.collect_schema())
+    rows = rows.set_axis(used, axis=1)
     # The other names stay, without their data, so that a misspelt one gets its suggestion.
     blank = pd.arrays.SparseArray([], dtype=float).take([-1] * len(rows), allow_fill=True)
-    rows = rows.assign(**dict.fromkeys(set(names) - set(used), blank))
+    rows = pd.concat([rows, pd.DataFrame({n: blank for n in names if n not in used})], axis=1)
     rows.attrs["notes"] = [
         "This method needs the rows, so the columns it uses were loaded into memory."
     ]
     return rows
 
 
-def needs_rows(what: str) -> SynthdidError:
+def select_columns(frame: Any, names: list[str]) -> Any:
+    """Select columns of a lazy frame, and call them ``c0, c1, ...``.
+
+    Engines read some names as patterns or paths, such as ``*``, ``^a$`` and ``a.b``, and some
+    ignore case. After this step no name of the user's reaches one.
+    """
+    import narwhals as nw
+
+    native, ours = frame.to_native(), {name: f"c{j}" for j, name in enumerate(names)}
+    if frame.implementation.is_duckdb():
+        quoted = {name: name.replace('"', '""') for name in names}
+        columns = ", ".join(f'"{quoted[name]}" AS {ours[name]}' for name in names)
+        return nw.from_native(native.project(columns))
+    every = frame.collect_schema().names()
+    renamed = {name: ours.get(name, f"unused{j}") for j, name in enumerate(every)}
+    if frame.implementation.is_spark_like():
+        return nw.from_native(native.toDF(*renamed.values())).select(*ours.values())
+    return frame.rename(renamed).select(*ours.values())
+
+
+def to_pandas(table: Any, schema: Any = None) -> pd.DataFrame:
+    """Convert a narwhals table, without rounding large ids or losing the order of an enum.
+
+    `schema` is that of the lazy frame, if the table was collected from one.
+    """
+    import narwhals as nw
+
+    rows = table.to_pandas()
+    for j, (name, dtype) in enumerate(table.schema.items()):
+        column = rows.iloc[:, j]
+        stored = dtype if schema is None else schema.get(name, dtype)
+        if dtype.is_integer() and column.dtype.kind == "f" and column.abs().max() >= 2**53:
+            # Missing values have turned the whole numbers into floats.
+            exact = table[:, j].to_list()
+            rows.isetitem(j, pd.array(exact, "UInt64" if dtype == nw.UInt64 else "Int64"))
+        elif isinstance(stored, nw.Enum) and list(stored.categories) != sorted(stored.categories):
+            # DuckDB makes a sorted enum of any Categorical, so only another order says something.
+            ordered = pd.CategoricalDtype(list(stored.categories), ordered=True)
+            rows.isetitem(j, column.astype(object).astype(ordered))
+    return rows
+
+
+def needs_rows(what: str, way_out: str = "Compute the column in your engine") -> SynthdidError:
     """Refuse what cannot be done in the engine."""
     return SynthdidError(
-        f"{what} needs the rows in memory, and a lazy frame is only aggregated. Compute the "
-        "column in your engine, or collect the frame and pass the result."
+        f"{what} needs the rows in memory, and a lazy frame is only aggregated. {way_out}, or "
+        "collect the frame and pass the result."
     )
 
 

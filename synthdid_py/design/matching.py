@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
-from synthdid_py.data.cells import cell_means, cell_notes
+from synthdid_py.data.cells import average, cell_means, cell_notes, effective_weights
 from synthdid_py.data.columns import is_text
 from synthdid_py.data.formula import parse_formula
 from synthdid_py.data.moments import build_for_cells
@@ -37,20 +37,31 @@ def read_experiment(
     formula, weights = population.formula, population.weights
     if population.shape == "aggregate panel":  # the plan holds the covariates and the shares
         formula, weights = parse_formula(formula, treatment=False).outcome_only(), None
-    panel = build_for_cells(formula, data, population.cluster, weights, drop, treatment=False)
-    if population.shape == "aggregate panel" != panel.shape:
-        raise _mismatch(
-            f"it had one row for each {population.units.name} and {population.periods.name}, and "
-            "they have several. Drop the duplicates."
-        )
-    panel = _periods(_units(panel, population, needed), population)
+
+    def trim(panel: Panel) -> Panel:
+        if population.shape == "aggregate panel" != panel.shape:
+            raise _mismatch(
+                f"it had one row for each {population.units.name} and {population.periods.name}, "
+                "and they have several. Drop the duplicates."
+            )
+        return _periods(_units(panel, population, needed), population)
+
+    panel = build_for_cells(
+        formula, data, population.cluster, weights, drop, treatment=False, trim=trim
+    )
     panel = _complete(panel.balanced() if drop else panel, population, needed)
     first = _start(panel, population, start)
-    cells, _ = cell_means(panel)
+    cells, group = cell_means(panel)
     units = population.units.get_indexer(cells.labels)
     order = np.argsort(units)
     units, outcomes = units[order], cells.means[order]
-    _compare(population, units, outcomes)
+    if _planned_with_own_weights(population, units, outcomes, panel, group, order):
+        panel = panel.noting(
+            f"The plan averaged each period by its own {population.weights!r}, as release 0.1 "
+            "did. Its design is kept, and the effects come from the chained trends."
+        )
+    else:
+        _compare(population, units, outcomes, panel)
 
     adopts = treated[population.units.get_indexer(panel.clusters)][panel.cluster]
     starts = np.where(adopts, first, panel.n_periods)
@@ -126,9 +137,11 @@ def _complete(panel: Panel, population: Population, needed: Bools) -> Panel:
     holes = np.argwhere(~seen & weighted[:, None])
     if len(holes):
         cells = (f"{show(panel.clusters[j])} in {show(panel.periods[t])}" for j, t in holes)
+        why = panel.why_missing(panel.clusters[holes[:, 0]], panel.periods[holes[:, 1]])
+        what = "a row" if why else repr(population.outcome)
         raise _mismatch(
-            f"{population.outcome!r} is missing in {count(len(holes), 'cell')} of units with "
-            f"weight in the design: {panel.clusters.name} {listing(cells)}. Fill them in, or "
+            f"{what} is missing in {count(len(holes), 'cell')} of units with "
+            f"weight in the design: {panel.clusters.name} {listing(cells)}.{why} Fill them in, or "
             "leave those periods of the experiment out for all units."
         )
     whole = seen.sum(axis=1) == panel.n_periods
@@ -159,18 +172,37 @@ def _start(panel: Panel, population: Population, start: object) -> int:
     return first
 
 
-def _compare(population: Population, units: Ints, outcomes: Floats) -> None:
+def _changed(population: Population, units: Ints, outcomes: Floats) -> Ints:
+    """Return the unit and period of each cell that differs from the plan's."""
     planned = population.outcomes[units]
-    given = outcomes[:, : planned.shape[1]]
     room = AGREEMENT * np.abs(planned) + 1e-12 * np.abs(planned).max()
-    changed = np.argwhere(np.abs(given - planned) > room)
-    if len(changed):
-        j, t = changed[0]
-        raise _mismatch(
-            f"{population.outcome!r} differs in {count(len(changed), 'cell')} from before the "
-            f"experiment. For {population.units.name} {show(population.units[units[j]])} in "
-            f"{show(population.periods[t])} it was {planned[j, t]:.9g} and is now "
-            f"{given[j, t]:.9g}. For those periods, use the data that the plan was made from."
-            + " If it dropped incomplete units, leave those out here too."
-            * (population.shape == "micro panel")
-        )
+    return np.argwhere(np.abs(outcomes[:, : planned.shape[1]] - planned) > room)
+
+
+def _planned_with_own_weights(
+    population: Population, units: Ints, outcomes: Floats, panel: Panel, group: Ints, order: Ints
+) -> bool:
+    """Recognize a plan whose means gave each row its own weight, also where it ends a trend."""
+    if not panel.weights_vary or not len(_changed(population, units, outcomes)):
+        return False
+    weight, early, late = effective_weights(panel)
+    means = average(panel, panel.y, group, [weight, early, weight * (late > 0)])
+    return not len(_changed(population, units, means[order]))
+
+
+def _compare(population: Population, units: Ints, outcomes: Floats, panel: Panel) -> None:
+    changed = _changed(population, units, outcomes)
+    if not len(changed):
+        return
+    j, t = changed[0]
+    advice = "For those periods, use the data that the plan was made from."
+    if population.shape == "micro panel":
+        advice += " If it dropped incomplete units, leave those out here too."
+    if panel.collapsed_unit is not None and panel.sums["shifted"].any():
+        advice += " If release 0.1 made it, collect the frame and pass the result."
+    raise _mismatch(
+        f"{population.outcome!r} differs in {count(len(changed), 'cell')} from before the "
+        f"experiment. For {population.units.name} {show(population.units[units[j]])} in "
+        f"{show(population.periods[t])} it was {population.outcomes[units[j], t]:.9g} and is now "
+        f"{outcomes[j, t]:.9g}. {advice}"
+    )

@@ -109,7 +109,7 @@ def read_population(
     extra = [] if cost is None else [cost]
     if clusters is not None:
         if lazy_frame(data) is not None:
-            raise needs_rows(f"clusters={clusters!r}")
+            raise needs_rows(f"clusters={clusters!r}", "Give a number of clusters for k-means")
         data = as_frame(data, ())
         codes, names = as_labels(Variables(data, lambda _: None).column(clusters), clusters)
         data = data.assign(**{_CODES: np.where(codes < 0, np.nan, codes)})

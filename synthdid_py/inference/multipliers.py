@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.cells import by_trend, effective_weights, signature
+from synthdid_py.data.cells import by_trend, effective_weights, signature, weights_shift
 from synthdid_py.data.panel import Panel
 from synthdid_py.inference.parallel import run
 
@@ -110,10 +110,13 @@ def _panel_samples(
         running = np.triu(np.ones((n - 1, n)), 1)
         combine = np.vstack([-running, running])
     totals = np.array([np.bincount(panel.unit, column) for column in scores.T], float).T
+    sorted_by = outcomes
+    if canonical and weights_shift(panel, group):  # by trends, in which the levels cancel
+        sorted_by = (outcomes[:, n - 1 :] - outcomes[:, : n - 1]) * (weights[:, n - 1 :] > 0)
     samples = []
     for units in _members(group):
         if canonical:
-            keys = totals[units], weights[units], outcomes[units]
+            keys = totals[units], weights[units], sorted_by[units]
             units = units[np.lexsort([signature(key) for key in keys])]
         shares = weights[units] / weights[units].sum(axis=0)
         deviations = shares * (outcomes[units] - (shares * outcomes[units]).sum(axis=0))

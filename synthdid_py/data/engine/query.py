@@ -8,8 +8,9 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from synthdid_py.data.engine.types import as_key, as_number, is_blank, needs_key
 from synthdid_py.data.formula import ParsedFormula
-from synthdid_py.data.sources import needs_rows
+from synthdid_py.data.sources import needs_rows, select_columns, to_pandas
 from synthdid_py.errors import SynthdidError, nearest
 
 MOST_CELLS = 5_000_000
@@ -33,7 +34,8 @@ class Query:
 
     `rows` has ``unit``, ``cluster``, ``time``, ``treat``, ``fault``, one ``x0, x1, ...`` for each
     of `extra`, ``w`` and ``y``. A row is usable if its fault is 0. `y` is measured from `level`.
-    `names` maps the first four to the user's names.
+    `names` maps the first four to the user's names, and `keys` maps the cluster, time and
+    treatment to the columns in which the engine can compare and look up their values.
     """
 
     rows: Any
@@ -42,6 +44,8 @@ class Query:
     outcome: str
     weights: str | None
     extra: list[str]
+    keys: dict[str, str]
+    notes: list[str]
 
     @property
     def nested(self) -> bool:
@@ -52,9 +56,12 @@ class Query:
 def prepare(
     frame: Any, parts: ParsedFormula, cluster: str | None, weights: str | None, extra: list[str]
 ) -> Query:
-    """Select and classify the rows, without reading more than the first thousand."""
+    """Select and classify the rows, without reading more than the first thousand.
+
+    Only numbers that are stored as text take a pass of their own.
+    """
     if parts.covariates:
-        raise needs_rows(f"The covariate {str(parts.covariates[0])!r}")
+        raise needs_rows(f"The covariate {str(parts.covariates[0])!r}", "Leave it out")
     for factor in (parts.outcome, parts.unit, parts.time):
         if factor.eval_method.value != "lookup":
             raise needs_rows(f"The expression {factor.expr!r}")
@@ -67,33 +74,41 @@ def prepare(
     for name in [*names.values(), *numeric]:
         if not isinstance(name, str) or name not in schema:
             raise SynthdidError(f"data has no column {name!r}. {nearest(name, schema)}")
-        if name in numeric and not (schema[name].is_numeric() or schema[name] == nw.Boolean):
-            raise SynthdidError(f"{name!r} is stored as {schema[name]}. Cast it to a number first.")
+    used = list(dict.fromkeys([*names.values(), *numeric]))
+    frame = select_columns(frame, used)
+    column = dict(zip(used, frame.collect_schema().names(), strict=True))
+    notes: list[str] = []
+    number = {name: as_number(frame, column[name], name, notes.append) for name in numeric}
 
-    def number(name: str) -> Any:
-        return nw.col(name).cast(nw.Float64)
-
-    sample = frame.select(number(outcome)).head(1000).collect(backend="pyarrow")[outcome].to_numpy()
+    first_rows = frame.select(y=number[outcome]).head(1000)
+    sample = first_rows.collect(backend="pyarrow")["y"].to_numpy()
     level = float(np.median(sample[np.isfinite(sample)])) if np.isfinite(sample).any() else 0.0
+    labels = {ours: nw.col(column[name]) for ours, name in names.items()}
+    labels["unit"] = as_key(labels["unit"], schema[unit])
+    keys = {ours: ours for ours in names if ours != "unit"}
+    for ours in keys:
+        if names["unit"] != names["cluster"] and needs_key(schema[names[ours]]):
+            keys[ours] = f"{ours}_key"
+            labels[keys[ours]] = as_key(labels[ours], schema[names[ours]])
     rows = frame.select(
-        **{ours: nw.col(name) for ours, name in names.items()},
-        **{f"x{j}": number(name) for j, name in enumerate(extra)},
-        y=number(outcome),
-        **({"w": number(weights)} if weights else {}),
+        **labels,
+        **{f"x{j}": number[name] for j, name in enumerate(extra)},
+        y=number[outcome],
+        **({"w": number[weights]} if weights else {}),
     )
     y, w = nw.col("y"), nw.col("w")
     tests = {4: y.is_null() | y.is_nan(), 3: ~y.is_finite()}
     if weights:  # NaN compares as the largest number in some engines, so it is tested first
         tests = {6: w.is_null() | w.is_nan(), 1: w < 0, 2: w == 0, **tests, 5: ~w.is_finite()}
     if names["unit"] != names["cluster"]:
-        tests = {NO_UNIT: nw.col("unit").is_null(), **tests}
+        tests = {NO_UNIT: is_blank(nw.col("unit"), schema[unit]), **tests}
     good = y.is_finite() & w.is_finite() & (w > 0) if weights else y.is_finite()
     if NO_UNIT in tests:
         good &= ~tests[NO_UNIT]
     # Most rows are good, and the engine should learn that from its first test.
-    rows = rows.with_columns(fault=first_of({0: good, **tests}, 0), y=y - level)
+    rows = extended(rows, fault=first_of({0: good, **tests}, 0), y=y - level)
     rows = rows if weights else rows.with_columns(w=nw.lit(1.0))
-    return Query(rows, level, names, outcome, weights, extra)
+    return Query(rows, level, names, outcome, weights, extra, keys, notes)
 
 
 def _treatment_column(factor: Any) -> str:
@@ -120,15 +135,29 @@ def fetch(frame: Any) -> Any:
             f"The data have more than {MOST_CELLS:,} cluster-period cells. cluster= must name the "
             "level at which treatment is assigned, not a person."
         )
-    if not len(table):
-        raise SynthdidError("data has no rows.")
     return table
+
+
+def extended(frame: Any, **columns: Any) -> Any:
+    """Add columns that are computed row by row.
+
+    Dask takes seconds to plan a few dozen expressions, so it gets them as one step per partition.
+    """
+    if not frame.implementation.is_dask():
+        return frame.with_columns(**columns)
+
+    def extend(partition: pd.DataFrame) -> pd.DataFrame:
+        return nw.from_native(partition).with_columns(**columns).to_native()
+
+    native = frame.to_native()
+    layout = native.map_partitions(extend)  # without it, each step of planning infers the types
+    return nw.from_native(native.map_partitions(extend, meta=layout))
 
 
 def summed(frame: Any, keys: list[str], terms: dict[str, Any], *others: Any) -> Any:
     """Sum expressions by group. They become columns first, since Dask aggregates only those."""
     sums = (nw.col(name).sum() for name in terms)
-    return frame.with_columns(**terms).group_by(keys).agg(*sums, *others)
+    return extended(frame, **terms).group_by(keys).agg(*sums, *others)
 
 
 def cell_sums(query: Query) -> tuple[pd.DataFrame, dict[str, list]]:
@@ -138,16 +167,17 @@ def cell_sums(query: Query) -> tuple[pd.DataFrame, dict[str, list]]:
     ``squares``, ``cubes``, ``cross`` and ``spread``, the sums of ``w^2``, ``w^3``, ``w^2 e`` and
     ``w^2 e^2``.
     """
-    keys = [*(key for key in query.names if key != "unit"), "fault"]
+    keys = list(dict.fromkeys([*query.keys, *query.keys.values(), "fault"]))
     table, values = _sums(query, query.rows, keys)
     noisy = table["spread"] < CANCELLED * table["squares"] * table["shift"] ** 2
     if (
         noisy & (table["rows"] > 1) & (table["fault"] == 0)
     ).any():  # cells far apart for their spread: centre each
         terms = {"total": nw.col("w"), "first": nw.col("w") * nw.col("y")}
-        means = summed(query.rows.filter(nw.col("fault") == 0), ["cluster", "time"], terms)
-        means = means.select("cluster", "time", centre=nw.col("first") / nw.col("total"))
-        rows = query.rows.join(means, on=["cluster", "time"], how="left")
+        cell = [query.keys["cluster"], query.keys["time"]]
+        means = summed(query.rows.filter(nw.col("fault") == 0), cell, terms)
+        means = means.select(*cell, centre=nw.col("first") / nw.col("total"))
+        rows = query.rows.join(means, on=cell, how="left")
         rows = rows.with_columns(nw.col("centre").fill_null(0.0))
         rows = rows.with_columns(y=nw.col("y") - nw.col("centre"))
         table, values = _sums(query, rows, keys, nw.col("centre").max())
@@ -176,7 +206,9 @@ def _sums(query: Query, rows: Any, keys: list[str], *others: Any) -> tuple[pd.Da
         )
     ]
     answer = fetch(summed(rows, keys, terms, nw.len().alias("rows"), *ranges, *others))
-    table = answer.to_pandas()
+    if not len(answer):
+        raise SynthdidError("data has no rows.")
+    table = to_pandas(answer, query.rows.collect_schema())
     if not query.weights:
         n = table["rows"] * 1.0
         table = table.assign(total=n, squares=n, cubes=n, cross=table["first"])
@@ -188,17 +220,33 @@ def _sums(query: Query, rows: Any, keys: list[str], *others: Any) -> tuple[pd.Da
     return table, {key: answer[key].to_list() for key in keys}
 
 
-def as_rows(query: Query, table: pd.DataFrame) -> pd.DataFrame:
-    """Write the cells under the user's names, as if each were one row with its total weight."""
+def as_rows(query: Query, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Write the cells under the user's names, as if each were one row with its total weight.
+
+    The other columns are ``weight``, ``rows``, the ``line`` of the table, and ``x0, x1, ...``.
+    Also return what they are called, which is never as one of the user's.
+    """
     stand_ins = np.array([FAULTS.get(fault, (0.0, 1.0)) for fault in range(NO_UNIT + 1)])
     fault = table["fault"].to_numpy(int)
     columns = {name: table[key] for key, name in query.names.items() if key != "unit"}
     columns[query.names["unit"]] = table["cluster"].where(fault != NO_UNIT)
     columns[query.outcome] = np.where(fault, stand_ins[fault, 0], table["mean"])
-    columns[query.weights or "#weight"] = np.where(fault, stand_ins[fault, 1], table["total"])
+    others = {
+        "weight": np.where(fault, stand_ins[fault, 1], table["total"]),
+        "rows": table["rows"],
+        "line": np.arange(len(table)),
+    }
     for j, name in enumerate(query.extra):
         if (table[f"x{j}"] < table[f"x{j}_max"]).any():
-            raise needs_rows(f"{name!r} varies within cells, so it")
-        columns.setdefault(name, table[f"x{j}"].where(table[f"x{j}_rows"] == table["rows"]))
-    moments = {f"#{name}": table[name] for name in ("rows", "squares", "cubes", "cross", "spread")}
-    return pd.DataFrame(columns | moments | {"#line": np.arange(len(table))})
+            raise varies_in_cells(name)
+        others[f"x{j}"] = table[f"x{j}"].where(table[f"x{j}_rows"] == table["rows"])
+    prefix = "#" * max(map(len, columns))  # so ours are longer than any of theirs
+    called = {key: prefix + key for key in others}
+    rows = pd.DataFrame(columns | {called[key]: values for key, values in others.items()})
+    rows.attrs = {"notes": query.notes, "row_counts": called["rows"]}
+    return rows, called
+
+
+def varies_in_cells(name: str) -> SynthdidError:
+    """Refuse a further column that has more than one value in a cell."""
+    return needs_rows(f"{name!r} varies within cells, so it", "Average it by cluster and period")

@@ -1,22 +1,25 @@
-"""Aggregate a micro panel: first to a row per unit, then to a series per group.
+"""Aggregate a micro panel in its engine: first to a row per unit, then to sums per group.
 
 The formulas are those of `data.cells` and `inference.multipliers`, as the engine's expressions.
+Trend ``t`` runs from period ``t`` to ``t + 1``, and gives each unit its weight in period ``t``.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Floats
-from synthdid_py.data.engine.query import Query, fetch, first_of, summed
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.data.engine.query import NO_UNIT, Query, extended, fetch, first_of, summed
 from synthdid_py.errors import SynthdidError, show
 
 GROUP = ["cluster", "start"]
-SIDES = ("all", "early", "late")  # rows of any unit; of units also seen next period; last period
+# Units of one kind are dated and dropped together.
+KIND = ["cluster", "on", "off", "role"]
+SEEN_UNTREATED, ENTRANT, UNUSABLE = range(3)  # the roles
 
 
 def coded(column: str, values: list, codes: np.ndarray, default: int) -> Any:
@@ -31,86 +34,128 @@ def coded(column: str, values: list, codes: np.ndarray, default: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """A lazy frame with a row per unit: its group, its faults, and ``y0, w0, y1, w1, ...``."""
+    """A lazy frame with a row per unit: its kind, its group, and ``y0, w0, y1, w1, ...``.
+
+    Both are zero in the periods in which the unit has no usable row.
+    """
 
     frame: Any
     n: int
+    weighted: bool
 
     @classmethod
-    def of(
-        cls, query: Query, clusters: list, n: int, period: Any, on: Any, off: Any, shared: Any
-    ) -> "Units":
+    def of(cls, query: Query, clusters: list, n: int, period: Any, on: Any, off: Any) -> "Units":
         """Spread the rows by unit.
 
-        `on` is the period from which a row shows its unit to be treated (`n` if it does not), `off`
-        the period until which it shows it untreated (-1 if not), and `shared` the start of the
-        whole cluster (-1 if its units differ).
+        `on` is the period from which a row shows its unit to be treated (`n` if it does not), and
+        `off` the period until which it shows it untreated (-1 if not).
         """
-        rows = query.rows.filter(~nw.col("unit").is_null(), nw.col("cluster").is_in(clusters))
-        rows = rows.with_columns(period=period).with_columns(on=on, off=off)
+        cluster = nw.col(query.keys["cluster"])
+        rows = query.rows.filter(nw.col("fault") != NO_UNIT, cluster.is_in(clusters))
+        rows = extended(rows, period=period, cluster=cluster).filter(nw.col("period") >= 0)
+        rows = extended(rows, on=on, off=off)
         usable = (nw.col("fault") == 0) & ((nw.col("on") < n) | (nw.col("off") >= 0))
-        rows = rows.with_columns(slot=nw.when(usable).then(nw.col("period")).otherwise(-1))
+        rows = extended(rows, slot=nw.when(usable).then(nw.col("period")).otherwise(n))
         terms = {
             f"{name}{t}": nw.when(nw.col("slot") == t).then(nw.col(name)).otherwise(0.0)
             for t in range(n)
             for name in "yw"
         }
-        terms["rows"] = (nw.col("slot") >= 0).cast(nw.Int64)
+        terms["rows"] = (nw.col("slot") < n).cast(nw.Int64)
         ends = (
-            nw.col("cluster", "on").min(),
+            nw.col("cluster", "on", "slot").min(),
             nw.col("off").max(),
             nw.col("cluster").max().alias("other"),
         )
-        frame = summed(rows, ["unit"], terms, *ends).filter(nw.col("rows") > 0)
-        seen = nw.sum_horizontal((nw.col(f"w{t}") > 0).cast(nw.Int64) for t in range(n))
-        frame = frame.with_columns(seen=seen, shared=shared)
-        start = nw.when(nw.col("shared") >= 0).then(nw.col("shared")).otherwise(nw.col("on"))
-        return cls(frame.with_columns(start=start), n)
+        frame = summed(rows, ["unit"], terms, *ends)
+        entry = nw.col("slot")
+        role = first_of({UNUSABLE: entry == n, ENTRANT: entry >= nw.col("on")}, SEEN_UNTREATED)
+        frame = extended(frame, role=role, seen=_periods_seen(n), start=nw.col("on"))
+        return cls(frame, n, bool(query.weights))
 
-    def complete(self) -> "Units":
-        """Keep the units that are seen in every period."""
-        return Units(self.frame.filter(nw.col("seen") == self.n), self.n)
+    def dated(self, shared: Any) -> "Units":
+        """Start units with their cluster, as `starts.share_dates` does with its `shared`."""
+        frame = extended(self.frame, shared=shared)
+        joins = (nw.col("shared") >= 0) & (nw.col("on") >= nw.col("shared"))
+        start = nw.when(joins).then(nw.col("shared")).otherwise(nw.col("on"))
+        return replace(self, frame=extended(frame, start=start))
 
-    def _weight(self, side: str, t: int) -> Any:
-        other = t + {"all": 0, "early": 1, "late": -1}[side]
-        return nw.when(nw.col(f"w{other}") > 0).then(nw.col(f"w{t}")).otherwise(0.0)
+    def during(self, periods: Ints) -> "Units":
+        """Keep some periods, and number them from zero."""
+        old, n = np.arange(self.n + 1), len(periods)
+        start = coded("start", old.tolist(), np.searchsorted(periods, old), n)
+        series = {f"{v}{new}": nw.col(f"{v}{t}") for new, t in enumerate(periods) for v in "yw"}
+        frame = self.frame.select("cluster", "role", start=start, **series)
+        return replace(self, frame=extended(frame, seen=_periods_seen(n)), n=n)
 
-    def _cells(self) -> list[tuple[str, int]]:
-        periods = range(self.n), range(self.n - 1), range(1, self.n)
-        return [(side, t) for side, own in zip(SIDES, periods, strict=True) for t in own]
+    def chosen(self, entrants: bool, complete: bool) -> "Units":
+        """Keep the units with a usable row, or with one in every period; and perhaps `entrants`."""
+        keep = nw.col("seen") >= (self.n if complete else 1)
+        if not entrants:
+            keep &= nw.col("role") != ENTRANT
+        return replace(self, frame=self.frame.filter(keep))
 
     def _faults(self) -> dict[str, Any]:
-        weights = [nw.col(f"w{t}") for t in range(self.n)]
-        on, most = nw.col("on"), nw.max_horizontal(weights)
         return {
-            "undated": (nw.col("shared") < 0) & (on < self.n) & (nw.col("off") < on - 1),
-            "drifting": nw.sum_horizontal(weights) < most * nw.col("seen") * (1 - 1e-12),
             "split": nw.col("cluster") != nw.col("other"),
             "repeated": nw.col("rows") > nw.col("seen"),
             "reversed": nw.col("off") >= nw.col("on"),
-            "incomplete": nw.col("seen") < self.n,
         }
 
-    def _sums(self, terms: dict[str, Any]) -> Any:
-        for side, t in self._cells():
-            weight = self._weight(side, t)
-            terms |= {f"{side}_w{t}": weight, f"{side}_y{t}": weight * nw.col(f"y{t}")}
-        return summed(self.frame, GROUP, terms, nw.len().alias("units"))
+    def _with_trends(self) -> Any:
+        """Add each unit's weight ``v`` in each trend, and its change ``d``."""
+        columns = {}
+        for t in range(self.n - 1):
+            columns[f"v{t}"] = nw.col(f"w{t}") * _seen(t + 1)
+            columns[f"d{t}"] = nw.col(f"y{t + 1}") - nw.col(f"y{t}")
+        return extended(self.frame, **columns)
+
+    def _trend_terms(self) -> dict[str, Any]:
+        terms = {}
+        for t in range(self.n - 1):
+            terms[f"matched{t}"] = nw.col(f"v{t}")
+            terms[f"change{t}"] = nw.col(f"v{t}") * nw.col(f"d{t}")
+        return terms
+
+    def census(self) -> pd.DataFrame:
+        """Return `sums` by kind, with the number of units that have each fault."""
+        faults = {name: test.cast(nw.Int64) for name, test in self._faults().items()}
+        return self._sums(KIND, faults)
 
     def sums(self) -> pd.DataFrame:
-        """Return each group's sums of weights and weighted outcomes, and its counts of faults."""
-        terms = {name: test.cast(nw.Int64) for name, test in self._faults().items()}
-        terms |= {f"rows{t}": (nw.col(f"w{t}") > 0).cast(nw.Int64) for t in range(self.n)}
-        for side, t in self._cells():
-            weight = self._weight(side, t)
-            terms[f"{side}_squares{t}"] = weight * weight
-            if side != "all":
-                terms[f"{side}_cubes{t}"] = weight * weight * weight
-        return fetch(self._sums(terms)).to_pandas()
+        """Return each group's sums of rows, weights and weighted changes."""
+        return self._sums(GROUP, {})
 
-    def refuse(self, sums: pd.DataFrame, fault: str, message: str) -> None:
+    def _sums(self, keys: list[str], others: dict[str, Any]) -> pd.DataFrame:
+        terms = others | self._trend_terms()
+        terms["level"] = nw.col("w0") * nw.col("y0")
+        terms["complete"] = (nw.col("seen") == self.n).cast(nw.Int64)
+        terms |= {f"rows{t}": _seen(t) for t in range(self.n)}
+        if self.weighted:
+            terms |= self._weight_terms()
+        answer = fetch(summed(self._with_trends(), keys, terms, nw.len().alias("units")))
+        # The clusters stay Python's own values, which no conversion rounds.
+        table = answer.drop("cluster").to_pandas().astype(float)
+        return table.assign(cluster=pd.Series(answer["cluster"].to_list(), dtype=object))
+
+    def _weight_terms(self) -> dict[str, Any]:
+        """Return the terms that, without weights, would only count units again."""
+        weights = [nw.col(f"w{t}") for t in range(self.n)]
+        if_constant = nw.max_horizontal(weights) * nw.col("seen")
+        terms = {f"total{t}": weight for t, weight in enumerate(weights)}
+        terms["drifting"] = (nw.sum_horizontal(weights) < if_constant * (1 - 1e-12)).cast(nw.Int64)
+        for t in range(self.n - 1):
+            weight = nw.col(f"v{t}")
+            growth = weights[t + 1] / (weights[t] + (1 - _seen(t)))  # never a division by zero
+            terms[f"squares{t}"] = weight * weight
+            terms[f"cubes{t}"] = weight * weight * weight
+            terms[f"growth{t}"] = weight * growth
+            terms[f"growth_squared{t}"] = weight * growth * growth
+        return terms
+
+    def refuse(self, census: pd.DataFrame, fault: str, message: str) -> None:
         """Raise `message`, with a unit's label for ``{}``, if any unit has the fault."""
-        if sums[fault].any():
+        if census[fault].any():
             unit = fetch(
                 self.frame.filter(self._faults()[fault]).select(nw.col("unit").min())
             ).item()
@@ -118,20 +163,31 @@ class Units:
 
     def covariances(self, sums: pd.DataFrame) -> Floats:
         """Return the covariance of each group's trends and its size, in the order of `sums`."""
-        frame = self.frame.join(self._sums({}), on=GROUP, how="inner")
-
-        def pull(side: str, t: int) -> Any:
-            total = nw.col(f"{side}_w{t}")
-            return (
-                self._weight(side, t) / total * (nw.col(f"y{t}") - nw.col(f"{side}_y{t}") / total)
-            )
-
-        pulls = {f"u{t}": pull("late", t + 1) - pull("early", t) for t in range(self.n - 1)}
+        frame = self._with_trends()
+        frame = frame.join(summed(frame, GROUP, self._trend_terms()), on=GROUP, how="inner")
+        # A unit's pull on a trend is its share times its distance from the mean change.
+        pulls = {}
+        for t in range(self.n - 1):
+            total = nw.col(f"matched{t}").clip(1e-300)
+            distance = nw.col(f"d{t}") - nw.col(f"change{t}") / total
+            pulls[f"u{t}"] = nw.col(f"v{t}") / total * distance
         pulls[f"u{self.n - 1}"] = nw.sum_horizontal(f"w{t}" for t in range(self.n)) / self.n
         pairs = list(itertools.combinations_with_replacement(range(self.n), 2))
         terms = {f"c{i}_{j}": nw.col(f"u{i}") * nw.col(f"u{j}") for i, j in pairs}
-        table = fetch(summed(frame.select(*GROUP, **pulls), GROUP, terms)).to_pandas()
-        products = sums[GROUP].merge(table, how="left", on=GROUP)[list(terms)].to_numpy(float)
+        answer = fetch(summed(extended(frame, **pulls), GROUP, terms))
+
+        groups = zip(answer["cluster"].to_list(), answer["start"].to_list(), strict=True)
+        line = {group: i for i, group in enumerate(groups)}
+        order = [line[group] for group in zip(sums["cluster"], sums["start"], strict=True)]
+        products = answer.select(*terms).to_pandas().to_numpy(float)[order]
         covariances, (i, j) = np.empty((len(sums), self.n, self.n)), np.array(pairs).T
         covariances[:, i, j] = covariances[:, j, i] = products
         return covariances
+
+
+def _seen(t: int) -> Any:
+    return (nw.col(f"w{t}") > 0).cast(nw.Int64)
+
+
+def _periods_seen(n: int) -> Any:
+    return nw.sum_horizontal(_seen(t) for t in range(n))

@@ -9,7 +9,7 @@ from synthdid_py.errors import count
 from synthdid_py.estimators.csdid import frames, notes
 from synthdid_py.estimators.csdid.effects import estimate_effects
 from synthdid_py.estimators.csdid.inference import Uncertainty, pretrend_test
-from synthdid_py.estimators.csdid.plan import plan_cells
+from synthdid_py.estimators.csdid.plan import control_groups, plan_cells
 from synthdid_py.estimators.csdid.result import CsdidResult
 from synthdid_py.options import check_alpha, check_choice, check_count, check_resampling, checked
 from synthdid_py.results.hypothesis import HypothesisTest
@@ -67,9 +67,10 @@ def csdid(
         "not_yet" adds the later cohorts to the controls, until they can respond.
     base_period : {"universal", "varying"}
         Effects before adoption are measured against the cohort's last period without a response,
-        or each against the period before it. Effects from adoption on are the same.
+        or each against the period before it. Effects in periods that may respond are the same.
     anticipation : int
-        The number of observed periods before adoption in which units may already respond.
+        The number of observed periods before adoption in which units may already respond. Units
+        that `adopted` dates to just after the sample are no controls in those periods either.
     unbalanced : {"keep", "drop"}
         "keep" uses, for each effect in a panel, the units seen in both of its periods.
     inference : {"analytic", "bootstrap"}
@@ -115,7 +116,8 @@ def csdid(
     panel = build_panel(formula, data, cluster, weights)
     panel = panel.balanced() if unbalanced == "drop" else panel
     panel, cells = plan_cells(panel, control_group == "not_yet", universal, anticipation)
-    effects = estimate_effects(panel, cells, method, n_jobs, progress)
+    groups = control_groups(panel, anticipation)
+    effects = estimate_effects(panel, cells, groups, method, n_jobs, progress)
     uncertainty = Uncertainty(effects, bootstrap, reps, seed, n_jobs, progress)
     base = -1 - anticipation
     tables, summaries = frames.tables(
@@ -135,6 +137,7 @@ def csdid(
     }
     if isinstance(pretrend, HypothesisTest) and not doubt:
         facts["Pre-trends"] = f"Wald test that all are zero: p-value = {pretrend.pvalue:.3f}"
+    until = f"event time {base}" if anticipation else "adoption"
     return CsdidResult(
         method="CSDID",
         inference="bootstrap" if bootstrap else "clustered",
@@ -157,7 +160,7 @@ def csdid(
         _bands=partial(tables["event"].frame, simultaneous=True),
         _base_period=base
         if universal
-        else f"the preceding period until adoption, and to event time {base} from then on",
+        else f"the preceding period until {until}, and to event time {base} from then on",
         _tables=tables,
         _summaries=summaries,
         _pretrend=pretrend,

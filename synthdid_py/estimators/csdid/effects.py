@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from synthdid_py.arrays import Floats, Ints
+from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, listing, show
 from synthdid_py.estimators.csdid.contrast import Arm, Findings, contrast
@@ -67,7 +67,8 @@ class _Observations(NamedTuple):
 class _Wide:
     """A panel as (periods, units). A change comes from the units seen in both of its periods."""
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, groups: Ints) -> None:
+        self.groups = groups
         shape = panel.n_periods, len(panel.units)
         position = panel.time * shape[1] + panel.unit
         tables = np.zeros((2 + panel.x.shape[1], shape[0] * shape[1]))
@@ -89,11 +90,11 @@ class _Wide:
         return (cell.cohort, cell.controls, earlier) if self.balanced else cell
 
     def select(self, cells: list[Cell]) -> _Observations:
-        cell, start = cells[0], self.panel.start
+        cell, groups = cells[0], self.groups
         seen = (self.weight[cell.time] > 0) & (self.weight[cell.base] > 0)
-        serves = np.bincount(cell.controls, minlength=len(self.y) + 1) > 0
-        own = np.flatnonzero(seen & (start == cell.cohort))
-        units = np.r_[own, np.flatnonzero(seen & serves[start])]
+        serves = np.bincount(cell.controls, minlength=groups.max() + 1) > 0
+        own = np.flatnonzero(seen & (groups == cell.cohort))
+        units = np.r_[own, np.flatnonzero(seen & serves[groups])]
         y, earlier = np.empty((len(cells), len(units))), min(cell.time, cell.base)
         for change, each in zip(y, cells, strict=True):
             change[:] = (self.y[each.time] - self.y[each.base])[units]
@@ -105,11 +106,12 @@ class _Wide:
 class _CrossSections:
     """Rows grouped by their period of adoption and their own period."""
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, groups: Ints) -> None:
         n = panel.n_periods
-        group = panel.start[panel.unit] * n + panel.time
+        group = groups[panel.unit] * n + panel.time
         order = np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")
-        self.rows = np.split(order, np.cumsum(np.bincount(group, minlength=n * (n + 1)))[:-1])
+        sizes = np.bincount(group, minlength=n * (groups.max() + 1))
+        self.rows = np.split(order, np.cumsum(sizes)[:-1])
         self.panel, self.y = panel, panel.y - panel.y.mean()
         self.varying: list[str] = []
 
@@ -130,10 +132,14 @@ class _CrossSections:
 
 
 def estimate_effects(
-    panel: Panel, cells: list[Cell], method: str, n_jobs: int, progress: bool
+    panel: Panel, cells: list[Cell], groups: Ints, method: str, n_jobs: int, progress: bool
 ) -> Effects:
-    """Run every comparison. Cells that differ only in their outcome are fitted together."""
-    data = _CrossSections(panel) if panel.shape == "repeated cross-sections" else _Wide(panel)
+    """Run every comparison. Cells that differ only in their outcome are fitted together.
+
+    `groups` are the units' `control_groups`.
+    """
+    layout = _CrossSections if panel.shape == "repeated cross-sections" else _Wide
+    data = layout(panel, groups)
     blocks = defaultdict(list)
     for i, cell in enumerate(cells):
         blocks[data.key(cell)].append(i)
@@ -165,7 +171,7 @@ def estimate_effects(
 
     fits = run(fit_cohort, cohorts.tolist(), n_jobs, progress, "Cohorts")
     known = ~np.isnan(estimate)
-    _require_effects(panel, cohort[time >= cohort], known[time >= cohort])
+    _require_effects(panel, cells, known)
     unit_weight = np.bincount(panel.unit, panel.weight) / panel.weight.sum()
     for part, g in zip(scores[len(cells) :], cohorts, strict=True):
         part[:] = np.bincount(panel.cluster, unit_weight * (panel.start == g), size)
@@ -193,12 +199,18 @@ def _no_overlap(panel: Panel, cell: Cell) -> SynthdidError:
     )
 
 
-def _require_effects(panel: Panel, cohort: Ints, known: np.ndarray) -> None:
-    lost = np.setdiff1d(cohort, cohort[known])
-    if len(lost):
-        raise SynthdidError(
-            f"No effect can be estimated for the cohort of {listing(panel.periods[lost])}: it or "
-            f"its controls lack {panel.names.outcome!r} in the base period, the last one before "
-            "it can respond, or in all treated periods. Drop that cohort, or that period for all "
-            "units."
-        )
+def _require_effects(panel: Panel, cells: list[Cell], known: Bools) -> None:
+    cohort, time, base = np.array([cell[:3] for cell in cells]).T
+    post = time >= cohort
+    lost = np.setdiff1d(cohort[post], cohort[post & known])
+    if not len(lost):
+        return
+    failed = post & np.isin(cohort, lost)
+    why = panel.why_missing(periods=panel.periods[np.union1d(time[failed], base[failed])])
+    other = ", or drop that cohort" if (post & known).any() else ""
+    raise SynthdidError(
+        f"No effect can be estimated for the cohort of {listing(panel.periods[lost])}: it or its "
+        "controls have no row in the base period, the last one before it can respond, or none in "
+        f"the treated periods.{why} Fill the gaps, or leave out a base period that has them for "
+        f"all units{other}."
+    )

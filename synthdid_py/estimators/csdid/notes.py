@@ -17,10 +17,11 @@ def sample_notes(panel: Panel, effects: Effects) -> list[str]:
     notes, is_panel = [], panel.shape != "repeated cross-sections"
     if (gaps := panel.incomplete_units()).any():
         rule = "the units seen in both of its periods" if is_panel else "all rows of its periods"
+        option = "" if gaps.all() else "; unbalanced='drop' uses complete units only"
         notes.append(
             f"The data are unbalanced: {count(int(gaps.sum()), 'unit')} of {len(gaps):,} lack a "
             f"period ({panel.units.name} {listing(panel.units[gaps])}). Each group-time effect "
-            f"uses {rule}; unbalanced='drop' uses complete units only."
+            f"uses {rule}{option}."
         )
     if effects.empty:
         cells = (

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from synthdid_py.arrays import Ints
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing, warn
 
@@ -9,14 +12,25 @@ from synthdid_py.errors import SynthdidError, count, listing, warn
 class Cell(NamedTuple):
     """One group-time effect: a cohort's change from `base` to `time`, less its controls' change.
 
-    All are positions of periods. `controls` are the periods in which the controls adopt, with the
-    number of periods for never.
+    All are positions of periods. `controls` are the groups that serve, as `control_groups` numbers
+    them.
     """
 
     cohort: int
     time: int
     base: int
     controls: tuple[int, ...]
+
+
+def control_groups(panel: Panel, anticipation: int) -> Ints:
+    """Return each unit's group: its cohort, or the number of periods `n` if it never responds.
+
+    A unit that adopts after the sample, but may respond within it, is in group ``n + 1 + wait``.
+    """
+    if panel.wait is None:
+        return panel.start
+    responds = panel.wait < anticipation
+    return np.where(responds, panel.n_periods + 1 + panel.wait, panel.start).astype(np.intp)
 
 
 def plan_cells(
@@ -27,14 +41,17 @@ def plan_cells(
     has_never = (panel.start == panel.n_periods).any()
     panel = panel.with_donors(None if not_yet else "Pass control_group='not_yet'.")
     n, cohorts = panel.n_periods, panel.cohorts.tolist()
+    groups = control_groups(panel, anticipation)
 
     # The first period in which each group of controls may respond to its treatment.
     responds = {g: g - anticipation for g in cohorts if not_yet}
-    responds[n] = n if has_never else n - anticipation
+    for group in np.unique(groups[groups >= n]).tolist():
+        responds[group] = n if group == n else group - 1 - anticipation
     cells = []
     for g in cohorts:
+        last_quiet = g - 1 - anticipation  # the cohort's last period without a response
         for t in range(n):
-            base = g - 1 - anticipation if universal or t >= g else t - 1
+            base = last_quiet if universal or t > last_quiet else t - 1
             controls = tuple(h for h, first in responds.items() if h != g and first > max(t, base))
             if base not in (-1, t) and controls:
                 cells.append(Cell(g, t, base, controls))
@@ -43,11 +60,19 @@ def plan_cells(
             f"With anticipation={anticipation}, every later cohort already responds when the first "
             "one adopts, so there are no controls. Lower it, or add never-treated units."
         )
-    if anticipation and not has_never:
+
+    if has_never and (late := groups > n).any():
         panel = panel.noting(
-            f"With anticipation={anticipation}, there are no controls in "
-            f"{listing(panel.periods[n - anticipation :])} either, and so no effects."
+            f"With anticipation={anticipation}, the units that adopt within "
+            f"{count(anticipation, 'period')} of the sample's end ({panel.units.name} "
+            f"{listing(panel.units[late])}) are controls only until they may respond."
         )
+    if len(bare := panel.periods[max(responds.values()) :]):
+        note = (
+            f"With anticipation={anticipation}, all units may already respond, so there are no "
+            f"controls in {listing(bare)}, and no effects."
+        )
+        panel = panel.noting(warn(note) if has_never else note)
     return panel, cells
 
 
@@ -59,13 +84,6 @@ def _with_base_periods(panel: Panel, anticipation: int) -> Panel:
         raise SynthdidError(
             f"anticipation={anticipation} needs {anticipation + 1} pre-periods, and the last "
             f"cohort has {count(int(panel.cohorts[-1]), 'pre-period')}. Lower it."
-        )
-    if any("adopt after the last period" in note for note in panel.notes):
-        panel = panel.noting(
-            warn(
-                f"Units that adopt within {count(anticipation, 'period')} of the sample's end may "
-                "already respond, yet serve as controls. If there are any, drop them."
-            )
         )
     early = listing(panel.periods[panel.cohorts[panel.cohorts <= anticipation]])
     cause = f"of units that adopt in {early}, as anticipation={anticipation} leaves no base period"

@@ -54,9 +54,10 @@ def split_short(panel: Panel) -> tuple[Panel, list[Cells]]:
     if not short.any():
         return panel, []
     if not (until == n).any():
+        why = panel.why_missing(panel.clusters[np.unique(cluster[never])])
         raise SynthdidError(
-            f"No never-treated {panel.clusters.name} has {panel.names.outcome!r} in every period, "
-            "so there are no donors. Shorten the sample."
+            f"No never-treated {panel.clusters.name} has a row in every period, so there are no "
+            f"donors.{why} Fill the gaps, or leave out the periods that have them for all units."
         )
     parts = [never & (until[cluster] == t) & (panel.time < t) for t in np.unique(until[short])]
     return panel.keep(~(never & short[cluster])), [cell_means(panel.keep(p))[0] for p in parts]

@@ -144,17 +144,15 @@ def spt(
     assumption = _assumption(constraint, over, tolerance, gaps, max_weight)
     request = Request(inference, statistic, se, multiplier, step, reps, seed, n_jobs, progress)
 
+    def trim(panel: Panel) -> Panel:
+        way_out = "Pass control_group='not_yet' to use later adopters as donors."
+        panel = panel.with_donors(way_out if control_group == "never" else None)
+        return _window(panel, pre_periods)
+
     extra, noise = [*gaps, *filter(None, [se])], inference not in ("placebo", "none")
     panel = build_for_cells(
-        formula, data, cluster, weights, unbalanced == "drop", extra=extra, noise=noise
+        formula, data, cluster, weights, unbalanced == "drop", extra=extra, noise=noise, trim=trim
     )
-    if panel.collapsed_unit and unbalanced == "drop" and pre_periods is not None:
-        raise SynthdidError(
-            "In a lazy frame, unbalanced='drop' would look at the periods that pre_periods leaves "
-            "out. Filter those periods in your engine instead."
-        )
-    way_out = "Pass control_group='not_yet' to use later adopters as donors."
-    panel = _window(panel.with_donors(way_out if control_group == "never" else None), pre_periods)
     panel = panel.balanced() if unbalanced == "drop" else panel
     panel, large = without_small_donors(panel, min_size, control_group == "not_yet")
     adjusted = adjust(panel)

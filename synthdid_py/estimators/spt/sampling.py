@@ -187,7 +187,7 @@ def sampled_noise(
         from synthdid_py.data.engine.collapse import group_covariances
 
         if multiplier == "exponential":
-            raise needs_rows("multiplier='exponential'")
+            raise needs_rows("multiplier='exponential'", "Pass multiplier='normal'")
         covariances, powers = group_covariances(panel, group)
         nothing = np.empty((len(powers), panel.n_periods, 0))
         draws, exact_traits = NormalDraws(covariances, reps, seed), (0, traits.shape[1])
