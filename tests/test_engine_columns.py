@@ -53,6 +53,13 @@ def test_categorical_labels_and_odd_names_in_dask():
     check(dd.from_pandas(data, 2), data, "w ~ treat | unit + time", cluster="*", weights="y")
 
 
+def test_an_arrow_table_that_remembers_a_pandas_index():
+    import pyarrow as pa
+
+    data = small().drop([5, 50])
+    check(pa.table(data), data)
+
+
 def test_uuids():
     data = small()
     ids = "md5(unit::varchar)::uuid AS unit, md5(state::varchar)::uuid AS state"

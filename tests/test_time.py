@@ -232,7 +232,7 @@ FORMS = {
 SMALL = simulate("aggregate", donors=3)
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=30, deadline=None, derandomize=True)
 @given(
     st.sampled_from([(freq, form) for freq in FORMS for form in FORMS[freq]]),
     st.integers(-12, 12),

@@ -40,7 +40,7 @@ def as_frame(data: Any, mentions: Iterable[object]) -> pd.DataFrame:
     used = [name for name in names if any(str(name) in text for text in texts)] or names[:1]
     chosen = select_columns(frame, used)
     rows = to_pandas(chosen.collect(backend="pyarrow"), chosen.collect_schema())
-    rows = rows.set_axis(used, axis=1)
+    rows = rows.set_axis(used, axis=1).reset_index(drop=True)
     # The other names stay, without their data, so that a misspelt one gets its suggestion.
     blank = pd.arrays.SparseArray([], dtype=float).take([-1] * len(rows), allow_fill=True)
     rows = pd.concat([rows, pd.DataFrame({n: blank for n in names if n not in used})], axis=1)
@@ -78,17 +78,19 @@ def to_pandas(table: Any, schema: Any = None) -> pd.DataFrame:
     import narwhals as nw
 
     rows = table.to_pandas()
-    for j, (name, dtype) in enumerate(table.schema.items()):
-        column = rows.iloc[:, j]
+    for name, dtype in table.schema.items():
+        if name not in rows.columns:  # a table made from pandas gives its index back as one
+            continue
+        column = rows[name]
         stored = dtype if schema is None else schema.get(name, dtype)
         if dtype.is_integer() and column.dtype.kind == "f" and column.abs().max() >= 2**53:
             # Missing values have turned the whole numbers into floats.
-            exact = table[:, j].to_list()
-            rows.isetitem(j, pd.array(exact, "UInt64" if dtype == nw.UInt64 else "Int64"))
+            exact = table.get_column(name).to_list()
+            rows[name] = pd.array(exact, "UInt64" if dtype == nw.UInt64 else "Int64")
         elif isinstance(stored, nw.Enum) and list(stored.categories) != sorted(stored.categories):
             # DuckDB makes a sorted enum of any Categorical, so only another order says something.
             ordered = pd.CategoricalDtype(list(stored.categories), ordered=True)
-            rows.isetitem(j, column.astype(object).astype(ordered))
+            rows[name] = column.astype(object).astype(ordered)
     return rows
 
 

@@ -85,10 +85,8 @@ def _as_numbers(periods: pd.Index, reading: Reading, cohorts: list) -> Timeline 
         near = np.abs(adoptions / times[-1] - 1) < 0.1
         packed = packed_dates(np.r_[times, adoptions[near]])
         if packed and packed[1] != "year":
-            line, placed = (
-                calendar_line(packed[0]),
-                np.where(adoptions > times[-1], np.inf, -np.inf),
-            )
+            line = calendar_line(packed[0])
+            placed = np.where(adoptions > times[-1], np.inf, -np.inf)
             placed[near] = line[len(times) :]
             return Timeline(line[: len(times)], placed)
     # Beside periods 01 to 08, is 99 a later number or an earlier year?

@@ -74,6 +74,11 @@ def prepare(
     for name in [*names.values(), *numeric]:
         if not isinstance(name, str) or name not in schema:
             raise SynthdidError(f"data has no column {name!r}. {nearest(name, schema)}")
+        if frame.implementation.is_polars() and schema[name] in (nw.Unknown, nw.Object):
+            raise SynthdidError(
+                f"Polars cannot group by {name!r}, which holds objects such as pandas' Periods. "
+                "Store it as dates, numbers or text."
+            )
     used = list(dict.fromkeys([*names.values(), *numeric]))
     frame = select_columns(frame, used)
     column = dict(zip(used, frame.collect_schema().names(), strict=True))

@@ -21,7 +21,7 @@ def needs_key(dtype: Any) -> bool:
     """
     if dtype in (nw.UInt64, nw.Int128, nw.UInt128):
         return True
-    plain = dtype in (nw.String, nw.Boolean, nw.Date, nw.Datetime, nw.Duration)
+    plain = dtype in (nw.String, nw.Boolean, nw.Binary, nw.Date, nw.Datetime, nw.Duration)
     return not (plain or dtype.is_integer() or dtype.is_float())
 
 
