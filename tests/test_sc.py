@@ -186,7 +186,7 @@ def test_an_intercept_refuses_predictors_in_the_outcomes_levels():
 
 def test_later_entrants_do_not_move_earlier_levels():
     data = simulate(starts=(7,))
-    entrant = data[(data["unit"] == 0) & (data["time"] >= 7)].assign(unit=999)
+    entrant = data[(data["unit"] == 0) & (data["time"] >= 6)].assign(unit=999)
     near, far = (
         sd.sc(FORMULA, pd.concat([data, entrant.assign(y=entrant["y"] + gap)]), cluster="state")
         for gap in (0, 100)

@@ -83,6 +83,8 @@ def test_the_draws_match_a_bootstrap_that_repeats_every_step(shape, multiplier):
     data["y"] += 1.0 * (data["state"] == 0) * (data["time"] == 3)  # and the shares' error
     rng = np.random.default_rng(0)
     data["w"] *= rng.random(len(data)) > 0.15 * (shape == "unbalanced")
+    untreated = (data["w"] > 0) & (data["treat"] == 0)
+    data["w"] *= untreated.groupby(data["unit"]).transform("any")  # no unit enters treated
     y, x, w = (data[name].to_numpy().reshape(3, 150, 3) for name in "yxw")
     size = (3, 150, 3 if shape == "cross" else 1)
     expected = np.cov(
