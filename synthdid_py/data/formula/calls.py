@@ -158,8 +158,7 @@ class Call:
             with_text = run(arguments)
         except missing.MISTAKES:
             return run(list(map(table.numbers_if_any, arguments, names)))
-        is_digits = isinstance(with_text, pd.Series) and is_words(with_text)
-        if is_digits and not read_numbers(with_text)[1] and _works_on_numbers(run, arguments):
+        if _is_digits(with_text) and _works_on_numbers(run, arguments):
             return run(list(map(table.numbers_if_any, arguments, names)))
         return with_text
 
@@ -184,6 +183,13 @@ class Call:
         return missing.call_on_known_rows(
             function, arguments, keywords, self.evaluator.table.n_rows
         )
+
+
+def _is_digits(value: Any) -> bool:
+    """Say whether a result is text of nothing but digits and signs, such as '-1-1'."""
+    if not (isinstance(value, pd.Series) and is_words(value)):
+        return False
+    return bool(value.dropna().astype(str).str.fullmatch(r"[-+\d.,eE ]*").all())
 
 
 def _works_on_numbers(run: Callable[[list], Any], arguments: list) -> bool:
