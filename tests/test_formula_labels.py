@@ -102,8 +102,8 @@ def test_the_treated_alone_in_a_region_get_the_donors_mean_trend(name, labels):
 
 def test_a_covariate_that_the_donors_cannot_fit_is_not_dropped_quietly():
     data = simulate("aggregate").eval("own = x * (state < 2)")
-    with pytest.warns(sd.SynthdidWarning, match="'own' cannot be fitted.*not adjusted"):
-        fit = sd.sdid("y ~ treat + own | unit + time", data)
+    fit = sd.sdid("y ~ treat + own | unit + time", data)
+    assert noted(fit, "'own' cannot be fitted", "not adjusted")
     assert_same(fit, sd.sdid("y ~ treat | unit + time", data))
 
 

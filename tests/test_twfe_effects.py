@@ -106,7 +106,7 @@ def test_rows_without_a_level_or_alone_in_it_are_dropped():
     with pytest.warns(sd.SynthdidWarning):
         found = fit(formula, DATA.assign(job=job))
     assert noted(found, "1 row", "'job' is missing") and noted(found, "1 row", "singletons")
-    assert_same(found, fit(formula, DATA.drop([40, 41])))
+    pd.testing.assert_frame_equal(found.tidy(), fit(formula, DATA.drop([40, 41])).tidy())
 
 
 @pytest.mark.parametrize(
@@ -166,3 +166,16 @@ def test_the_event_study_waits_until_it_is_asked_for():
         pd.testing.assert_frame_equal(found.event_study(), expected)
         pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(found)).event_study(), expected)
         assert dummies.call_count == 2  # once more for the cohorts, which the pickle needs
+
+
+def test_a_subgroup_with_few_treated_clusters_is_noted():
+    data = simulate("aggregate", starts=(7,) * 12).eval("rare = state < 2").eval("half = state % 2")
+    assert noted(fit("y ~ treat:C(rare) | unit + time", data), "behind treat:C(rare)[True],")
+    assert noted(fit("y ~ treat + treat:I(!rare) | unit + time", data), "unreliable")
+    assert fit("y ~ treat:C(half) | unit + time", data).notes == ()
+
+
+def test_a_table_shows_which_fits_absorb_what():
+    fits = [fit(FORMULA), fit("y ~ treat | unit[time] + time")]
+    row = next(line for line in str(sd.etable(fits)).splitlines() if "Absorbs unit" in line)
+    assert row.count("Yes") == 1

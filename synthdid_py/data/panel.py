@@ -138,6 +138,11 @@ class Panel:
         """The distinct periods of adoption, as positions."""
         return np.flatnonzero(np.bincount(self.start)[: self.n_periods])
 
+    @property
+    def further_effects(self) -> tuple[str, ...]:
+        """The names of the fixed effects beyond the units' and the periods' constants."""
+        return tuple(effect.name for effect in self.effects if effect.further)
+
     @cached_property
     def n_treated_clusters(self) -> int:
         """The number of clusters with a treated row."""

@@ -5,7 +5,7 @@ import numpy as np
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.collinear import independent_columns, tied_to_kept
 from synthdid_py.data.panel import Panel
-from synthdid_py.errors import listing, warn
+from synthdid_py.errors import warn
 
 
 def cross_products(panel: Panel, rows: Ints, values: Floats) -> Floats:
@@ -36,20 +36,19 @@ def two_way_residuals(panel: Panel, columns: Floats) -> Floats:
 
 
 def unadjusted_notes(panel: Panel, keep: Bools, among: str) -> list[str]:
-    """Warn of dropped columns that are collinear `among` the fitted rows, but not in all rows."""
+    """Name the dropped terms that are collinear `among` the fitted rows, but not in all rows."""
     if keep.all():
         return []
     order = np.argsort(~keep, kind="stable")  # the kept columns first
     x = panel.x[:, order]
     matters = independent_columns(two_way_residuals(panel, x), x, panel.weight) & ~keep[order]
-    origins, tied = panel.names.origins, tied_to_kept(panel.names.origins, keep)
-    notes = []
-    for in_part, consequence in (
-        (True, "Levels without a slope of their own get the mean of the others'."),
-        (False, "The estimate is not adjusted for it."),
-    ):
-        terms = dict.fromkeys(origins[j].term for j in order[matters] if tied[j] == in_part)
-        if terms:
-            what = f"{'Part of the' if in_part else 'The'} term {listing(map(repr, terms))}"
-            notes.append(warn(f"{what} cannot be fitted among {among}. {consequence}"))
-    return notes
+    tied, notes = tied_to_kept(panel.names.origins, keep), {}
+    for j in order[matters].tolist():
+        origin = panel.names.origins[j]
+        note = f"The term {origin.term!r} cannot be fitted among {among}"
+        if tied[j]:
+            note += " in all of its levels. Those without a slope get the mean of the others'."
+        else:
+            note += ". The estimate is not adjusted for it."
+        notes[note] = bool(origin.categories)
+    return [warn(note) if has_levels else note for note, has_levels in notes.items()]

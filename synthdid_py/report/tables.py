@@ -197,6 +197,9 @@ def _foot(views: list[FitView], names: Mapping[str, str]) -> list[list[str]]:
     for title, field in counts.items():
         values = (getattr(view, field) for view in views)
         rows.append([title, *(Figures("" if n is None else f"{n:,}") for n in values)])
+    for effect in dict.fromkeys(effect for view in views for effect in view.further_effects):
+        absorbed = ("Yes" if effect in view.further_effects else "" for view in views)
+        rows.append([f"Absorbs {names.get(effect, effect)}", *absorbed])
     rows.append(["Inference", *(view.inference for view in views)])
     return [row for row in rows if any(row[1:])]
 

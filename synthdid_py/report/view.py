@@ -39,6 +39,7 @@ class FitView:
     base_period: int | str = -1
     rebased: pd.DataFrame | None = None  # the event study relative to -1, if that is not the base
     labels: Mapping[str, str] = field(default_factory=dict)
+    further_effects: tuple[str, ...] = ()  # fixed effects beyond the units' and the periods'
 
     @property
     def events(self) -> pd.DataFrame | str:

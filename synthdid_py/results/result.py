@@ -179,6 +179,7 @@ class Result:
             base_period=self._base_period,
             rebased=self._rebased,
             labels=dict(sample.names.labels),
+            further_effects=sample.further_effects,
         )
 
     # The plug-in interface of maketables, which exports to Word. A set has no place in its layout.
@@ -196,7 +197,7 @@ class Result:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        effects = self.sample.effects or (self.sample.unit, self.sample.time)
+        effects = (self.sample.unit, self.sample.time, *self.sample.further_effects)
         return "+".join(effects) if self.method == "TWFE" else None
 
     @property

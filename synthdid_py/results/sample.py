@@ -21,7 +21,7 @@ class Sample:
     n_clusters: int
     n_treated_clusters: int
     adoptions: tuple[object, ...]
-    effects: tuple[str, ...] = ()  # all fixed effects, if there are more than the usual two
+    further_effects: tuple[str, ...] = ()  # fixed effects beyond the units' and the periods'
 
     @classmethod
     def of(cls, panel: Panel) -> "Sample":
@@ -38,7 +38,7 @@ class Sample:
             len(panel.clusters),
             panel.n_treated_clusters,
             () if panel.irregular else tuple(panel.periods[panel.cohorts]),
-            tuple(effect.name for effect in panel.effects),
+            panel.further_effects,
         )
 
     def extent(self) -> str:

@@ -158,11 +158,10 @@ def _regressors(panel: Panel) -> tuple[Floats, pd.Index, Bools]:
 
 def _absorbed(panel: Panel) -> SynthdidError:
     problem = f"The fixed effects absorb {panel.names.treatment!r}"
-    further = [effect.name for effect in panel.effects if effect.further]
-    if further and np.ptp(panel.start):
+    if panel.further_effects and np.ptp(panel.start):
         return SynthdidError(
-            f"{problem}: it does not vary once {listing(further)} is held fixed. Leave out the "
-            "effect that is at the level of the treatment."
+            f"{problem}: it does not vary once {listing(panel.further_effects)} is held fixed. "
+            "Leave out the effect that is at the level of the treatment."
         )
     return SynthdidError(
         f"{problem}: all units are treated in the same periods. Add units that adopt later or "

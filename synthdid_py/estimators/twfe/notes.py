@@ -32,6 +32,24 @@ def _cluster_notes(panel: Panel) -> list[str]:
     ]
 
 
+def _interaction_notes(panel: Panel) -> list[str]:
+    """Say which interactions rest on few of the treated clusters."""
+    cluster, few = panel.cluster[panel.unit], []
+    for name, column in zip(panel.names.covariates, panel.x.T, strict=True):
+        if name in panel.names.interactions:
+            sides = [column != 0]
+            if panel.names.treatment_alone and not column[panel.treated == 1].all():
+                sides.append((column == 0) & (panel.treated == 1))  # what it is compared with
+            if min(len(np.unique(cluster[side])) for side in sides) <= FEW_TREATED:
+                few.append(name)
+    if not few or panel.n_treated_clusters <= FEW_TREATED:
+        return []
+    return [
+        f"With {FEW_TREATED} or fewer treated clusters behind {listing(few)}, their clustered "
+        "standard errors are unreliable and often far too small."
+    ]
+
+
 def regression_notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[str]:
     """Return the notes on a fit, from which the `collinear` columns were dropped."""
     notes = []
@@ -45,7 +63,7 @@ def regression_notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[str]:
             "observed row is used; unbalanced='drop' uses complete units only."
         )
     if vcov == "cluster":
-        notes += _cluster_notes(panel)
+        notes += _cluster_notes(panel) + _interaction_notes(panel)
     elif len(panel.clusters) < len(panel.units):
         notes.append(f"With vcov={vcov!r}, the errors are not clustered by {panel.clusters.name}.")
     if vcov == "driscoll-kraay" and panel.n_periods < 100:

@@ -61,8 +61,7 @@ def _why_collinear(panel: Panel) -> str:
             f"{problem} the fixed effects, as no {panel.units.name} is never treated. Use csdid "
             "with control_group='not_yet'."
         )
-    terms = [effect.name for effect in panel.effects if effect.further]
-    terms += [origin.term for origin in panel.names.origins]
+    terms = [*panel.further_effects, *(origin.term for origin in panel.names.origins)]
     if not terms:
         return (
             f"{problem} the fixed effects: some periods lack never-treated rows, or some treated "
@@ -80,6 +79,8 @@ def weights(panel: Panel) -> pd.DataFrame | str:
     never = panel.start[panel.unit] == panel.n_periods
     if not never.any():
         return "There is no never-treated unit, so the regression has no donors to list."
+    if panel.further_effects:
+        return f"With {listing(panel.further_effects)} absorbed, donors have no one set of weights."
     sizes = np.bincount(panel.cluster[panel.unit], panel.weight * never)
     donors = np.flatnonzero(sizes)
     return pd.DataFrame({"weight": sizes[donors] / sizes.sum()}, panel.clusters[donors])
