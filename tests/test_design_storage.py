@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from plain_design import FORMULA, markets
-from support import assert_same
+from support import assert_same, simulate
 
 import synthdid_py as sd
 from synthdid_py.design import labels, storage
@@ -162,3 +162,14 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         plan.save(saved)
     assert saved.read_bytes() == old and list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_plan_whose_covariate_is_now_refused_still_gives_its_estimate(tmp_path):
+    data = simulate(starts=(), donors=6, periods=12)
+    before = data[data["time"] <= 9]
+    plan = sd.design("y ~ x | unit + time", before, cluster="state", max_treated=2)
+    plan.save(tmp_path / "plan.json")
+    # Version 0.1 read a bare x^2 as x.
+    text = (tmp_path / "plan.json").read_text().replace("y ~ x |", "y ~ x^2 |")
+    (tmp_path / "plan.json").write_text(text)
+    assert_same(sd.load(tmp_path / "plan.json").estimate(data), plan.estimate(data))

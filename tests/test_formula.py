@@ -16,6 +16,7 @@ from synthdid_py.data.formula.parse import parse_formula
 DATA = simulate(donors=3, size=2).assign(
     k=lambda d: d.index % 5 + 1, j=lambda d: d.index % 2, g=lambda d: np.resize(list("abc"), len(d))
 )
+DATA["kinds"] = DATA["k"].astype(str).astype("category")
 x, w, k, j, g = (DATA[name].to_numpy() for name in "xwkjg")
 
 
@@ -64,6 +65,9 @@ MEANINGS = {
     "c.x##c.x##c.x": [x, x**2, x**3],
     "c.x##g": [x, *dummies(g, "bc"), *(x * own for own in dummies(g, "bc"))],
     "(x + w + k)^2 - x:k": [x, x * w, w, w * k, k],
+    "(g + j)#c.x": [*(x * own for own in dummies(g, "abc")), x * j],
+    "x %in% g": [x * own for own in dummies(g, "abc")],
+    "c.kinds#c.x + scale(kinds)": [k * x, (k - k.mean()) / k.std(ddof=1)],
     "x.map(lambda v: v^2 if v > 0 else 0)": [x.clip(0) ** 2],
 }
 
@@ -88,6 +92,12 @@ def test_syntax_means_what_it_does_in_r_and_stata(terms):
         ("y ~ treat | ", "two different names"),
         ("y ~ treat | unit + unit", "two different names"),
         ("y ~ treat | unit * time", "a^b"),
+        ("y ~ treat | unit + time + (g + j)^time", "a^t + b^t"),
+        ("y ~ treat | unit[time + I(time^2)] + time", "id[t, I(t^2)]"),
+        ("y ~ treat | unit + time + i(g, time)", "a[[x]]"),
+        ("y ~ ib1.treat | unit + time", "base level"),
+        ("y ~ C(treat, Treatment(1)) | unit + time", "base level"),
+        ("y ~ treat + c.g | unit + time", "must be numeric"),
         ("y ~ treat:j | unit + time", "I(treat * j)"),
         ("y ~ treat * x | unit + time", "only twfe"),
         ("y ~ treat + y:x | unit + time", "uses the outcome"),

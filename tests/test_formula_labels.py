@@ -33,7 +33,9 @@ CODINGS = [
     np.arange(8) * 5,
     MONTHS,
     MONTHS.to_timestamp(),
-    MONTHS.strftime("%b %Y"),
+    MONTHS.strftime("%B %Y"),
+    np.array([201949, 201950, 201951, 201952, 202001, 202002, 202003, 202004]),
+    (MONTHS.year + MONTHS.month / 100).to_numpy(),
     MONTHS.strftime("%Y%m").astype(int),
     pd.date_range("2020-02-20", periods=8, freq="7D"),
 ]
@@ -98,6 +100,14 @@ def test_the_treated_alone_in_a_region_get_the_donors_mean_trend(name, labels):
     with pytest.warns(sd.SynthdidWarning, match=r"'C\(region\):time' cannot be fitted"):
         fit = ESTIMATORS[name][0](formula, data, inference="none")
     assert fit.coef().iloc[0] == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["dr", "reg", "ipw"])
+def test_a_trait_times_time_is_the_trait_in_cross_sections(method):
+    data = sample("cross")
+    fit = sd.csdid("y ~ treat + x:time | unit + time", data, method=method)
+    assert_same(fit, sd.csdid("y ~ treat + x | unit + time", data, method=method))
+    assert noted(fit, "time is left out of x:time")
 
 
 def test_a_covariate_that_the_donors_cannot_fit_is_not_dropped_quietly():

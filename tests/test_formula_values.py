@@ -146,6 +146,11 @@ def test_a_transform_drops_the_missing_rows_and_no_others(term):
         ("np.where(time == 4, 0, m)", np.nan_to_num(m)),
         ("I(!is.na(m) & m > 0)", m > 0),
         ("I(m.isna() | (m > 0))", ~(m <= 0)),
+        ("m.replace(np.nan, 0)", np.nan_to_num(m)),
+        ("pmax(m, 0, na.rm = TRUE)", np.nan_to_num(m).clip(0)),
+        ("m.add(w, fill_value=0)", np.nan_to_num(m) + DATA["w"]),
+        ("np.nansum([m, w], axis=0)", np.nan_to_num(m) + DATA["w"]),
+        ("np.select([m.isna(), m > 0], [2, 1])", 2 * np.isnan(m) + (m > 0)),
         ("missing(m)", np.isnan(m)),
     ],
 )
@@ -163,8 +168,14 @@ def test_a_missing_period_of_adoption_means_never(term):
     assert noted(built, "6 units", "never treated")
 
 
+def test_one_cohort_can_be_picked_by_its_period():
+    data = simulate(starts=(4, 7), donors=3)
+    built = build_panel("y ~ I(first == 4 & time >= 4) | unit + time", data)
+    np.testing.assert_array_equal(built.treated, data["treat"] * (data["state"] == 0))
+
+
 def test_a_missing_dose_does_not_mean_untreated():
-    data = DATA.assign(dose=(3.0 * DATA["treat"]).mask(DATA["unit"] == 1))
+    data = DATA.assign(dose=(3.0 * DATA["treat"]).mask(DATA["unit"] == 1), time=DATA["time"] - 1)
     with pytest.warns(sd.SynthdidWarning, match="8 rows.*No row is left of unit 1"):
         build_panel("y ~ I(dose > 0) | unit + time", data)
 

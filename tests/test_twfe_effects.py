@@ -93,6 +93,17 @@ def test_the_event_study_in_blocks_equals_the_backends_regression(vcov, effects)
     np.testing.assert_allclose(table.loc[[0, -5, -4, -3, -2]], theirs, rtol=1e-6)
 
 
+@pytest.mark.parametrize("other", ["age", "job", "region"])
+def test_the_order_of_further_effects_does_not_matter(other):
+    data = DATA.assign(age=DATA["time"] + DATA["unit"] % 3)
+    first, second = (
+        fit(f"y ~ adopted(first) | unit + {effects}", data, vcov="DK", backend="linearmodels")
+        for effects in (f"{other} + time", f"time + {other}")
+    )
+    pd.testing.assert_frame_equal(first.event_study(), second.event_study(), rtol=1e-6)
+    assert first.sample.time == "time"
+
+
 def test_unit_trends_recover_a_planted_effect():
     data = DATA.assign(y=DATA["unit"] * (1 + 0.3 * t) + np.sin(t) + 2 * DATA["treat"])
     assert sd.twfe("y ~ adopted(first) | unit[time] + time", data).coef().iloc[0] == pytest.approx(

@@ -14,6 +14,7 @@ from synthdid_py.data.fixed_effects import find_time, read_fixed_effects
 from synthdid_py.data.formula.parse import parse_formula
 from synthdid_py.data.formula.regressors import read_regressors
 from synthdid_py.data.formula.table import Table
+from synthdid_py.data.formula.time_terms import without_time
 from synthdid_py.data.formula.trend import Trend
 from synthdid_py.data.formula.variables import Variables
 from synthdid_py.data.panel import Names, Panel, Shape
@@ -42,17 +43,20 @@ def build_panel(
     absorbing: bool = True,
     treatment: bool = True,
     chained: bool = False,
+    traits: bool = False,
 ) -> Panel:
     """Turn a formula and the user's data into a `Panel`.
 
-    `extra` names numeric columns to carry along; they may hold NaN. With ``absorbing=False`` a
-    treatment that switches off is recorded in `Panel.irregular` instead of being refused. With
-    ``treatment=False`` the formula has none, and no unit is treated. `chained` says that the
-    caller chains one-period trends; see `starts.drop_already_treated`.
+    `extra` names numeric columns to carry along; they may hold NaN. ``absorbing=False`` is for a
+    regression: its formula may have further effects and interactions, and a treatment that switches
+    off is recorded in `Panel.irregular`. With ``treatment=False`` the formula has none, and no unit
+    is treated. `chained` says that the caller chains one-period trends; see
+    `starts.drop_already_treated`. `traits` says that it conditions on the covariates, and does not
+    subtract their effect.
     """
     extra = list(extra)
     frame = as_frame(data, [formula, cluster, weights, *extra])
-    draft = read_rows(formula, frame, cluster, weights, extra, treatment, not absorbing)
+    draft = read_rows(formula, frame, cluster, weights, extra, treatment, not absorbing, traits)
     return check_rows(draft, absorbing=absorbing, treatment=treatment, chained=chained)
 
 
@@ -76,8 +80,8 @@ def settle(panel: Panel, treatment: bool, chained: bool) -> Panel:
     steps = np.diff(panel.instants)
     if len(steps) and np.ptp(steps) > 1e-6 * steps.max():
         panel = panel.noting(
-            f"The values of {panel.periods.name!r} are unevenly spaced. Trends and event time "
-            "count observed periods."
+            f"The values of {panel.periods.name!r} are unevenly spaced. Event time and one-period "
+            "trends count observed periods."
         )
     return panel
 
@@ -90,6 +94,7 @@ def read_rows(
     extra: list[str],
     treatment: bool,
     regression: bool = False,
+    traits: bool = False,
 ) -> Draft:
     """Evaluate every variable, and leave out the rows that have no unit, period or cluster."""
     notes: list[str] = list(data.attrs.get("notes", ()))
@@ -125,6 +130,8 @@ def read_rows(
         row_start = starts[known]
         return (time >= starts).astype(float)
 
+    if traits:
+        parts = without_time(parts, variables, unit, time)
     right = read_regressors(parts, variables, unit, time, from_adoption)
     x, covariates, origins = right.covariates
     y = as_numbers(variables.series(parts.outcome), parts.outcome.name, note)

@@ -38,12 +38,29 @@ class FixedEffect(NamedTuple):
 
 
 def find_time(parts: ParsedFormula, variables: Variables, unit: Ints) -> Variable:
-    """Return the first fixed effect that changes within units: t, in ``id + region^t``."""
-    *earlier, last = parts.times
-    for variable in earlier:
-        if not is_fixed(variables.series(variable, labels=True), unit):
-            return variable
-    return last
+    """Find the time among the fixed effects, which fixest takes in any order.
+
+    It changes within units. In a panel it also tells a unit's rows apart, and of several that do,
+    such as the year and the age, it has the fewest values. Otherwise it dates the treatment.
+    """
+    if len(set(parts.times)) == 1:
+        return parts.times[0]
+    table, ranks = variables.table, {}
+    columns = [variable.name for variable in parts.treatment[:1] if variable.name in table.names]
+    for variable in dict.fromkeys(parts.times):
+        codes, levels = pd.factorize(variables.series(variable, labels=True))
+        cell = pd.factorize(unit * (len(levels) + 1) + codes)[0]
+        cell[(unit < 0) | (codes < 0)] = -1
+        if is_fixed(codes, unit):
+            continue
+        if np.bincount(cell[cell >= 0]).max() == 1:
+            ranks[variable] = (0, len(levels))
+        else:
+            ranks[variable] = (1, not all(is_fixed(table.column(c), cell) for c in columns))
+    time = min(ranks, key=ranks.__getitem__, default=parts.times[0])
+    if sum(rank[0] == ranks[time][0] for rank in ranks.values()) > 1:
+        table.note(f"Of the fixed effects, {time.name!r} is taken as the time.")
+    return time
 
 
 def read_fixed_effects(

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from synthdid_py.data.files.read import read
 from synthdid_py.errors import SynthdidError
@@ -77,7 +78,8 @@ def to_pandas(table: Any, schema: Any = None) -> pd.DataFrame:
     """
     import narwhals as nw
 
-    rows = table.to_pandas()
+    native = table.to_native()
+    rows = (_signed(native) if isinstance(native, pa.Table) else table).to_pandas()
     for name, dtype in table.schema.items():
         if name not in rows.columns:  # a table made from pandas gives its index back as one
             continue
@@ -92,6 +94,16 @@ def to_pandas(table: Any, schema: Any = None) -> pd.DataFrame:
             ordered = pd.CategoricalDtype(list(stored.categories), ordered=True)
             rows[name] = column.astype(object).astype(ordered)
     return rows
+
+
+def _signed(table: pa.Table) -> pa.Table:
+    """Give categories signed codes, the only kind that older versions of Arrow pass to pandas."""
+    for j, column in enumerate(table.columns):
+        kind = column.type
+        if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
+            signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            table = table.set_column(j, table.column_names[j], column.cast(signed))
+    return table
 
 
 def needs_rows(what: str, way_out: str = "Compute the column in your engine") -> SynthdidError:

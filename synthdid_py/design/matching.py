@@ -10,7 +10,7 @@ import pandas as pd
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.cells import average, cell_means, cell_notes, effective_weights
 from synthdid_py.data.columns import is_text
-from synthdid_py.data.formula.parse import parse_formula
+from synthdid_py.data.formula.parse import outcome_only, parse_formula
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.periods import instants
@@ -36,7 +36,11 @@ def read_experiment(
     """Match data to a plan. The `needed` units must be complete; the others may be left out."""
     formula, weights = population.formula, population.weights
     if population.shape == "aggregate panel":  # the plan holds the covariates and the shares
-        formula, weights = parse_formula(formula, treatment=False).outcome_only, None
+        formula, weights = outcome_only(formula), None
+    try:
+        parse_formula(formula, treatment=False)
+    except SynthdidError:  # a plan of version 0.1 may have a covariate such as a bare x^2
+        formula = outcome_only(formula)
 
     def trim(panel: Panel) -> Panel:
         if population.shape == "aggregate panel" != panel.shape:

@@ -33,6 +33,7 @@ class Variable:
 
     name: str
     tree: ast.expr | None = field(default=None, compare=False)
+    continuous: bool = field(default=False, compare=False)  # as Stata's c.x declares it
 
     @classmethod
     def of(cls, node: ast.expr) -> "Variable":
@@ -175,7 +176,7 @@ def _stata_variable(prefix: str, name: str) -> Variable | None:
         raise FormulaError(f"has {text!r}; give each variable its own prefix, as in i.a + i.b")
     column = Variable(name.strip("`"))
     if prefix == "c":
-        return column
+        return Variable(column.name, continuous=True)
     if prefix in ("i", "ibn", "bn"):
         return Variable(text, call("factor", column.node))
     if level := re.fullmatch(r"i?(\d+)", prefix):

@@ -5,7 +5,7 @@ import builtins
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -81,6 +81,8 @@ class Call:
         function = operator.attrgetter(".".join(path))(receiver)
         if function is np.where:
             return self._apply(operators.choose, self._branch)
+        if function is np.select:
+            return self._apply(functions.select, self._branch)
         return self._of_library(function, path[-1])
 
     def _method(self, owner: ast.expr, path: list[str]) -> Any:
@@ -114,7 +116,8 @@ class Call:
         value = self.evaluator.value(node)
         if self.evaluator.labels or dotted_name(node) is None:
             return value
-        return self.evaluator.table.numbers_if_any(value, label(node))
+        computes = dotted_name(self.node.func) != "I"
+        return self.evaluator.table.numbers_if_any(value, label(node), categories=computes)
 
     def _level(self, node: ast.expr) -> Any:
         """Read an argument of ``C()`` or its like. A column of digits is labels there."""
@@ -133,7 +136,7 @@ class Call:
             return self._of_anything(function, name)
         evaluator = self.evaluator
         arguments = [
-            evaluator.table.numbers_if_any(evaluator.value(node), label(node))
+            evaluator.table.numbers_if_any(evaluator.value(node), label(node), categories=True)
             for node in self.node.args
         ]
         if function in _MAY_OVERFLOW and all(map(is_numeric, arguments)):
@@ -175,10 +178,11 @@ class Call:
         keywords = {
             str(keyword.arg).replace(".", "_"): self.evaluator.value(keyword.value)
             for keyword in self.node.keywords
-            if keyword.arg != "na.rm"  # they always are
         }
-        code = [function, *arguments, *keywords.values()]
-        if name in _BASES or self.evaluator.missing_is_false or missing.handles_missing(name, code):
+        if keywords.pop("na_rm", False) and name in ("pmin", "pmax"):  # summaries always skip them
+            return reduce(np.fmin if name == "pmin" else np.fmax, arguments)
+        planned = missing.handles_missing(name, function, arguments, keywords)
+        if planned or name in _BASES or self.evaluator.missing_is_false:
             return missing.call_plainly(function, arguments, keywords)
         return missing.call_on_known_rows(
             function, arguments, keywords, self.evaluator.table.n_rows

@@ -42,10 +42,14 @@ def read_effects(tokens: list[Token], columns: Container[str] | None) -> list[Ef
     the very first, as in ``state^industry + year``.
     """
     pieces: list[list[Token]] = [[]]
+    if tokens and (tokens[0].text, tokens[-1].text) == ("(", ")"):
+        tokens = tokens[1:-1]
     for token in tokens:
+        if token.text in ("(", ")"):
+            raise FormulaError("has parentheses after '|'; write (a + b)^t out, as a^t + b^t")
         if token.text == "+":
             pieces.append([])
-        elif token.text not in ("(", ")"):
+        else:
             pieces[-1].append(token)
     effects = _merged([_effect(p, columns) for p in pieces if p and not _is_intercept(p)])
     constants = [effect for effect in effects if effect.intercept]
@@ -90,7 +94,12 @@ def _effect(piece: list[Token], columns: Container[str] | None) -> Effect:
             intercept = "##" in operators
             slopes.append(read_variable(text[2:]))
         else:
-            groups += [_group(variable) for variable in read_atom(text, columns)]
+            variable, *others = read_atom(text, columns)
+            if others:
+                raise FormulaError(
+                    f"has {text!r} after '|'; write a[[x]] for slopes, or a^b for an interaction"
+                )
+            groups.append(_group(variable))
     if not groups:
         raise FormulaError(f"has {name!r} after '|', which has no groups; put it before the bar")
     return Effect(name, tuple(dict.fromkeys(groups)), tuple(slopes), intercept)
@@ -108,6 +117,8 @@ def _slopes(source: str) -> list[Variable]:
     tree = parse_expression(f"c({source})")
     if not isinstance(tree, ast.Call) or not tree.args:
         raise FormulaError("has empty brackets after '|'; write a unit's trend as id[t]")
+    if any(isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) for node in tree.args):
+        raise FormulaError("has a sum in brackets after '|'; list several slopes as id[t, I(t^2)]")
     return [Variable.of(node) for node in tree.args]
 
 

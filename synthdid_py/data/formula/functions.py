@@ -151,6 +151,14 @@ def _is_missing(*values: Any) -> pd.Series:
     return pd.Series(missing_rows(*values))
 
 
+def select(condlist: list, choicelist: list, default: Any = 0) -> Any:
+    """Do ``np.select`` as nested ``ifelse``, so that a missing condition is not false."""
+    answer = default
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        answer = choose(condition, choice, answer)
+    return answer
+
+
 def _coalesce(*values: Any) -> Any:
     return reduce(lambda first, other: choose(_is_missing(first), other, first), values)
 

@@ -1,6 +1,6 @@
 """Call a function that may know nothing of missing values, such as NumPy's or the user's own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,15 +18,25 @@ _LOOKS_AT_OTHER_ROWS = {"groupby", "shift", "diff", "rolling"}
 HANDLES_MISSING = TESTS_FOR_MISSING | _FILLS | _LOOKS_AT_OTHER_ROWS
 
 
-def handles_missing(name: str, functions: Iterable[Any]) -> bool:
-    """Say whether a call deals with missing values, by its name or the code that it is given."""
+def handles_missing(name: str, function: Callable, arguments: list, keywords: dict) -> bool:
+    """Say whether a call deals with missing values: by its name, its arguments or its code."""
+    given = [*arguments, *keywords.values()]
+    if name.startswith("nan") or keywords.keys() & {"fill_value", "na"} or _lists_nan(given):
+        return True
     names = {name}
-    for function in functions:
-        code = getattr(function, "__code__", None)
-        library = str(getattr(function, "__module__", "")).partition(".")[0]
+    for own in (function, *given):
+        code = getattr(own, "__code__", None)
+        library = str(getattr(own, "__module__", "")).partition(".")[0]
         if code and library not in ("numpy", "pandas", "scipy", "formulaic", "synthdid_py"):
             names.update(code.co_names)
     return bool(names & HANDLES_MISSING)
+
+
+def _lists_nan(value: Any) -> bool:
+    """Say whether NaN itself is among the arguments, as in ``x.replace(np.nan, 0)``."""
+    if isinstance(value, list | tuple | dict):
+        return any(map(_lists_nan, value))
+    return isinstance(value, float) and np.isnan(value)
 
 
 def call_on_known_rows(function: Callable, arguments: list, keywords: dict, n_rows: int) -> Any:

@@ -33,15 +33,12 @@ class ParsedFormula:
         The first term. It is empty without a treatment, and a product only in a regression.
     effects
         All fixed effects, the unit's first. Only a regression has more than it and the time's.
-    outcome_only
-        The formula without its treatment and covariates.
     """
 
     outcome: Variable
     treatment: Term
     covariates: tuple[Term, ...]
     effects: tuple[Effect, ...]
-    outcome_only: str
 
     @property
     def unit(self) -> Variable:
@@ -90,6 +87,12 @@ def parse_formula(
     return parts
 
 
+def outcome_only(text: str) -> str:
+    """Write a formula without its treatment and covariates, which are not read."""
+    left, right = _split(tokenize(text), "~")
+    return f"{_source(text, left)} ~ 1 | {_source(text, _split(right, '|')[-1])}"
+
+
 def _parse(text: str, columns: Container[str] | None, treatment: bool) -> ParsedFormula:
     tokens = tokenize(text)
     left, *right = _split(tokens, "~")
@@ -111,8 +114,7 @@ def _parse(text: str, columns: Container[str] | None, treatment: bool) -> Parsed
         if outcome in term:
             raise FormulaError(f"uses the outcome in the covariate {term_name(term)!r}")
     _refuse_event_dummies(first)
-    outcome_only = f"{_source(text, left)} ~ 1 | {_source(text, sides[1])}"
-    return ParsedFormula(outcome, first, tuple(terms), tuple(effects), outcome_only)
+    return ParsedFormula(outcome, first, tuple(terms), tuple(effects))
 
 
 def _split(tokens: list[Token], operator: str) -> list[list[Token]]:

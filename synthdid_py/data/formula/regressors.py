@@ -13,6 +13,7 @@ from synthdid_py.data.formula.atoms import Term, Variable, term_name
 from synthdid_py.data.formula.functions import Categories
 from synthdid_py.data.formula.matrix import Matrix, model_matrix
 from synthdid_py.data.formula.parse import ParsedFormula
+from synthdid_py.data.formula.time_terms import rebased_trends
 from synthdid_py.data.formula.variables import Variables
 from synthdid_py.errors import SynthdidError
 
@@ -54,16 +55,16 @@ def read_regressors(
 
     first, others = parts.treatment, parts.covariates
     if len(first) < 2 and not any(set(first) & set(term) for term in others):
-        if first and first[0].function == "i":
-            _require_two_levels(first[0], variables.regressor(first[0]))
+        if first and first[0].function in ("i", "C", "factor", "relevel"):
+            _require_one_dummy(first[0], variables.regressor(first[0]))
         treated = indicator(first[0]) if first else np.zeros(len(unit))
-        values = {v: variables.regressor(v) for term in others for v in term}
-        values |= _rebased_trends(others, values, variables, unit, time)
+        values = {variable: variables.regressor(variable) for variable in _distinct(others)}
+        values |= rebased_trends(others, values, variables, unit, time)
         covariates = model_matrix(others, values, len(unit))
         return Regressors(term_name(first) or "treatment", treated, covariates)
 
     terms, values = (first, *others), {}
-    for variable in dict.fromkeys(v for term in terms for v in term):
+    for variable in _distinct(terms):
         is_treatment = variable.function == "adopted" or (variable,) == first
         if is_treatment and variable.function not in ("C", "factor", "relevel"):
             values[variable] = pd.Series(indicator(variable))
@@ -72,31 +73,10 @@ def read_regressors(
     return _interacted(terms, values, unit, time)
 
 
-def _rebased_trends(
-    terms: tuple[Term, ...],
-    values: dict[Variable, Any],
-    variables: Variables,
-    unit: Ints,
-    time: Ints,
-) -> dict[Variable, pd.Series]:
-    """Start the trends of ``C(region):t`` and its like from zero, one step before the first period.
-
-    Times a trait of the units, the origin of time is a unit effect. A regression does not see it,
-    but a method that matches levels would, and would give other numbers for 2001 than for 1.
-    """
-    rebased = {}
-    for trend in filter(variables.is_function_of_time, values):
-        others = {other for term in terms if trend in term for other in term} - {trend}
-        if not others or not isinstance(values[trend], pd.Series):
-            continue
-        traits = [
-            values[v].values if isinstance(values[v], Categories) else values[v] for v in others
-        ]
-        if all(isinstance(own, pd.Series) and is_fixed(own, unit) for own in traits):
-            start = values[trend][time >= 0].groupby(time[time >= 0]).first().dropna().to_numpy()
-            if len(start) > 1 and np.isfinite(start[:2]).all():
-                rebased[trend] = values[trend] - (2 * start[0] - start[1])
-    return rebased
+def _distinct(terms: tuple[Term, ...]) -> list[Variable]:
+    """List each variable once, as Stata's ``c.x`` if it is written so anywhere."""
+    every = [variable for term in terms for variable in term]
+    return list(dict.fromkeys(sorted(every, key=lambda variable: not variable.continuous)))
 
 
 def _interacted(
@@ -157,8 +137,9 @@ def _is_one_dummy(
         if variable not in dummies:
             return False
         if isinstance(values[variable], Categories):
-            is_ordered = values[variable].label is None and values[variable].levels is None
-            if not is_ordered or frozenset(term) - {variable} not in present:
+            if values[variable].label is not None or _base_is_on(values[variable]):
+                return False
+            if frozenset(term) - {variable} not in present:
                 return False
     # A period of adoption belongs to the whole unit, whatever it is multiplied by.
     return len(term) == 1 or all(variable.function != "adopted" for variable in term)
@@ -189,9 +170,23 @@ def _as_flag(values: Any) -> Floats | None:
     return None if odd or not np.isin(numbers[~np.isnan(numbers)], (0, 1)).all() else numbers
 
 
-def _require_two_levels(variable: Variable, values: Categories) -> None:
-    """Refuse fixest's event dummies, ``i(event_time, ref=-1)``, in the treatment's place."""
-    if _as_flag(values) is None or read_numbers(pd.Series(values.levels), FLAGS)[0].tolist() != [1]:
+def _base_is_on(values: Categories) -> bool:
+    """Say whether the user made 1, true or yes the base level."""
+    contrasts = (values.coding or {}).get("contrasts")
+    chosen = [getattr(contrasts, "base", None), *(values.levels or [])[:1]]
+    return bool((read_numbers(pd.Series(chosen, dtype=object), FLAGS)[0] == 1).any())
+
+
+def _require_one_dummy(variable: Variable, values: Categories) -> None:
+    """Refuse categories in the treatment's place, unless their one dummy marks the treated."""
+    if values.label is None and _base_is_on(values):
+        raise SynthdidError(
+            f"{variable.name!r} makes the treated the base level. Write the treatment's name "
+            "alone: its coefficient is the effect of being treated."
+        )
+    if values.label is not None and read_numbers(pd.Series(values.levels), FLAGS)[0].tolist() != [
+        1
+    ]:
         raise SynthdidError(
             f"{variable.name!r} stands where the treatment belongs. For an event study, put the "
             "0/1 treatment or adopted(first_period) there, and ask the result for its "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.data.columns import as_numbers, is_text, read_numbers
-from synthdid_py.data.formula.operators import is_numeric
+from synthdid_py.data.formula.operators import is_numeric, is_words
 from synthdid_py.data.formula.trend import Trend
 from synthdid_py.errors import SynthdidError, nearest
 
@@ -100,9 +100,14 @@ class Table:
             return values.dt.total_seconds() / 86_400
         return pd.Series(as_numbers(values, name, self.note))
 
-    def numbers_if_any(self, values: Any, name: str) -> Any:
-        """Read text as numbers if it holds any; other text among them is then an error."""
-        if not (isinstance(values, pd.Series) and is_text(values)):
+    def numbers_if_any(self, values: Any, name: str, *, categories: bool = False) -> Any:
+        """Read text as numbers if it holds any; other text among them is then an error.
+
+        A Categorical is read so only if `categories` says so.
+        """
+        if not (isinstance(values, pd.Series) and is_words(values)):
+            return values
+        if not (categories or is_text(values)):
             return values
         return self.numbers(values, name) if np.isfinite(read_numbers(values)[0]).any() else values
 

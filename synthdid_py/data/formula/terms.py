@@ -33,6 +33,7 @@ class _Reader:
         self.tokens = tokens
         self.columns = columns
         self.position = 0
+        self.in_stata_product = False  # within parentheses that stand beside a #
 
     def _text(self, offset: int = 0) -> str:
         place = self.position + offset
@@ -80,8 +81,11 @@ class _Reader:
 
     def _operand(self) -> list[Term]:
         if self._text() in ("(", "["):
+            outside = self.in_stata_product
+            self.in_stata_product = outside or self._beside_hash()
             closing = ")" if self._take() == "(" else "]"
             inner = self.terms()
+            self.in_stata_product = outside
             if self._text() != closing:
                 raise self.unexpected()
             self._take()
@@ -89,6 +93,7 @@ class _Reader:
         if not self._text() or self.tokens[self.position].is_operator:
             raise self.unexpected()
         neighbours = {self._text(-1), self._text(1)}
+        in_stata_product = self.in_stata_product or self._beside_hash()
         text = self._take()
         if text in ("0", "1"):  # the fixed effects hold the intercept, with or without these
             return [()]
@@ -96,7 +101,15 @@ class _Reader:
             if ":" not in neighbours:
                 raise FormulaError(f"has the number {text} as a term; put arithmetic inside I()")
             return [(Variable(text, ast.Constant(float(text))),)]
-        return [read_atom(text, self.columns, in_stata_product=bool(neighbours & {"#", "##"}))]
+        return [read_atom(text, self.columns, in_stata_product=in_stata_product)]
+
+    def _beside_hash(self) -> bool:
+        """Say whether the next operand, with any parentheses around it, touches # or ##."""
+        length, depth = 0, 0
+        while length == 0 or (depth > 0 and self._text(length)):
+            depth += {"(": 1, ")": -1}.get(self._text(length), 0)
+            length += 1
+        return bool({self._text(-1), self._text(length)} & {"#", "##"})
 
     def unexpected(self) -> FormulaError:
         """Describe the token that cannot stand here."""
@@ -121,10 +134,11 @@ def _combine(left: list[Term], operator: str, right: list[Term]) -> list[Term]:
         return _interact(left, right, squares=operator == "#")
     if operator in ("*", "##"):
         return _distinct([*left, *right, *_interact(left, right, squares=operator == "##")])
-    # a/b and b %in% a both nest b within a.
+    # b %in% a nests b within a, and a/b is a + b %in% a.
     outer, inner = (left, right) if operator == "/" else (right, left)
     common = tuple(dict.fromkeys(variable for term in outer for variable in term))
-    return _distinct([*outer, *_interact([common], inner)])
+    nested = _interact([common], inner)
+    return _distinct([*outer, *nested]) if operator == "/" else nested
 
 
 def _interact(left: list[Term], right: list[Term], squares: bool = False) -> list[Term]:

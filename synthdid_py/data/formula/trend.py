@@ -27,14 +27,24 @@ class Trend:
     def series(self, note: Callable[[str], None]) -> pd.Series:
         """Return each row's time: its own number, or else 1, 2, ... in steps of the calendar."""
         numbers = read_numbers(pd.Series(self.periods))[0]
-        steps = np.diff(self.instants)
+        places = np.arange(len(numbers)) if _are_codes(self.instants) else self.instants
+        steps = np.diff(places)
         # Numbers serve if they keep pace with the calendar. 201012 and 201101 do not.
         pace = np.diff(numbers) / steps
         if len(steps) and not (pace[0] > 0 and np.allclose(pace, pace[0])):
-            numbers = 1 + (self.instants - self.instants[0]) / steps.min()
+            numbers = 1 + (places - places[0]) / steps.min()
             note(
                 f"As a number, {self.name!r} runs from 1 in {show(self.periods[0])} to "
                 f"{numbers[-1]:g} in {show(self.periods[-1])}. C({self.name}) would give each "
                 "period a coefficient of its own."
             )
         return pd.Series(np.append(numbers, np.nan)[self.time])
+
+
+def _are_codes(instants: Floats) -> bool:
+    """Spot a year with an unknown part, as in 201952 or 2019.09, whose gaps measure no time."""
+    steps = np.diff(instants)
+    if len(steps) < 2 or np.allclose(steps, steps[0]):
+        return False
+    years = instants if (instants % 1).any() else instants / 100
+    return bool(years[0] >= 1800 and years[-1] < 2200)

@@ -49,7 +49,8 @@ class Variables:
         if table.trend and table.is_time(variable.name):
             return table.trend.series(table.note)
         if variable.tree is None:
-            values = table.numbers_if_any(table.operand(variable.name), variable.name)
+            read = table.numbers if variable.continuous else table.numbers_if_any
+            values = read(table.operand(variable.name), variable.name)
         else:
             values = self._evaluate(variable)
         if isinstance(values, list):
@@ -106,8 +107,8 @@ class Variables:
     def _without_a_date(self, variable: Variable, treated: Floats, unit: Ints) -> Bools:
         """Mark the units that ``I(year >= first)`` leaves out because they never adopt.
 
-        Their `first` is missing in every row. That is taken to mean never if it is compared with
-        the time, or if all other units are treated, as with ``I(event_time >= 0)``.
+        Their `first` is missing in every row. That is taken to mean never if it holds periods or
+        is compared with the time, or if all other units are treated, as with ``I(event >= 0)``.
         """
 
         def in_every_row(rows: Bools) -> Bools:
@@ -117,7 +118,7 @@ class Variables:
         off = as_treatment(lenient, variable.name) == 0
         undated = in_every_row(np.isnan(treated) & off)
         others_never_adopt = (in_every_row(treated != 1) & (treated == 0)).any()
-        if not undated.any() or (others_never_adopt and not self._compares_time(variable)):
+        if not undated.any() or (others_never_adopt and not self._dates_adoption(variable)):
             return np.zeros(len(unit), bool)
         self.table.note(
             f"{variable.name} compares with a missing value in every row of "
@@ -125,8 +126,15 @@ class Variables:
         )
         return undated
 
-    def _compares_time(self, variable: Variable) -> bool:
-        """Say whether an expression compares the time with another column."""
+    def _dates_adoption(self, variable: Variable) -> bool:
+        """Say whether the time meets a column of later periods, or is compared with any."""
+        trend, columns = self.table.trend, self._columns(ast.walk(variable.node))
+        if trend is None or trend.name not in columns:
+            return False
+        for name in columns - {trend.name}:
+            column = self.table.column(str(name))
+            if column.hasnans and column.dropna().isin(trend.periods[1:]).all():
+                return True
         for node in ast.walk(variable.node):
             if isinstance(node, ast.Compare):
                 parts = list(ast.walk(node))

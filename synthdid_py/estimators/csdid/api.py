@@ -113,7 +113,7 @@ def csdid(
     universal, bootstrap = base_period == "universal", inference == "bootstrap"
     anticipation = int(anticipation)
 
-    panel = build_panel(formula, data, cluster, weights)
+    panel = build_panel(formula, data, cluster, weights, traits=True)
     panel = panel.balanced() if unbalanced == "drop" else panel
     panel, cells = plan_cells(panel, control_group == "not_yet", universal, anticipation)
     groups = control_groups(panel, anticipation)

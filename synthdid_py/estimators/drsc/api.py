@@ -153,7 +153,7 @@ def _build(
 ) -> tuple[Panel, dict[str, pd.Index]]:
     """Build the panel with the codes of the `by` columns as its extras, and return their labels."""
     if by is None:
-        return build_panel(formula, data, cluster, weights), {}
+        return build_panel(formula, data, cluster, weights, traits=True), {}
     names = by if isinstance(by, list | tuple) else [by]
     if not names:
         raise SynthdidError(
@@ -164,7 +164,7 @@ def _build(
     for name in names:
         own, labels[f"by={name}"] = as_labels(table.column(name), name)
         codes[f"by={name}"] = np.where(own < 0, np.nan, own)
-    panel = build_panel(formula, data.assign(**codes), cluster, weights, extra=codes)
+    panel = build_panel(formula, data.assign(**codes), cluster, weights, extra=codes, traits=True)
     for key, levels in labels.items():
         panel = panel.drop(np.isnan(panel.extra[key]), f"in which {levels.name!r} is missing")
     return panel, labels
