@@ -164,12 +164,8 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == old and list(saved.parent.iterdir()) == [saved]
 
 
-def test_a_plan_whose_covariate_is_now_refused_still_gives_its_estimate(tmp_path):
+def test_a_plan_whose_covariate_is_now_refused_still_gives_its_estimate():
+    saved = sd.load(FIXTURES / "plan_v1_bare_power.json")  # version 0.1 read its x^2 as x
     data = simulate(starts=(), donors=6, periods=12)
-    before = data[data["time"] <= 9]
-    plan = sd.design("y ~ x | unit + time", before, cluster="state", max_treated=2)
-    plan.save(tmp_path / "plan.json")
-    # Version 0.1 read a bare x^2 as x.
-    text = (tmp_path / "plan.json").read_text().replace("y ~ x |", "y ~ x^2 |")
-    (tmp_path / "plan.json").write_text(text)
-    assert_same(sd.load(tmp_path / "plan.json").estimate(data), plan.estimate(data))
+    plan = sd.design("y ~ x | unit + time", data[data["time"] <= 9], cluster="state", max_treated=2)
+    assert_same(saved.estimate(data), plan.estimate(data))
