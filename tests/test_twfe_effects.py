@@ -147,6 +147,7 @@ BY_REGION = sloped("region", d)
         ("treat * C(region)", np.c_[d, BY_REGION[:, 1:]]),
         ("i.treat##i.female", np.c_[d, d * female]),
         ("treat + treat:female", np.c_[d, d * female]),
+        ("female * treat", np.c_[d, d * female]),
         ("treat:female", np.c_[d * female]),
         ("treat:x", np.c_[d * DATA["x"]]),
     ],

@@ -46,7 +46,7 @@ def read_r(
         if table is None and len(objects) > 1:
             note(f"Read {title!r}, the only data frame among the file's objects.")
         chosen = objects[title]
-    native = parsed.extra.encoding or ""  # of the session that saved the file
+    native = parsed.extra.encoding or ""  # of the R that saved the file
     if encoding is None and native.upper().startswith(("CP", "ISO", "GB", "EUC", "KOI", "BIG")):
         encoding = native
     data = decoded(_dataset(chosen, name, note), name, encoding, note, unicode=True)

@@ -113,9 +113,13 @@ def _treatment_term(
     unit: Ints,
     time: Ints,
 ) -> Term:
-    """Return the first term or, in ``ever * post``, the product that the fixed effects leave."""
+    """Return the first term or, if the fixed effects absorb it, the first that it comes with.
+
+    That is the product in ``ever * post``, and `treat` in ``female * treat``.
+    """
+    partners = {variable for term in terms if set(terms[0]) <= set(term) for variable in term}
     for term in terms:
-        if not set(terms[0]) <= set(term):
+        if not set(term) <= partners:
             continue
         if not _is_one_dummy(term, terms, values, dummies):
             break
@@ -184,9 +188,8 @@ def _require_one_dummy(variable: Variable, values: Categories) -> None:
             f"{variable.name!r} makes the treated the base level. Write the treatment's name "
             "alone: its coefficient is the effect of being treated."
         )
-    if values.label is not None and read_numbers(pd.Series(values.levels), FLAGS)[0].tolist() != [
-        1
-    ]:
+    marked = read_numbers(pd.Series(values.levels, dtype=object), FLAGS)[0]
+    if values.label is not None and marked.tolist() != [1]:
         raise SynthdidError(
             f"{variable.name!r} stands where the treatment belongs. For an event study, put the "
             "0/1 treatment or adopted(first_period) there, and ask the result for its "
