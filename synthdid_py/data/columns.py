@@ -162,10 +162,15 @@ def is_fixed(values: pd.Series | np.ndarray, group: Ints) -> bool:
     """Say whether a variable has at most one value in each group. Missing ones do not count."""
     codes = pd.factorize(values)[0]
     known = (codes >= 0) & (group >= 0)
-    codes, group = codes[known], group[known]
-    one = np.empty(group.max(initial=0) + 1, codes.dtype)
-    one[group] = codes
-    return bool((one[group] == codes).all())
+    return one_per_group(codes[known], group[known], group.max(initial=0) + 1)[1] is None
+
+
+def one_per_group(codes: Ints, group: Ints, n_groups: int) -> tuple[Ints, int | None]:
+    """Collapse row codes to one per group. Also return a group whose codes differ, if any."""
+    values = np.zeros(n_groups, np.intp)
+    values[group] = codes
+    differs = values[group] != codes
+    return values, int(group[differs.argmax()]) if differs.any() else None
 
 
 def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:

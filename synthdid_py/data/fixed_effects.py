@@ -1,5 +1,6 @@
 """The fixed effects of a regression that has more than one constant for each unit and period."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +50,9 @@ def find_time(parts: ParsedFormula, variables: Variables, unit: Ints) -> Variabl
     columns = [variable.name for variable in parts.treatment[:1] if variable.name in table.names]
     for variable in dict.fromkeys(parts.times):
         codes, levels = pd.factorize(variables.series(variable, labels=True))
-        cell = pd.factorize(unit * (len(levels) + 1) + codes)[0]
-        cell[(unit < 0) | (codes < 0)] = -1
         if is_fixed(codes, unit):
             continue
+        cell = _crossed(unit, codes)
         if np.bincount(cell[cell >= 0]).max() == 1:
             ranks[variable] = (0, len(levels))
         else:
@@ -75,11 +75,14 @@ def read_fixed_effects(
 
     effects = []
     for effect in parts.effects if parts.further else ():
-        level, *others = map(codes, effect.groups)
-        for other in others:  # number the combinations that occur
-            pairs = pd.factorize(level * (other.max() + 2) + other)[0]
-            level = np.where((level < 0) | (other < 0), -1, pairs)
+        level = reduce(_crossed, map(codes, effect.groups))
         slopes = {variable.name: variables.slope(variable) for variable in effect.slopes}
         further = bool(slopes) or effect.variable not in known
         effects.append(FixedEffect(effect.name, level, slopes, effect.intercept, further))
     return effects
+
+
+def _crossed(first: Ints, second: Ints) -> Ints:
+    """Give each combination of two codes its own code, and -1 where either is missing."""
+    pairs = pd.factorize(first * (second.max() + 2) + second)[0]
+    return np.where((first < 0) | (second < 0), -1, pairs)

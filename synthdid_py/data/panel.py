@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
-from synthdid_py.data.columns import reorder
+from synthdid_py.data.columns import one_per_group, reorder
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.data.formula.matrix import Origin
 from synthdid_py.errors import SynthdidError, count, listing, show, warn
@@ -176,10 +176,7 @@ class Panel:
 
     def per_unit(self, codes: Ints) -> tuple[Ints, int | None]:
         """Collapse row codes to one per unit. Also return a unit whose codes differ, if any."""
-        values = np.zeros(len(self.units), np.intp)
-        values[self.unit] = codes
-        differs = values[self.unit] != codes
-        return values, int(self.unit[differs.argmax()]) if differs.any() else None
+        return one_per_group(codes, self.unit, len(self.units))
 
     def keep(self, rows: Bools) -> "Panel":
         """Return the chosen rows, without the units, periods and clusters that they leave empty."""

@@ -16,7 +16,7 @@ from synthdid_py.data.formula import functions, operators
 from synthdid_py.data.formula.calls import Call
 from synthdid_py.data.formula.comparisons import on_one_scale
 from synthdid_py.data.formula.expressions import dotted_name, label
-from synthdid_py.data.formula.functions import Categories
+from synthdid_py.data.formula.functions import Categories, unmarked
 from synthdid_py.data.formula.missing import TESTS_FOR_MISSING
 from synthdid_py.data.formula.operators import is_logical, is_numeric, is_words
 from synthdid_py.data.formula.scope import MODULES
@@ -184,7 +184,7 @@ class Evaluator:
         return not all(np.isfinite(read_numbers(side)[0]).any() for side in (left, right))
 
     def _compare(self, left_node: ast.expr, comparison: ast.cmpop, right_node: ast.expr) -> Any:
-        left, right = (_values(self.value(side)) for side in (left_node, right_node))
+        left, right = (unmarked(self.value(side)) for side in (left_node, right_node))
         names = label(left_node), label(right_node)
         if isinstance(comparison, ast.In | ast.NotIn):
             choices = pd.Series(list(right) if pd.api.types.is_list_like(right) else [right])
@@ -206,10 +206,6 @@ class Evaluator:
         if not isinstance(answer, pd.Series) or any(map(_tests_for_missing, nodes)):
             return answer
         return operators.blanked(answer, operators.missing_rows(*sides))
-
-
-def _values(value: Any) -> Any:
-    return value.values if isinstance(value, Categories) else value
 
 
 def _is_dated(value: Any) -> bool:

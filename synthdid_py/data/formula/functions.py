@@ -47,6 +47,11 @@ class Categories:
         return list(distinct(self.values, "")[1])
 
 
+def unmarked(value: Any) -> Any:
+    """Return the column behind `Categories`, and any other value as it is."""
+    return value.values if isinstance(value, Categories) else value
+
+
 def _categories(values: Any, contrasts: Any = None, *, levels: Any = None, **coding: Any) -> Any:
     """Do formulaic's ``C``. As in R, a value that is not among the `levels` is missing."""
     marked = values if isinstance(values, Categories) else Categories(pd.Series(values))
@@ -92,8 +97,7 @@ def _indicators(values: Any, label: str, ref: Any = None, keep: Any = None) -> C
 
 
 def _as_text(values: Any) -> Any:
-    if isinstance(values, Categories):
-        values = values.values
+    values = unmarked(values)
     return values.map(show, na_action="ignore") if isinstance(values, pd.Series) else show(values)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from synthdid_py.data.formula.operators import blanked, is_logical, missing_rows
+from synthdid_py.data.formula.operators import as_floats, blanked, is_logical, missing_rows
 
 MISTAKES = (NameError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
 
@@ -88,7 +88,7 @@ def _plain(value: Any) -> Any:
     if value.dtype.kind in "biu" and not value.hasnans:
         return value.astype(bool if is_logical(value) else value.dtype.numpy_dtype)
     if value.dtype.kind in "biuf":
-        return pd.Series(value.to_numpy(float, na_value=np.nan), value.index)
+        return as_floats(value)
     return value
 
 

@@ -54,11 +54,8 @@ class ParsedFormula:
     @property
     def further(self) -> list[Effect]:
         """The fixed effects that are more than a constant for each unit and for each period."""
-        unit, *others = self.effects
-        plain = [Effect(e.name, (self.times[0],)) for e in others] + [
-            Effect(unit.name, unit.groups)
-        ]
-        return [effect for effect in self.effects if effect not in plain]
+        usual = (self.effects[0].groups, (self.times[0],))
+        return [effect for effect in self.effects if effect.slopes or effect.groups not in usual]
 
 
 def parse_formula(

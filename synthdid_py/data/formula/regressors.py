@@ -10,7 +10,7 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.adoption import Adoption
 from synthdid_py.data.columns import FLAGS, is_fixed, read_numbers
 from synthdid_py.data.formula.atoms import Term, Variable, term_name
-from synthdid_py.data.formula.functions import Categories
+from synthdid_py.data.formula.functions import Categories, unmarked
 from synthdid_py.data.formula.matrix import Matrix, model_matrix
 from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.formula.time_terms import rebased_trends
@@ -167,7 +167,7 @@ def _treatment_within(
 
 def _as_flag(values: Any) -> Floats | None:
     """Return a variable as 0, 1 and NaN, or None if it has other values."""
-    column = values.values if isinstance(values, Categories) else values
+    column = unmarked(values)
     if not isinstance(column, pd.Series):
         return None
     numbers, odd = read_numbers(column, FLAGS)

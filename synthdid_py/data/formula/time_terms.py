@@ -9,7 +9,7 @@ import pandas as pd
 from synthdid_py.arrays import Ints
 from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.formula.atoms import Term, Variable, term_name
-from synthdid_py.data.formula.functions import Categories
+from synthdid_py.data.formula.functions import unmarked
 from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.formula.variables import Variables
 from synthdid_py.errors import listing
@@ -32,9 +32,7 @@ def rebased_trends(
         others = {other for term in terms if trend in term for other in term} - {trend}
         if not others or not isinstance(values[trend], pd.Series):
             continue
-        traits = [
-            values[v].values if isinstance(values[v], Categories) else values[v] for v in others
-        ]
+        traits = [unmarked(values[variable]) for variable in others]
         if all(isinstance(own, pd.Series) and is_fixed(own, unit) for own in traits):
             start = values[trend][time >= 0].groupby(time[time >= 0]).first().dropna().to_numpy()
             if len(start) > 1 and np.isfinite(start[:2]).all():

@@ -14,7 +14,7 @@ from synthdid_py.data.columns import as_treatment
 from synthdid_py.data.formula.atoms import Variable
 from synthdid_py.data.formula.evaluate import Evaluator
 from synthdid_py.data.formula.expressions import dotted_name
-from synthdid_py.data.formula.functions import Categories
+from synthdid_py.data.formula.functions import Categories, unmarked
 from synthdid_py.data.formula.missing import MISTAKES
 from synthdid_py.data.formula.operators import as_floats, is_numeric, is_words
 from synthdid_py.data.formula.scope import user_names
@@ -98,8 +98,7 @@ class Variables:
     def _one_column(self, variable: Variable, values: Any) -> pd.Series:
         if isinstance(values, Adoption):
             raise SynthdidError("adopted() builds the treatment: put it first after '~'.")
-        if isinstance(values, Categories):
-            values = values.values
+        values = unmarked(values)
         if np.shape(values) != (self.table.n_rows,):
             raise SynthdidError(f"{variable.name!r} must give one value for each row of data.")
         return values if isinstance(values, pd.Series) else pd.Series(values)

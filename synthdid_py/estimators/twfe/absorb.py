@@ -80,8 +80,9 @@ class Absorber:
     def _by_pyfixest(self, columns: Floats) -> Floats:
         from pyfixest.estimation import demean
 
-        levels = np.column_stack([effect.level for effect in self.effects]).astype(np.uint64)
-        residuals, converged = demean(columns, levels, self.weight, TOLERANCE, MOST_ITERATIONS)
+        residuals, converged = demean(
+            columns, self._levels, self.weight, TOLERANCE, MOST_ITERATIONS
+        )
         if not converged:
             raise SolverError("Removing the fixed effects did not converge.")
         return residuals
@@ -99,6 +100,11 @@ class Absorber:
                 raise SolverError("Removing the fixed effects and their slopes did not converge.")
             residuals[:, j] = column - self._design @ coefficients / root
         return residuals
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """The effects' levels as pyfixest takes them. An event study needs them for each block."""
+        return np.column_stack([effect.level for effect in self.effects]).astype(np.uint64)
 
     @cached_property
     def _design(self) -> Any:
