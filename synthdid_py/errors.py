@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -41,10 +43,41 @@ def _is_ours(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).partition(".")[0] == __package__
 
 
+# The warnings of the call in progress, and whether further ones are held back.
+_WARNED: ContextVar[set[str] | None] = ContextVar("warned", default=None)
+_SILENT: ContextVar[bool] = ContextVar("silent", default=False)
+
+
 def warn(message: str) -> str:
-    """Warn at the user's own line, and return the message for the notes."""
-    warnings.warn(message, SynthdidWarning, stacklevel=caller()[1])
+    """Warn at the user's own line, unless this call has done so already. Return the message."""
+    warned = _WARNED.get()
+    if _SILENT.get() or (warned is not None and message in warned):
+        return message
+    if warned is not None:
+        warned.add(message)
+    warnings.warn(str(message), SynthdidWarning, stacklevel=caller()[1])
     return message
+
+
+@contextmanager
+def one_call() -> Iterator[None]:
+    """Raise each warning once within this block, however many fits repeat it."""
+    warned = _WARNED.get()
+    token = _WARNED.set(set() if warned is None else warned)
+    try:
+        yield
+    finally:
+        _WARNED.reset(token)
+
+
+@contextmanager
+def silently() -> Iterator[None]:
+    """Raise no warning within this block. It is for refits, whose notes the caller passes on."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def show(value: object) -> str:

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from synthdid_py.errors import OptionError, UnusedOptionError, nearest
+from synthdid_py.errors import OptionError, UnusedOptionError, nearest, one_call
 
 MOST_REPS = 1_000_000
 
@@ -18,7 +18,7 @@ R = TypeVar("R")
 
 
 def checked(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a public function answer an unknown keyword with the nearest valid one."""
+    """Make a public function answer an unknown keyword with the nearest one, and warn once."""
     valid = inspect.signature(function).parameters
 
     @functools.wraps(function)
@@ -28,7 +28,8 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
                 raise OptionError(
                     f"{function.__name__}() has no option {name!r}. {nearest(name, valid)}"
                 )
-        return function(*args, **kwargs)
+        with one_call():
+            return function(*args, **kwargs)
 
     return wrapper
 

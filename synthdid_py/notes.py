@@ -1,0 +1,120 @@
+"""What a result tells its user beside the numbers. Each note has a code and a severity.
+
+| Severity | Meaning                                | Python warning | In tables and figures |
+|----------|----------------------------------------|----------------|-----------------------|
+| info     | What was done or assumed               | no             | no                    |
+| warning  | Data were dropped, or read by a guess  | yes            | no                    |
+| doubt    | A printed number may mislead           | no             | yes                   |
+| alarm    | A printed number is likely wrong       | yes            | yes                   |
+"""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+from synthdid_py.errors import warn
+
+Severity = Literal["info", "warning", "doubt", "alarm"]
+Scope = Literal["all", "event study"]
+
+
+class Note(str):
+    """One remark on a fit. As a string it is what was found, followed by the advice.
+
+    Attributes
+    ----------
+    code : str
+        A name that stays the same when the wording changes, such as ``"few_treated_clusters"``.
+    severity : {"info", "warning", "doubt", "alarm"}
+        Warnings and alarms are raised as `SynthdidWarning`. Doubts and alarms concern a printed
+        number, and reach tables and figures.
+    sentence : str
+        The finding for the reader of a paper. Tables and figures show this alone.
+    advice : str
+        What the user can do about it. It may be empty.
+    scope : {"all", "event study"}
+        "event study" if the note concerns event times or cohorts, and not the overall effect.
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.death_penalty()
+    >>> fit = sd.twfe("murdrate ~ treat | county + year", data, cluster="state")
+    >>> [note.code for note in fit.notes if note.severity == "doubt"]
+    ['few_treated_clusters']
+    """
+
+    code: str
+    severity: Severity
+    finding: str
+    sentence: str
+    advice: str
+    scope: Scope
+
+    def __new__(
+        cls,
+        code: str,
+        severity: Severity,
+        finding: str,
+        advice: str = "",
+        sentence: str = "",
+        scope: Scope = "all",
+    ) -> "Note":
+        """`sentence` is the short form of `finding` for a table, if that needs one."""
+        note = super().__new__(cls, f"{finding} {advice}" if advice else finding)
+        note.code, note.severity, note.scope = code, severity, scope
+        note.finding, note.advice, note.sentence = finding, advice, sentence or finding
+        return note
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = self.code, self.severity, self.finding, self.advice, self.sentence, self.scope
+        return Note, fields
+
+    @property
+    def casts_doubt(self) -> bool:
+        """Whether tables and figures must show the note."""
+        return self.severity in ("doubt", "alarm")
+
+    @property
+    def warns(self) -> bool:
+        """Whether the note is also raised as a warning."""
+        return self.severity in ("warning", "alarm")
+
+    def about(self, subject: str) -> "Note":
+        """Return the note with its `subject`, such as a subgroup, named first."""
+        finding, sentence = f"{subject}: {self.finding}", f"for {subject}, {self.sentence}"
+        if not self.casts_doubt:
+            sentence = finding
+        return Note(self.code, self.severity, finding, self.advice, sentence, self.scope)
+
+
+def info(code: str, finding: str, advice: str = "") -> Note:
+    """Say what was done or assumed."""
+    return Note(code, "info", finding, advice)
+
+
+def warning(code: str, finding: str, advice: str = "") -> Note:
+    """Say that data were dropped or read by a guess, and warn."""
+    note = Note(code, "warning", finding, advice)
+    warn(note)
+    return note
+
+
+def doubt(
+    code: str, finding: str, advice: str = "", *, sentence: str, scope: Scope = "all"
+) -> Note:
+    """Say that a number may mislead. In a table, `sentence` follows the method's name."""
+    return Note(code, "doubt", finding, advice, sentence, scope)
+
+
+def alarm(
+    code: str, finding: str, advice: str = "", *, sentence: str, scope: Scope = "all"
+) -> Note:
+    """Say that a number is likely wrong, and warn."""
+    note = Note(code, "alarm", finding, advice, sentence, scope)
+    warn(note)
+    return note
+
+
+def as_notes(texts: Iterable[str], code: str) -> tuple[Note, ...]:
+    """Give a code to the notes that were stored as plain text, as in a file."""
+    return tuple(text if isinstance(text, Note) else info(code, text) for text in texts)
