@@ -14,6 +14,7 @@ from synthdid_py.data.columns import factorize, read_numbers, value_labels
 from synthdid_py.data.periods import is_blank
 from synthdid_py.data.timeline import on_one_line
 from synthdid_py.errors import SynthdidError, listing, show
+from synthdid_py.notes import Note, info
 
 FAR = 10**6  # periods after the sample, beyond which the date of adoption does not matter
 
@@ -57,7 +58,7 @@ def adopted(cohort: pd.Series, never: Any = ...) -> Adoption:
 
 
 def cohort_starts(
-    adoption: Adoption, name: str, periods: pd.Index, note: Callable[[str], None]
+    adoption: Adoption, name: str, periods: pd.Index, note: Callable[[Note], None]
 ) -> Ints:
     """Return each row's first treated period as a position; ``n = len(periods)`` means never.
 
@@ -93,7 +94,7 @@ def cohort_starts(
 
 
 def _positions(
-    cohorts: pd.Series, periods: pd.Index, name: str, note: Callable[[str], None]
+    cohorts: pd.Series, periods: pd.Index, name: str, note: Callable[[Note], None]
 ) -> Ints:
     """Find the period of each cohort: the one that it names, or holds it, or is observed next."""
     places = {period: i for i, period in enumerate(periods)}
@@ -116,13 +117,19 @@ def _positions(
     between = ~late & (adoptions > times[0]) & ~np.isin(adoptions, times)
     if late.any():
         note(
-            f"Units that adopt after the last period ({listing(others[late])}) count as never "
-            "treated."
+            info(
+                "late_adoption",
+                f"Units that adopt after the last period ({listing(others[late])}) count as never "
+                "treated.",
+            )
         )
     if between.any():
         note(
-            f"Adoption in an unobserved period ({listing(others[between])}) counts from the next "
-            "observed one."
+            info(
+                "adoption_between_periods",
+                f"Adoption in an unobserved period ({listing(others[between])}) counts from the "
+                "next observed one.",
+            )
         )
     ahead = np.ceil((adoptions - times[-1]) / _usual_step(times) - 1e-9).clip(1, FAR)
     positions[positions < 0] = np.where(late, len(times) + ahead, np.searchsorted(times, adoptions))

@@ -21,7 +21,8 @@ from synthdid_py.data.panel import Names, Panel, Shape
 from synthdid_py.data.periods import as_periods
 from synthdid_py.data.sources import as_frame
 from synthdid_py.data.starts import date_adoption, drop_already_treated
-from synthdid_py.errors import SynthdidError, count, listing, show, warn
+from synthdid_py.errors import SynthdidError, count, listing, show
+from synthdid_py.notes import as_notes, info, warning
 
 
 class Draft(NamedTuple):
@@ -80,8 +81,11 @@ def settle(panel: Panel, treatment: bool, chained: bool) -> Panel:
     steps = np.diff(panel.instants)
     if len(steps) and np.ptp(steps) > 1e-6 * steps.max():
         panel = panel.noting(
-            f"The values of {panel.periods.name!r} are unevenly spaced. Event time and one-period "
-            "trends count observed periods."
+            info(
+                "uneven_periods",
+                f"The values of {panel.periods.name!r} are unevenly spaced. Event time and "
+                "one-period trends count observed periods.",
+            )
         )
     return panel
 
@@ -97,7 +101,7 @@ def read_rows(
     traits: bool = False,
 ) -> Draft:
     """Evaluate every variable, and leave out the rows that have no unit, period or cluster."""
-    notes: list[str] = list(data.attrs.get("notes", ()))
+    notes = list(as_notes(data.attrs.get("notes", ()), "from_file"))
     note = notes.append
     table = Table(data, note)
     parts = parse_formula(formula, table.names, treatment=treatment, regression=regression)
@@ -119,7 +123,8 @@ def read_rows(
         if missing.any():
             counts = data.attrs.get("row_counts")  # the column that counts an engine's rows
             lost = data[counts][missing].sum() if counts else missing.sum()
-            note(warn(f"Dropped {count(int(lost), 'row')} with no {labels.name!r}."))
+            finding = f"Dropped {count(int(lost), 'row')} with no {labels.name!r}."
+            note(warning("dropped_rows", finding))
     known = slice(None) if labelled.all() else labelled  # a slice copies nothing
 
     row_start = None

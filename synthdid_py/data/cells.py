@@ -8,6 +8,7 @@ import pandas as pd
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing, show
+from synthdid_py.notes import Note, info
 
 CHAINED = "Each one-period trend uses the units seen in both periods"
 SHIFT = 1e-10  # the relative variance in the growth of weights that rounding could explain
@@ -167,7 +168,7 @@ def signature(rows: Floats) -> Floats:
     return (rows * np.log(np.arange(rows.shape[1]) + np.pi)).sum(axis=1)
 
 
-def cell_notes(panel: Panel, cells: Cells, rule: str = CHAINED) -> list[str]:
+def cell_notes(panel: Panel, cells: Cells, rule: str = CHAINED) -> list[Note]:
     """Say what `cell_means` did beyond averaging. `rule` is that for units that lack a period."""
     notes = []
     in_memory = panel.shape == "micro panel" and not panel.collapsed  # an engine writes its own
@@ -179,26 +180,31 @@ def cell_notes(panel: Panel, cells: Cells, rule: str = CHAINED) -> list[str]:
     if cells.labels.has_duplicates:
         split = panel.clusters[panel.clusters.isin(cells.labels[cells.labels.duplicated()])]
         notes.append(
-            f"Treatment varies within {split.name} {listing(split)}. Treated units join their "
-            "cohort, and the untreated rest of each cluster is a donor."
+            info(
+                "split_clusters",
+                f"Treatment varies within {split.name} {listing(split)}. Treated units join their "
+                "cohort, and the untreated rest of each cluster is a donor.",
+            )
         )
     return notes
 
 
-def drift_note(weights: str) -> str:
+def drift_note(weights: str) -> Note:
     """Say what follows if a micro panel's weights change over time."""
-    return (
+    return info(
+        "varying_weights",
         f"The weights {weights!r} change within units. Each one-period trend uses those of its "
-        "earlier period, so that the units' levels cancel, and the trends are chained."
+        "earlier period, so that the units' levels cancel, and the trends are chained.",
     )
 
 
-def unbalanced_note(gaps: int, units: int, which: str = "", rule: str = CHAINED) -> str:
+def unbalanced_note(gaps: int, units: int, which: str = "", rule: str = CHAINED) -> Note:
     """State the rule for a micro panel in which `gaps` units lack a period."""
-    option = "; unbalanced='drop' uses complete units only" if gaps < units else ""
-    return (
+    return info(
+        "unbalanced_panel",
         f"The panel is unbalanced: {count(gaps, 'unit')} of {units:,} lack a period{which}. "
-        f"{rule}{option}."
+        f"{rule}.",
+        "unbalanced='drop' uses complete units only." if gaps < units else "",
     )
 
 

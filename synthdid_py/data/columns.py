@@ -21,6 +21,7 @@ from synthdid_py.data.numerals import (
     read_numerals,
 )
 from synthdid_py.errors import SynthdidError, listing, show
+from synthdid_py.notes import Note, info
 
 TRUTH = {"true": 1.0, "false": 0.0}
 FLAGS = TRUTH | {"yes": 1.0, "no": 0.0}
@@ -57,7 +58,7 @@ def read_numbers(column: pd.Series, words: dict[str, float] | None = None) -> tu
     return np.append(found.numbers, np.nan)[codes], list(values[found.odd | found.ambiguous])
 
 
-def as_numbers(column: pd.Series, name: str, note: Callable[[str], None]) -> Floats:
+def as_numbers(column: pd.Series, name: str, note: Callable[[Note], None]) -> Floats:
     """Read a numeric variable, also from text with marks for missing values or decimal commas."""
     if is_numeric_dtype(column.dtype):
         return read_numbers(column)[0]
@@ -84,7 +85,7 @@ def as_numbers(column: pd.Series, name: str, note: Callable[[str], None]) -> Flo
         details += [f"{_quoted(blank)} as missing"] if len(blank) else []
         details += [f"Eurostat's flags {listing(found.flags)} left out"] if found.flags else []
         how = f", with {' and '.join(details)}" if details else ""
-        note(f"{name!r} is stored as text and was read as numbers{how}.")
+        note(info("text_as_numbers", f"{name!r} is stored as text and was read as numbers{how}."))
     return np.append(found.numbers, np.nan)[codes]
 
 

@@ -11,6 +11,7 @@ from synthdid_py.data.columns import as_labels, is_fixed
 from synthdid_py.data.formula.atoms import Variable
 from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.formula.variables import Variables
+from synthdid_py.notes import info
 
 
 class FixedEffect(NamedTuple):
@@ -59,7 +60,9 @@ def find_time(parts: ParsedFormula, variables: Variables, unit: Ints) -> Variabl
             ranks[variable] = (1, not all(is_fixed(table.column(c), cell) for c in columns))
     time = min(ranks, key=ranks.__getitem__, default=parts.times[0])
     if sum(rank[0] == ranks[time][0] for rank in ranks.values()) > 1:
-        table.note(f"Of the fixed effects, {time.name!r} is taken as the time.")
+        table.note(
+            info("time_variable", f"Of the fixed effects, {time.name!r} is taken as the time.")
+        )
     return time
 
 

@@ -11,7 +11,8 @@ from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.columns import one_per_group, reorder
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.data.formula.matrix import Origin
-from synthdid_py.errors import SynthdidError, count, listing, show, warn
+from synthdid_py.errors import SynthdidError, count, listing, show
+from synthdid_py.notes import Note, info, warning
 
 Shape = Literal["micro panel", "repeated cross-sections", "aggregate panel"]
 INCOMPLETE = "of units that lack a period (unbalanced='drop')"
@@ -105,7 +106,7 @@ class Panel:
     shape: Shape = "aggregate panel"
     effects: tuple[FixedEffect, ...] = ()
     irregular: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     collapsed_unit: str | None = None
     sums: dict[str, Floats] = field(default_factory=dict)
     wait: Floats | None = None
@@ -157,7 +158,7 @@ class Panel:
         unit_weight[self.unit] = self.weight
         return bool((unit_weight[self.unit] != self.weight).any())
 
-    def noting(self, *notes: str) -> "Panel":
+    def noting(self, *notes: Note) -> "Panel":
         """Return the panel with more notes."""
         return replace(self, notes=(*self.notes, *notes))
 
@@ -233,7 +234,7 @@ class Panel:
         unit, time = np.divmod(cells, self.n_periods)
         places = self.units[unit], self.clusters[self.cluster[unit]], self.periods[time]
         dropped = Dropped(cause, *places, whole_units=cohorts_may_go)
-        return replace(kept, dropped=(*self.dropped, dropped)).noting(warn(note))
+        return replace(kept, dropped=(*self.dropped, dropped)).noting(warning("dropped_rows", note))
 
     def lost_without(self, rows: Bools, *, cohorts_may_go: bool = False) -> str | None:
         """Name what no method could do without, if only these rows have it."""
@@ -316,8 +317,11 @@ class Panel:
             )
         last = self.cohorts[-1]
         return self.keep(self.time < last).noting(
-            f"No unit is untreated from {show(self.periods[last])} on, so those periods are left "
-            "out, and the cohort that adopts then serves only as donors."
+            info(
+                "no_never_treated",
+                f"No unit is untreated from {show(self.periods[last])} on, so those periods are "
+                "left out, and the cohort that adopts then serves only as donors.",
+            )
         )
 
     def require_pre_periods(self, least: int, method: str) -> None:

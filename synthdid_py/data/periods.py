@@ -15,12 +15,11 @@ from synthdid_py.data.dates import DOTTED_MONTH, calendar_line, packed_dates, sp
 from synthdid_py.data.numerals import MISSING
 from synthdid_py.data.spellings import READERS, Reading, bare_numbers
 from synthdid_py.errors import SynthdidError, listing, show
-
-Note = Callable[[str], None]
+from synthdid_py.notes import Note, info
 
 
 def as_periods(
-    column: pd.Series, name: str, note: Note = lambda _: None
+    column: pd.Series, name: str, note: Callable[[Note], None] = lambda _: None
 ) -> tuple[Ints, pd.Index, Floats]:
     """Return codes in the order of time (-1 for missing), the user's labels, and their instants."""
     codes, labels = distinct(column, name)
@@ -50,7 +49,9 @@ def as_periods(
     return codes, labels, times
 
 
-def _with_categories(labels: pd.Index, ranks: Floats, name: str, note: Note) -> Floats:
+def _with_categories(
+    labels: pd.Index, ranks: Floats, name: str, note: Callable[[Note], None]
+) -> Floats:
     """Weigh the order of a Categorical against what its labels say. `labels` are sorted.
 
     Categories that are merely sorted are often so by default, and count for less.
@@ -60,20 +61,25 @@ def _with_categories(labels: pd.Index, ranks: Floats, name: str, note: Note) -> 
         reading = read_time(labels, name)
     except SynthdidError:
         if merely_sorted:
-            note(f"The time {name!r} follows its categories, which are sorted: {listing(labels)}.")
+            finding = (
+                f"The time {name!r} follows its categories, which are sorted: {listing(labels)}."
+            )
+            note(info("period_order", finding))
         return ranks
     by_reading, by_rank = labels[np.argsort(reading.instants)], labels[np.argsort(ranks)]
     if by_reading.equals(by_rank) or len(set(reading.instants)) < len(labels):
         return reading.instants
     if not (reading.certain or merely_sorted):
-        note(f"The time {name!r} follows its categories ({listing(by_rank)}), not its labels.")
+        finding = f"The time {name!r} follows its categories ({listing(by_rank)}), not its labels."
+        note(info("period_order", finding))
         return ranks
     if reading.cycle and (np.diff(reading.instants % reading.cycle) > 0).all():
         raise SynthdidError(
             f"The categories of {name!r} start at {show(by_rank[0])}, but its labels suggest a "
             f"start at {show(by_reading[0])}. Reorder the categories, or number the periods."
         )
-    note(f"The time {name!r} follows its labels ({listing(by_reading)}), not its categories.")
+    finding = f"The time {name!r} follows its labels ({listing(by_reading)}), not its categories."
+    note(info("period_order", finding))
     return reading.instants
 
 
@@ -91,7 +97,8 @@ def _encoded(codes: pd.Index, names: dict[int, str], name: str) -> Reading | Non
     if (np.diff(reading.instants) >= 0).all():
         return None
     order = listing(labels[np.argsort(reading.instants)])
-    return replace(reading, guess=f"The time {name!r} follows its labels ({order}), not its codes.")
+    guess = info("period_order", f"The time {name!r} follows its labels ({order}), not its codes.")
+    return replace(reading, guess=guess)
 
 
 def is_blank(label: object) -> bool:

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from synthdid_py.data.files.read import read
 from synthdid_py.errors import SynthdidError
+from synthdid_py.notes import info
 
 
 def lazy_frame(data: Any) -> Any:
@@ -46,7 +47,10 @@ def as_frame(data: Any, mentions: Iterable[object]) -> pd.DataFrame:
     blank = pd.arrays.SparseArray([], dtype=float).take([-1] * len(rows), allow_fill=True)
     rows = pd.concat([rows, pd.DataFrame({n: blank for n in names if n not in used})], axis=1)
     rows.attrs["notes"] = [
-        "This method needs the rows, so the columns it uses were loaded into memory."
+        info(
+            "loaded_into_memory",
+            "This method needs the rows, so the columns it uses were loaded into memory.",
+        )
     ]
     return rows
 

@@ -23,6 +23,7 @@ from synthdid_py.data.dates import (
     read_dates,
 )
 from synthdid_py.errors import SynthdidError, listing
+from synthdid_py.notes import Note, info
 
 SHORT_YEARS = "Years of two digits in {!r} were read as {:.0f} to {:.0f}."
 CATEGORICAL = "or make it an ordered Categorical with the periods in the order of time"
@@ -39,7 +40,7 @@ class Reading:
     certain
         Whether the labels leave no doubt of their order, as those with a whole year do.
     guess
-        What was assumed to order them, for a note.
+        A note on what was assumed to order them.
     parse, cycle
         How to put another label of this spelling on the line, and after how long labels repeat.
     dates, unit
@@ -49,7 +50,7 @@ class Reading:
 
     instants: Floats
     certain: bool = True
-    guess: str | None = None
+    guess: Note | None = None
     parse: Callable[[str], float | None] | None = None
     cycle: float | None = None
     dates: pd.DatetimeIndex | None = None
@@ -73,7 +74,7 @@ def in_a_century(reading: Reading, parts: int, name: str) -> Reading:
         )
     guess = None
     if cut.turns or not cut.clear:
-        guess = SHORT_YEARS.format(name, years.min(), years.max())
+        guess = info("two_digit_years", SHORT_YEARS.format(name, years.min(), years.max()))
     return replace(reading, instants=cut.line, certain=False, guess=guess, cycle=CENTURY * parts)
 
 
@@ -184,7 +185,10 @@ def _days_without_year(text: list[str], name: str) -> tuple[Reading, float, bool
         if dates.day.nunique() == 1 or dates.is_month_end.all():
             steps = dates.month.to_numpy() + 12 * (cut.line > days)
         first, last = text[cut.line.argmin()].title(), text[cut.line.argmax()].title()
-        guess = f"The time {name!r} was read as days without a year, from {first} to {last}."
+        guess = info(
+            "period_spelling",
+            f"The time {name!r} was read as days without a year, from {first} to {last}.",
+        )
         reading = Reading(cut.line, False, guess, parse, length, unit="day")
         candidates.append((reading, uneven_share(steps), cut.clear))
     return min(candidates, key=lambda candidate: candidate[1], default=None)
@@ -225,7 +229,10 @@ def months_and_numbers(text: list[str], name: str) -> Reading | None:
     if same_order and len(set(month)) > 1:
         return reading
     first, last = text[months.argmin()].title(), text[months.argmax()].title()
-    guess = f"The time {name!r} was read as months and years, from {first} to {last}."
+    guess = info(
+        "period_spelling",
+        f"The time {name!r} was read as months and years, from {first} to {last}.",
+    )
     return replace(reading, guess=guess)
 
 
@@ -257,7 +264,8 @@ def whole_dates(text: list[str], name: str) -> Reading | None:
     first, last = dates.year.min(), dates.year.max()
     if all(re.search(r"\d{4}", label) for label in text) or first // 100 == last // 100:
         return reading
-    return replace(reading, certain=False, guess=SHORT_YEARS.format(name, first, last))
+    guess = info("two_digit_years", SHORT_YEARS.format(name, first, last))
+    return replace(reading, certain=False, guess=guess)
 
 
 _YEAR_WORD = r"'|([facst]y|fye|fiscal|(fiscal|school|academic)\W*year)[\W_]*|(y|yr|year)[ '_]*"
@@ -324,9 +332,11 @@ def bare_numbers(reading: Reading, digits: list[str], name: str) -> Reading:
         return in_a_century(reading, 1, name)
     if padded or (likely and len(numbers) > 2):
         raise _maybe_years(name, digits, cut.line)
-    guess = (
+    guess = info(
+        "two_digit_years",
         f"The time {name!r} was read as plain numbers, from {numbers.min():.0f} to "
-        f"{numbers.max():.0f}. If they are years that pass 2000, write them with four digits."
+        f"{numbers.max():.0f}.",
+        "If they are years that pass 2000, write them with four digits.",
     )
     return replace(reading, guess=guess)
 

@@ -10,11 +10,7 @@ from synthdid_py.data.adoption import switch_points
 from synthdid_py.data.cells import unit_groups
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing, show
-
-UNDATED = (
-    "the period before the first treated row is not observed, so adoption is dated to that row. "
-    "Use adopted() to give the true date."
-)
+from synthdid_py.notes import Note, info
 
 
 class Dates(NamedTuple):
@@ -52,8 +48,19 @@ def date_adoption(panel: Panel, row_start: Ints | None) -> Panel:
     entrant = seen_treated & ~_with_row(panel, usable & (panel.treated == 0))
     dates = share_dates(panel.cluster, start, last_off, entrant, n)
     if dates.unsure.any():
-        panel = panel.noting(f"{panel.units.name} {listing(panel.units[dates.unsure])}: {UNDATED}")
+        which = f"{panel.units.name} {listing(panel.units[dates.unsure])}:"
+        panel = panel.noting(undated_note(which))
     return replace(panel, start=dates.start)
+
+
+def undated_note(opening: str) -> Note:
+    """Say how a switch that a gap hides is dated. `opening` names the units."""
+    return info(
+        "undated_adoption",
+        f"{opening} the period before the first treated row is not observed, so adoption is dated "
+        "to that row.",
+        "Use adopted() to give the true date.",
+    )
 
 
 def _from_cohorts(panel: Panel, row_start: Ints) -> Panel:
@@ -102,15 +109,21 @@ def drop_already_treated(panel: Panel, chained: bool) -> Panel:
         return panel
     if _units_are_redrawn(panel):
         return panel.noting(
-            f"{panel.units.name} {listing(panel.units[entrant])}: seen only when treated, and kept "
-            "since most units of these cross-sections lack a period. Their date of adoption is "
-            "known only from adopted()."
+            info(
+                "treated_entrants",
+                f"{panel.units.name} {listing(panel.units[entrant])}: seen only when treated, and "
+                "kept since most units of these cross-sections lack a period.",
+                "Their date of adoption is known only from adopted().",
+            )
         )
     if chained and (needed := _needed_for_chain(panel, entrant)).any():
         panel = panel.noting(
-            f"Kept {count(panel.n_rows(needed[panel.unit]), 'row')} of units that enter already "
-            f"treated, since a treated {panel.clusters.name} has no other unit in some period. "
-            "Their trends carry on those of the units seen before adoption."
+            info(
+                "treated_entrants",
+                f"Kept {count(panel.n_rows(needed[panel.unit]), 'row')} of units that enter "
+                f"already treated, since a treated {panel.clusters.name} has no other unit in some "
+                "period. Their trends carry on those of the units seen before adoption.",
+            )
         )
         entrant &= ~needed
     cause = "of units that are already treated when first observed, which have no pre-period"

@@ -25,7 +25,8 @@ from synthdid_py.data.dates import (
 )
 from synthdid_py.data.periods import plain_text, read_time
 from synthdid_py.data.spellings import Reading, year_parts
-from synthdid_py.errors import SynthdidError, listing, show, warn
+from synthdid_py.errors import SynthdidError, listing, show
+from synthdid_py.notes import Note, info, warning
 
 MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
 DAYS_IN = {"week": 7, "day": 1}
@@ -38,7 +39,7 @@ class Timeline(NamedTuple):
 
     periods: Floats
     adoptions: Floats
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 class _Calendar(NamedTuple):
@@ -93,11 +94,13 @@ def _as_numbers(periods: pd.Index, reading: Reading, cohorts: list) -> Timeline 
     doubtful = (adoptions < CENTURY) & (nearest_turn(adoptions, times, CENTURY) != adoptions)
     padded = any(str(label).startswith("0") for label in [*periods, *cohorts] if label != 0)
     if padded and doubtful.any() and all(len(plain_text(label)) == 2 for label in periods):
-        note = (
+        note = warning(
+            "two_digit_years",
             f"Adoption in {listing(np.array(cohorts, object)[doubtful])} was read as a plain "
-            "number. If it is a year of another century, write all years with four digits."
+            "number.",
+            "If it is a year of another century, write all years with four digits.",
         )
-        return Timeline(times, adoptions, (warn(note),))
+        return Timeline(times, adoptions, (note,))
     return Timeline(times, adoptions)
 
 
@@ -115,19 +118,20 @@ def _spelt_alike(periods: pd.Index, reading: Reading, cohorts: list) -> Timeline
     return Timeline(reading.instants, adoptions, notes)
 
 
-def _weekly(periods: pd.Index, days: Floats, adoptions: Floats) -> tuple[str, ...]:
+def _weekly(periods: pd.Index, days: Floats, adoptions: Floats) -> tuple[Note, ...]:
     """Warn of adoption between weekly dates, which could begin their weeks or end them."""
     steps = np.diff(days)
     weekly = len(steps) and steps.min() == 7 and not (steps % 7).any()
     near = (adoptions > days[0]) & (adoptions < days[-1] + 7)
     if not (weekly and ((adoptions[near] - days[0]) % 7).any()):
         return ()
-    note = (
-        f"Each value of {periods.name!r} was taken as the last day of its week. If it is the "
-        "first, the week of adoption counts as untreated: date each adoption to the start of its "
-        "week."
+    note = warning(
+        "weekly_dates",
+        f"Each value of {periods.name!r} was taken as the last day of its week.",
+        "If it is the first, the week of adoption counts as untreated: date each adoption to the "
+        "start of its week.",
     )
-    return (warn(note),)
+    return (note,)
 
 
 def _on_the_calendar(
@@ -142,27 +146,36 @@ def _on_the_calendar(
     labels, notes = np.array(cohorts, object), []
     if (longer := calendar.number(last) != adoptions).any():
         notes.append(
-            f"Adoption in {listing(labels[longer])} covers more than one {periods.name}, and "
-            "counts from its beginning."
+            info(
+                "coarse_adoption",
+                f"Adoption in {listing(labels[longer])} covers more than one {periods.name}, and "
+                "counts from its beginning.",
+            )
         )
     if calendar.meaning and (within := np.isin(adoptions, times) & ~longer).any():
         where = periods[np.searchsorted(times, adoptions[within][0])]
         notes.append(
-            f"Each value of {periods.name!r} was taken as {calendar.meaning}. A period counts as "
-            f"treated if adoption falls within it, as {show(labels[within][0])} does in "
-            f"{show(where)}."
+            info(
+                "adoption_within_period",
+                f"Each value of {periods.name!r} was taken as {calendar.meaning}. A period counts "
+                f"as treated if adoption falls within it, as {show(labels[within][0])} does in "
+                f"{show(where)}.",
+            )
         )
     zone = getattr(periods[0], "tzinfo", None)
     if any(str(getattr(cohort, "tzinfo", None)) != str(zone) for cohort in cohorts):
         clock = f"in the time zone of {periods.name!r}, {zone}" if zone else "in their local time"
-        notes.append(f"Dates of adoption were taken {clock}.")
+        notes.append(info("time_zone", f"Dates of adoption were taken {clock}."))
     between = (adoptions > times[0]) & (adoptions < times[-1]) & ~np.isin(adoptions, times)
     if calendar.meaning == WHOLE_DAY and (weekly := _weekly(periods, times, adoptions)):
         notes += weekly
     elif between.any() and reading.dates is not None and reading.unit is None:
         notes.append(
-            f"If each value of {periods.name!r} begins a longer period, such as a fiscal year, "
-            "date each adoption to the beginning of its period."
+            info(
+                "longer_periods",
+                f"If each value of {periods.name!r} begins a longer period, such as a fiscal year, "
+                "date each adoption to the beginning of its period.",
+            )
         )
     return Timeline(times, adoptions, tuple(notes))
 

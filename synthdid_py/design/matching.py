@@ -15,7 +15,8 @@ from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.periods import instants
 from synthdid_py.design.population import Population
-from synthdid_py.errors import SynthdidError, count, listing, show, warn
+from synthdid_py.errors import SynthdidError, count, listing, show
+from synthdid_py.notes import info, warning
 
 AGREEMENT = 1e-6  # of an outcome: room for single precision, and for a trip through a text file
 
@@ -61,8 +62,11 @@ def read_experiment(
     units, outcomes = units[order], cells.means[order]
     if _planned_with_own_weights(population, units, outcomes, panel, group, order):
         panel = panel.noting(
-            f"The plan averaged each period by its own {population.weights!r}, as release 0.1 "
-            "did. Its design is kept, and the effects come from the chained trends."
+            info(
+                "old_plan",
+                f"The plan averaged each period by its own {population.weights!r}, as release 0.1 "
+                "did. Its design is kept, and the effects come from the chained trends.",
+            )
         )
     else:
         _compare(population, units, outcomes, panel)
@@ -97,7 +101,7 @@ def _units(panel: Panel, population: Population, needed: Bools) -> Panel:
     if not new.any():
         return panel
     note = f"Left out {panel.clusters.name} {listing(panel.clusters[new])}: not in the plan."
-    return panel.keep(~new[panel.cluster[panel.unit]]).noting(warn(note))
+    return panel.keep(~new[panel.cluster[panel.unit]]).noting(warning("unplanned_units", note))
 
 
 def _find(periods: pd.Index, wanted: pd.Index) -> Ints:
@@ -129,7 +133,7 @@ def _periods(panel: Panel, population: Population) -> Panel:
     if not found[0]:
         return panel
     note = f"Periods before {show(population.periods[0])} are not in the plan and are left out."
-    return panel.keep(panel.time >= found[0]).noting(note)
+    return panel.keep(panel.time >= found[0]).noting(info("unplanned_periods", note))
 
 
 def _complete(panel: Panel, population: Population, needed: Bools) -> Panel:
@@ -153,8 +157,11 @@ def _complete(panel: Panel, population: Population, needed: Bools) -> Panel:
     if not gone.any():
         return panel
     return panel.keep(whole[panel.cluster[panel.unit]]).noting(
-        f"Left out {panel.clusters.name} {listing(population.labels(gone))}: not observed in "
-        "every period, and without weight in the design."
+        info(
+            "incomplete_units",
+            f"Left out {panel.clusters.name} {listing(population.labels(gone))}: not observed in "
+            "every period, and without weight in the design.",
+        )
     )
 
 

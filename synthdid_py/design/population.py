@@ -15,6 +15,7 @@ from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame, lazy_frame, needs_rows
 from synthdid_py.errors import SynthdidError, count, listing, show
+from synthdid_py.notes import Note, info
 
 _CODES = "<clusters>"  # the column that carries cluster labels through the builder, as numbers
 
@@ -91,7 +92,7 @@ class Reading:
     population: Population
     cost: Floats | None
     clusters: tuple[Ints, pd.Index] | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def read_population(
@@ -136,7 +137,8 @@ def read_population(
             "period, so no design is better than another."
         )
     if panel.shape == "aggregate panel" and _differing(panel.weight, group[panel.unit]).any():
-        notes.append(f"The weights {weights!r} change over time; the shares use their means.")
+        finding = f"The weights {weights!r} change over time; the shares use their means."
+        notes.append(info("varying_weights", finding))
     costs = None if cost is None else _per_unit(panel, group, cost, cost)
     grouping = None
     if clusters is not None:
@@ -191,7 +193,7 @@ def _with_base_levels(panel: Panel) -> tuple[Floats, np.ndarray, Bools]:
     return x, np.array(names, object), is_level
 
 
-def _covariates(panel: Panel, group: Ints, n_fitted: int) -> tuple[tuple, Floats, list[str]]:
+def _covariates(panel: Panel, group: Ints, n_fitted: int) -> tuple[tuple, Floats, list[Note]]:
     """Average the covariates over the fitting periods, and drop those that add nothing."""
     x, names, is_level = _with_base_levels(panel)
     notes, n = [], group.max() + 1
@@ -202,10 +204,14 @@ def _covariates(panel: Panel, group: Ints, n_fitted: int) -> tuple[tuple, Floats
         keep &= is_level | independent_columns(means - means.mean(axis=0), means, np.ones(n))
     if not keep.all():
         notes.append(
-            f"Dropped {listing(names[~keep])}: the same for every {panel.clusters.name}, or "
-            "collinear with the other covariates."
+            info(
+                "dropped_covariates",
+                f"Dropped {listing(names[~keep])}: the same for every {panel.clusters.name}, or "
+                "collinear with the other covariates.",
+            )
         )
     moving = keep & np.array([_varies(values.T).any() for values in series], bool)
     if moving.any():
-        notes.append(f"Means over the fitting periods stand for {listing(names[moving])}.")
+        finding = f"Means over the fitting periods stand for {listing(names[moving])}."
+        notes.append(info("averaged_covariates", finding))
     return tuple(names[keep]), means[:, keep], notes

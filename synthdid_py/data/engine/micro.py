@@ -25,8 +25,9 @@ from synthdid_py.data.cells import chained, drift_note, growth_differs, unbalanc
 from synthdid_py.data.engine.query import Query, varies_in_cells
 from synthdid_py.data.engine.units import ENTRANT, UNUSABLE, Units, coded
 from synthdid_py.data.panel import INCOMPLETE, Panel
-from synthdid_py.data.starts import UNDATED, share_dates
-from synthdid_py.errors import count, warn
+from synthdid_py.data.starts import share_dates, undated_note
+from synthdid_py.errors import count
+from synthdid_py.notes import Note, warning
 
 FAULTS = {
     "split": "is in more than one {cluster}. Each unit must stay in one cluster.",
@@ -122,7 +123,9 @@ def micro_panel(
     sums, cluster = sums[used], cluster[used]
     if lost := outline.n_rows() - int(_block(sums, "rows").sum()):
         outline.require_complete(~np.isin(outlined, summed[used])[outline.unit], lost)
-        outline = outline.noting(warn(f"Dropped {count(lost, 'row')} {INCOMPLETE}."))
+        outline = outline.noting(
+            warning("dropped_rows", f"Dropped {count(lost, 'row')} {INCOMPLETE}.")
+        )
     if incomplete := int((sums["units"] - sums["complete"]).sum()):
         outline = outline.noting(unbalanced_note(incomplete, int(sums["units"].sum())))
     if query.weights and sums["drifting"].any():
@@ -135,7 +138,7 @@ def micro_panel(
     return replace(panel, y=y, weight=weight, sums=others, extra=_extra(cells, panel))
 
 
-def _date_kinds(census: Census, from_switches: bool) -> tuple[Units, Ints, list[str]]:
+def _date_kinds(census: Census, from_switches: bool) -> tuple[Units, Ints, list[Note]]:
     """Return the units with their starts, each kind's start, and a note if any is unsure."""
     units, kinds = census.units, census.kinds
     first_on, last_off = kinds["on"].to_numpy(np.intp), kinds["off"].to_numpy(np.intp)
@@ -146,7 +149,7 @@ def _date_kinds(census: Census, from_switches: bool) -> tuple[Units, Ints, list[
     if (dates.start != first_on).any():
         units = units.dated(coded("cluster", list(kinds["cluster"]), dates.shared[cluster], -1))
     unsure = int(kinds["units"][dates.unsure].sum())
-    return units, dates.start, [f"For {count(unsure, 'unit')}, {UNDATED}"] if unsure else []
+    return units, dates.start, [undated_note(f"For {count(unsure, 'unit')},")] if unsure else []
 
 
 def usable_cells(draft: build.Draft) -> Panel:

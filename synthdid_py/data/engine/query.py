@@ -12,6 +12,7 @@ from synthdid_py.data.formula.atoms import Variable, term_name
 from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.sources import needs_rows, select_columns, to_pandas
 from synthdid_py.errors import SynthdidError, nearest
+from synthdid_py.notes import Note
 
 MOST_CELLS = 5_000_000
 CANCELLED = 1e-6  # a sum of squares this far below its terms has lost too many digits
@@ -45,7 +46,7 @@ class Query:
     weights: str | None
     extra: list[str]
     keys: dict[str, str]
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def nested(self) -> bool:
@@ -82,7 +83,7 @@ def prepare(
     used = list(dict.fromkeys([*names.values(), *numeric]))
     frame = select_columns(frame, used)
     column = dict(zip(used, frame.collect_schema().names(), strict=True))
-    notes: list[str] = []
+    notes: list[Note] = []
     number = {name: as_number(frame, column[name], name, notes.append) for name in numeric}
 
     first_rows = frame.select(y=number[outcome]).head(1000)

@@ -9,6 +9,7 @@ import pandas as pd
 from synthdid_py.data.columns import as_numbers
 from synthdid_py.data.numerals import BLANKS, MISSING
 from synthdid_py.errors import SynthdidError, listing
+from synthdid_py.notes import Note
 
 PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 EXAMINED = 1000  # values of a text column that are fetched to see how it writes numbers
@@ -39,7 +40,7 @@ def is_blank(key: Any, dtype: Any) -> Any:
     return key.is_null()
 
 
-def as_number(frame: Any, column: str, name: str, note: Callable[[str], None]) -> Any:
+def as_number(frame: Any, column: str, name: str, note: Callable[[Note], None]) -> Any:
     """Return a column as floats. Text must hold plain numbers and marks for missing values."""
     dtype = frame.collect_schema()[column]
     if dtype.is_numeric() or dtype == nw.Boolean:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from synthdid_py.data.files.grid import HEAD, Grid, clean_name, count_numbers, find_header, trim
 from synthdid_py.errors import SynthdidError, listing, nearest, show
+from synthdid_py.notes import Note, info
 
 
 def read_parquet(content: bytes | Path, name: str) -> pd.DataFrame:
@@ -34,7 +35,7 @@ def read_workbook(
     name: str,
     sheet: str | None,
     header_row: int | None,
-    note: Callable[[str], None],
+    note: Callable[[Note], None],
 ) -> Grid:
     """Read one sheet of an Excel or OpenDocument workbook."""
     sheets = _read_sheets(content, name, sheet)
@@ -86,7 +87,7 @@ def _text(cell: object) -> str:
     return "0" if cell == time() else show(cell).strip()
 
 
-def _choose(sheets: dict[str, list[list]], name: str, note: Callable[[str], None]) -> str:
+def _choose(sheets: dict[str, list[list]], name: str, note: Callable[[Note], None]) -> str:
     """Return the only sheet with several rows of several numbers."""
     if not sheets:
         raise SynthdidError(f"{name} has no sheet with cells.")
@@ -104,5 +105,6 @@ def _choose(sheets: dict[str, list[list]], name: str, note: Callable[[str], None
             f"Read the file with, say, sheet={titles[0]!r}."
         )
     if any(rows for title, rows in sheets.items() if title != tables[0]):
-        note(f"Read the sheet {tables[0]!r}, the only one with a table of numbers.")
+        finding = f"Read the sheet {tables[0]!r}, the only one with a table of numbers."
+        note(info("chosen_table", finding))
     return tables[0]

@@ -27,17 +27,33 @@ from synthdid_py.data.numerals import (
     without_flags,
 )
 from synthdid_py.errors import listing
+from synthdid_py.notes import Note, info
 
 _DAY = r"(?i)^([a-z]+,? )?(\d+[-/. ]\d+[-/. ]\d+|\d+\w*\W*[a-z]{3,}\W*\d+|[a-z]{3,}\W+\d+\w*\W+\d+)"
 _EUROSTAT_CORNERS = ("\\time_period", "\\time", "\\geo")  # its first name is unit,geo\TIME_PERIOD
-_NOTES = {
-    ",": "Numbers in {} were read with a decimal comma.",
-    ".": "Numbers in {} could be read in two ways, and took the decimal point of other columns.",
-    "NA": "NA in {} was kept as a name. If it marks gaps, read the file with missing='NA'.",
-    "order": "Dates in {} do not fit date_order, and were read in the only order that they fit.",
-    "spaces": "Labels in {} that differ only in spaces or in how accents are stored were joined.",
+_NOTES = {  # each finding has a place for the names of the columns
+    ",": info("decimal_mark", "Numbers in {} were read with a decimal comma."),
+    ".": info(
+        "decimal_mark",
+        "Numbers in {} could be read in two ways, and took the decimal point of other columns.",
+    ),
+    "NA": info(
+        "na_as_name",
+        "NA in {} was kept as a name.",
+        "If it marks gaps, read the file with missing='NA'.",
+    ),
+    "order": info(
+        "date_order",
+        "Dates in {} do not fit date_order, and were read in the only order that they fit.",
+    ),
+    "spaces": info(
+        "similar_labels",
+        "Labels in {} that differ only in spaces or in how accents are stored were joined.",
+    ),
     **{
-        order: f"Dates in {{}} were read in the order {order}, as in other columns."
+        order: info(
+            "date_order", f"Dates in {{}} were read in the order {order}, as in other columns."
+        )
         for order in ORDERS
     },
 }
@@ -64,7 +80,7 @@ class _Column:
     from_sheet: bool = False
 
 
-def typed_frame(grid: Grid, given: Conventions, note: Callable[[str], None]) -> pd.DataFrame:
+def typed_frame(grid: Grid, given: Conventions, note: Callable[[Note], None]) -> pd.DataFrame:
     """Turn cells into a frame. Columns that prove a convention settle those that do not."""
     if any(name.lower().endswith(_EUROSTAT_CORNERS) for name in grid.names):
         given = replace(given, decimal=given.decimal or ".")
@@ -90,7 +106,7 @@ def typed_frame(grid: Grid, given: Conventions, note: Callable[[str], None]) -> 
     return pd.DataFrame(dict(enumerate(values))).set_axis(grid.names, axis=1)
 
 
-def _unflagged(grid: Grid, given: Conventions, note: Callable[[str], None]) -> Grid:
+def _unflagged(grid: Grid, given: Conventions, note: Callable[[Note], None]) -> Grid:
     """Remove Eurostat's flags from columns of numbers that have a colon or are named by a period.
 
     In other columns, '12 b' may well be the name of another unit than '12'.
@@ -109,14 +125,17 @@ def _unflagged(grid: Grid, given: Conventions, note: Callable[[str], None]) -> G
     if flagged:
         breaks = " A b marks a break in the series." if "b" in "".join(flags) else ""
         note(
-            f"Numbers in {listing(map(repr, flagged))} were read without Eurostat's flags "
-            f"({listing(sorted(flags), 12)}).{breaks}"
+            info(
+                "eurostat_flags",
+                f"Numbers in {listing(map(repr, flagged))} were read without Eurostat's flags "
+                f"({listing(sorted(flags), 12)}).{breaks}",
+            )
         )
     return replace(grid, columns=columns)
 
 
 def tidy_frame(
-    frame: pd.DataFrame, given: Conventions, note: Callable[[str], None]
+    frame: pd.DataFrame, given: Conventions, note: Callable[[Note], None]
 ) -> pd.DataFrame:
     """Clean the text of a file that stores types. Text stays text unless an option says more."""
     remarks: Remarks = {}
@@ -146,9 +165,10 @@ def _only(found: set) -> str | None:
     return next(iter(found)) if len(found) == 1 else None
 
 
-def _report(remarks: Remarks, note: Callable[[str], None]) -> None:
+def _report(remarks: Remarks, note: Callable[[Note], None]) -> None:
     for kind, names in remarks.items():
-        note(_NOTES[kind].format(listing(map(repr, names))))
+        blank = _NOTES[kind]
+        note(info(blank.code, blank.finding.format(listing(map(repr, names))), blank.advice))
 
 
 def _blanked(text: pa.Array, given: Conventions) -> pa.Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from synthdid_py.data.files.formats import READABLE
 from synthdid_py.errors import OptionError, SynthdidError
+from synthdid_py.notes import Note, info
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,7 +20,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")  # bytes that are not UTF-8, under su
 _RARE = bytes([*range(0x81, 0x85), *range(0x86, 0x8A), 0x8B, 0x8D, 0x8F, 0x90, 0x98, 0x9B, 0x9D])
 
 
-def decode(content: bytes, name: str, encoding: str | None, note: Callable[[str], None]) -> str:
+def decode(content: bytes, name: str, encoding: str | None, note: Callable[[Note], None]) -> str:
     """Decode a file, and end all of its lines with a line feed."""
     encoding = encoding or _declared(content)
     if encoding is None and len(re.findall(b"[\1-\10\16-\31]", content[:2000])) > 20:
@@ -47,7 +48,7 @@ def _declared(content: bytes) -> str | None:
     return None
 
 
-def _guess(content: bytes, name: str, note: Callable[[str], None]) -> str:
+def _guess(content: bytes, name: str, note: Callable[[Note], None]) -> str:
     """Read a text file that is not UTF-8, or refuse if its code page is unclear."""
     text = content.decode("utf-8", "surrogateescape")
     code_page = _code_page(_sample(text))
@@ -70,7 +71,11 @@ def check_encoding(encoding: str) -> None:
 
 
 def decode_pieces(
-    pieces: list[bytes], name: str, encoding: str | None, note: Callable[[str], None], unicode: bool
+    pieces: list[bytes],
+    name: str,
+    encoding: str | None,
+    note: Callable[[Note], None],
+    unicode: bool,
 ) -> list[str]:
     """Decode the strings of a binary file. If `unicode`, those that are valid UTF-8 are so read."""
     valid = [_is_utf8(piece) for piece in pieces]
@@ -126,12 +131,13 @@ def _repair(text: str, code_page: str) -> str:
     return _UNDECODED.sub(lambda byte: _western(ord(byte[0]) - 0xDC00), text)
 
 
-def _guess_note(text: str, code_page: str) -> str:
+def _guess_note(text: str, code_page: str) -> Note:
     word = next(word for word in _words(text) if _UNDECODED.search(word))
     example = _repair(word, code_page).strip('" ')
-    return (
-        f"The file is not all UTF-8, and was read as {code_page}, which gives {example[:40]!r}. "
-        "If that is garbled, read the file with its encoding, as in encoding='cp1250'."
+    return info(
+        "guessed_encoding",
+        f"The file is not all UTF-8, and was read as {code_page}, which gives {example[:40]!r}.",
+        "If that is garbled, read the file with its encoding, as in encoding='cp1250'.",
     )
 
 

@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 from synthdid_py.data.files.decode import decode
 from synthdid_py.data.files.formats import check_delimited
 from synthdid_py.data.files.grid import HEAD, Grid, clean_name, find_header, trim
-from synthdid_py.errors import OptionError, SynthdidError, count, warn
+from synthdid_py.errors import OptionError, SynthdidError, count
+from synthdid_py.notes import Note, warning
 
 _SEPARATORS = "\t;|,"  # a comma comes last, since it also stands within numbers and names
 
@@ -24,7 +25,7 @@ def read_delimited(
     sep: str | None,
     encoding: str | None,
     header_row: int | None,
-    note: Callable[[str], None],
+    note: Callable[[Note], None],
 ) -> Grid:
     """Read a text file's table."""
     sep = "\t" if sep in ("tab", r"\t") else sep
@@ -130,7 +131,7 @@ def _split(body: str, sep: str, names: list[str], name: str, offset: int) -> lis
 
 
 def _check_quotes(
-    names: list[str], columns: list[pa.Array], sep: str, note: Callable[[str], None]
+    names: list[str], columns: list[pa.Array], sep: str, note: Callable[[Note], None]
 ) -> None:
     """Report a cell that holds whole rows, as one does after a stray quotation mark."""
     for title, column in zip(names, columns, strict=True):
@@ -141,5 +142,5 @@ def _check_quotes(
                     f"A value of {title!r} seems to have swallowed {count(lines, 'row')}: look for "
                     f"a stray quotation mark before {cell[:40]!r}."
                 )
-                note(warn(message))
+                note(warning("stray_quote", message))
                 return

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from synthdid_py.arrays import Bools, Floats
 from synthdid_py.data.numerals import FLAG, MISSING, as_bools
 from synthdid_py.errors import SynthdidError, count
+from synthdid_py.notes import Note, info
 
 HEAD = 200  # rows that decide the layout
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}(]?[.,]?\d[\d\s.,:/'eE+)-]*" + f"( {FLAG})?")
@@ -42,7 +43,7 @@ def _filled(row: Sequence[str]) -> list[str]:
 
 
 def find_header(
-    head: Sequence[Sequence[str]], name: str, given: int | None, note: Callable[[str], None]
+    head: Sequence[Sequence[str]], name: str, given: int | None, note: Callable[[Note], None]
 ) -> int:
     """Return the position of the row with the column names."""
     rows = [_filled(row) for row in head]
@@ -62,7 +63,10 @@ def find_header(
                 break
             header = i if fuller else header
     if titles := [row for row in rows[:header] if row]:
-        note(f"Skipped {count(len(titles), 'row')} above the column names: {_start(titles[0])}.")
+        finding = (
+            f"Skipped {count(len(titles), 'row')} above the column names: {_start(titles[0])}."
+        )
+        note(info("skipped_rows", finding))
     return header
 
 
@@ -71,7 +75,7 @@ def _start(row: Sequence[str]) -> str:
     return repr(text if len(text) <= 50 else text[:47] + "...")
 
 
-def trim(grid: Grid, note: Callable[[str], None]) -> Grid:
+def trim(grid: Grid, note: Callable[[Note], None]) -> Grid:
     """Remove empty rows and nameless empty columns, a row of units, totals and footnotes."""
     filled = [as_bools(pc.not_equal(column, "")) for column in grid.columns]
     cells = np.sum(filled, axis=0)
@@ -81,7 +85,8 @@ def trim(grid: Grid, note: Callable[[str], None]) -> Grid:
         if repeated.any():
             repeated &= as_bools(pc.equal(column, title))
     if repeated.any():
-        note(f"Skipped {count(int(repeated.sum()), 'row')} with the column names again.")
+        finding = f"Skipped {count(int(repeated.sum()), 'row')} with the column names again."
+        note(info("skipped_rows", finding))
     keep &= ~repeated
     _drop_units(grid, keep, note)
     _drop_footer(grid, keep, note)
@@ -98,7 +103,7 @@ def _row(grid: Grid, i: int) -> list[str]:
     return [column[i].as_py() for column in grid.columns]
 
 
-def _drop_units(grid: Grid, keep: Bools, note: Callable[[str], None]) -> None:
+def _drop_units(grid: Grid, keep: Bools, note: Callable[[Note], None]) -> None:
     """Drop a first row that has words and no number above the columns of numbers."""
     rows = np.flatnonzero(keep)[:20].tolist()
     if len(rows) < 3:
@@ -112,10 +117,11 @@ def _drop_units(grid: Grid, keep: Bools, note: Callable[[str], None]) -> None:
     words = [cell for cell in above if cell.lower() not in MISSING and not cell.startswith(":")]
     if len(above) > 1 and words and not count_numbers(first):
         keep[rows[0]] = False
-        note(f"Skipped the row below the column names, which has no numbers: {_start(first)}.")
+        finding = f"Skipped the row below the column names, which has no numbers: {_start(first)}."
+        note(info("skipped_rows", finding))
 
 
-def _drop_footer(grid: Grid, keep: Bools, note: Callable[[str], None]) -> None:
+def _drop_footer(grid: Grid, keep: Bools, note: Callable[[Note], None]) -> None:
     """Drop footnotes and a row of totals from the end."""
     skipped = []
     for i in np.flatnonzero(keep)[:-HEAD:-1].tolist():
@@ -129,7 +135,8 @@ def _drop_footer(grid: Grid, keep: Bools, note: Callable[[str], None]) -> None:
         keep[i] = False
         skipped.append(row)
     if skipped:
-        note(f"Skipped {count(len(skipped), 'row')} below the data: {_start(skipped[-1])}.")
+        finding = f"Skipped {count(len(skipped), 'row')} below the data: {_start(skipped[-1])}."
+        note(info("skipped_rows", finding))
 
 
 def clean_name(cell: str) -> str:

@@ -11,6 +11,7 @@ from synthdid_py.data.columns import read_numbers, twins
 from synthdid_py.data.files.decode import decode_pieces
 from synthdid_py.data.periods import instants
 from synthdid_py.errors import SynthdidError, listing, nearest
+from synthdid_py.notes import Note, info
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Dataset:
 
 
 def decoded(
-    raw: Dataset, name: str, encoding: str | None, note: Callable[[str], None], *, unicode: bool
+    raw: Dataset, name: str, encoding: str | None, note: Callable[[Note], None], *, unicode: bool
 ) -> Dataset:
     """Decode all the text of a dataset that was read as Latin-1, which keeps every byte.
 
@@ -62,7 +63,7 @@ def _not_ascii(column: pd.Series) -> list[str]:
     return [value for value in values if isinstance(value, str) and not value.isascii()]
 
 
-def labelled_frame(data: Dataset, program: str, note: Callable[[str], None]) -> pd.DataFrame:
+def labelled_frame(data: Dataset, program: str, note: Callable[[Note], None]) -> pd.DataFrame:
     """Put the labels in ``attrs``. Labelled variables keep their numbers, as they do in Stata."""
     frame, kept = data.frame, {}
     for column in frame:
@@ -107,7 +108,7 @@ def to_dates(seconds: np.ndarray, origin: str) -> np.ndarray:
 
 
 def _codes_mislead(
-    column: pd.Series, names: dict[float, str], program: str, note: Callable[[str], None]
+    column: pd.Series, names: dict[float, str], program: str, note: Callable[[Note], None]
 ) -> bool:
     """Report the traps of Stata's ``encode``, and say whether the codes misorder dates."""
     codes = np.sort(column.dropna().unique())
@@ -116,8 +117,11 @@ def _codes_mislead(
     labels = pd.Index([names[code] for code in codes])
     if pairs := twins(labels.unique()):
         note(
-            f"The value labels {listing(pairs, 3)} of {column.name!r} differ only in case or "
-            "spaces. Their codes differ, so they count as different."
+            info(
+                "similar_labels",
+                f"The value labels {listing(pairs, 3)} of {column.name!r} differ only in case or "
+                "spaces. Their codes differ, so they count as different.",
+            )
         )
     numbers, odd = read_numbers(pd.Series(labels))
     if not odd:
@@ -125,8 +129,12 @@ def _codes_mislead(
             i = (numbers != codes).argmax()
             remedy = "decode and destring it" if program == "Stata" else "make numbers of them"
             note(
-                f"{column.name!r} is read as its codes, not its labels: {codes[i]:g} for "
-                f"{labels[i]!r}. If the labels are the values, {remedy} in {program}."
+                info(
+                    "labelled_codes",
+                    f"{column.name!r} is read as its codes, not its labels: {codes[i]:g} for "
+                    f"{labels[i]!r}.",
+                    f"If the labels are the values, {remedy} in {program}.",
+                )
             )
         return False
     if not labels.str.contains(r"(?i)\d{4}|\d\W\d|[a-z]{3}-\d\d").all():
@@ -136,5 +144,8 @@ def _codes_mislead(
     except SynthdidError:
         return False
     if backwards:
-        note(f"{column.name!r} is read as its labels, since its codes are not in order of time.")
+        finding = (
+            f"{column.name!r} is read as its labels, since its codes are not in order of time."
+        )
+        note(info("period_order", finding))
     return backwards

@@ -22,6 +22,7 @@ from synthdid_py.data.files.labelled import (
     to_dates,
 )
 from synthdid_py.errors import SynthdidError, listing
+from synthdid_py.notes import Note, info
 from synthdid_py.options import refuse_unused
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ _DAY = 86_400  # seconds
 
 
 def read_r(
-    content: bytes, name: str, encoding: str | None, table: str | None, note: Callable[[str], None]
+    content: bytes, name: str, encoding: str | None, table: str | None, note: Callable[[Note], None]
 ) -> pd.DataFrame:
     """Read a data frame, or the only one of a workspace or list, with its labels in ``attrs``."""
     parsed = _parse(content, name)
@@ -44,7 +45,8 @@ def read_r(
         objects = {_as_utf8(key): item for key, item in _named_items(chosen).items()}
         title = choose_table([key for key in objects if _is_frame(objects[key])], table, name)
         if table is None and len(objects) > 1:
-            note(f"Read {title!r}, the only data frame among the file's objects.")
+            finding = f"Read {title!r}, the only data frame among the file's objects."
+            note(info("chosen_table", finding))
         chosen = objects[title]
     native = parsed.extra.encoding or ""  # of the R that saved the file
     if encoding is None and native.upper().startswith(("CP", "ISO", "GB", "EUC", "KOI", "BIG")):
@@ -131,7 +133,7 @@ def _is_frame(item: "RObject") -> bool:
     return _type(item) == "VEC" and "data.frame" in _texts(_attributes(item), "class")
 
 
-def _dataset(table: "RObject", name: str, note: Callable[[str], None]) -> Dataset:
+def _dataset(table: "RObject", name: str, note: Callable[[Note], None]) -> Dataset:
     described = _attributes(table)
     names = [title or f"column{j}" for j, title in enumerate(_texts(described, "names"), 1)]
     if repeated := {_as_utf8(title) for title in names if names.count(title) > 1}:
@@ -158,7 +160,10 @@ def _dataset(table: "RObject", name: str, note: Callable[[str], None]) -> Datase
                 code: text for code, text in pairs if text and not np.isnan(code)
             }
     if nested:
-        note(f"Left out {listing(map(repr, nested))}: lists, matrices and the like are not read.")
+        finding = (
+            f"Left out {listing(map(repr, nested))}: lists, matrices and the like are not read."
+        )
+        note(info("skipped_columns", finding))
     row_names = _texts(described, "row.names")
     if "row.names" not in columns and not all(str(label).isdigit() for label in row_names):
         columns["row.names"] = row_names
@@ -166,7 +171,7 @@ def _dataset(table: "RObject", name: str, note: Callable[[str], None]) -> Datase
     return Dataset(pd.DataFrame(columns), titles, value_labels)
 
 
-def _column(vector: "RObject", title: str, note: Callable[[str], None]) -> Any:
+def _column(vector: "RObject", title: str, note: Callable[[Note], None]) -> Any:
     """Turn an R vector into the values that R shows for it."""
     attributes = _attributes(vector)
     classes = _texts(attributes, "class")
@@ -208,7 +213,7 @@ def _without_declared_missing(numbers: np.ndarray, attributes: dict[str, "RObjec
 
 
 def _clock_times(
-    seconds: np.ndarray, zones: list[str], title: str, note: Callable[[str], None]
+    seconds: np.ndarray, zones: list[str], title: str, note: Callable[[Note], None]
 ) -> pd.DatetimeIndex:
     """Return the times on the clocks of their own zone, so that a midnight stays on its day."""
     times = pd.DatetimeIndex(to_dates(seconds, "1970-01-01"))
@@ -216,7 +221,10 @@ def _clock_times(
         with contextlib.suppress(LookupError, ValueError):  # a zone that only R knows
             return times.tz_localize("UTC").tz_convert(zones[0]).tz_localize(None)
     note(
-        f"{title!r} names no known time zone, and was read in UTC. If that moves its days, save "
-        "it in R as a Date."
+        info(
+            "time_zone",
+            f"{title!r} names no known time zone, and was read in UTC.",
+            "If that moves its days, save it in R as a Date.",
+        )
     )
     return times

@@ -17,6 +17,7 @@ from synthdid_py.data.files.spss_sas import read_spss_or_sas
 from synthdid_py.data.files.stata import read_stata
 from synthdid_py.data.files.unpack import open_file
 from synthdid_py.errors import OptionError, SynthdidError
+from synthdid_py.notes import Note
 from synthdid_py.options import check_choice, check_count, checked, refuse_unused
 
 _OPTIONS = {  # those that only some formats have
@@ -101,7 +102,7 @@ def read(
     if encoding is not None:
         check_encoding(encoding)
     conventions = _conventions(decimal, date_order, missing)
-    notes: list[str] = []
+    notes: list[Note] = []
     file, name, note = Path(path).expanduser(), repr(str(path)), notes.append
     if file.is_dir():
         kind, content = "Parquet", b""

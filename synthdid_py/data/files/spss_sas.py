@@ -17,6 +17,7 @@ from synthdid_py.data.files.labelled import (
     to_dates,
 )
 from synthdid_py.errors import SynthdidError
+from synthdid_py.notes import Note
 
 _READERS = {"SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 _DAY = 86_400  # seconds
@@ -38,7 +39,7 @@ def read_spss_or_sas(
     name: str,
     encoding: str | None,
     table: str | None,
-    note: Callable[[str], None],
+    note: Callable[[Note], None],
 ) -> pd.DataFrame:
     """Read a .sav, .sas7bdat or .xpt file, with its labels in ``attrs``."""
     pyreadstat = import_reader("pyreadstat", name)

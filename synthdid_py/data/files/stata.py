@@ -10,6 +10,7 @@ from pandas.io.stata import StataReader
 
 from synthdid_py.data.files.labelled import Dataset, decoded, labelled_frame
 from synthdid_py.errors import SynthdidError
+from synthdid_py.notes import Note
 
 _DAMAGE = (ValueError, struct.error, OSError, EOFError, LookupError, OverflowError, StopIteration)
 _DATE_FORMATS = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")  # %ty stays a number
@@ -33,7 +34,7 @@ class _Reader(StataReader):
 
 
 def read_stata(
-    content: bytes, name: str, encoding: str | None, note: Callable[[str], None]
+    content: bytes, name: str, encoding: str | None, note: Callable[[Note], None]
 ) -> pd.DataFrame:
     """Read a .dta file, with its labels in ``attrs``."""
     try:

@@ -19,7 +19,8 @@ from synthdid_py.data.formula.expressions import call, dotted_name, label
 from synthdid_py.data.formula.functions import Categories
 from synthdid_py.data.formula.operators import is_numeric, is_words
 from synthdid_py.data.formula.scope import MODULES, is_user_function
-from synthdid_py.errors import SynthdidError, nearest, warn
+from synthdid_py.errors import SynthdidError, nearest
+from synthdid_py.notes import warning
 
 if TYPE_CHECKING:
     from synthdid_py.data.formula.evaluate import Evaluator
@@ -89,8 +90,8 @@ class Call:
         """Call a column's method as a function whose first argument is the column."""
         node, evaluator = self.node, self.evaluator
         if dotted_name(owner) and path[0] in ("shift", "diff", "pct_change"):
-            doubt = f"{label(node.func)}() runs across units, in the order of the rows."
-            evaluator.table.note(warn(doubt))
+            finding = f"{label(node.func)}() runs across units, in the order of the rows."
+            evaluator.table.note(warning("lag_across_units", finding))
         if path in (["where"], ["mask"]) and not node.keywords:
             condition, other, *_ = (*node.args, ast.Constant(np.nan))
             sides = (owner, other) if path == ["where"] else (other, owner)

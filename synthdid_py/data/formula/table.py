@@ -10,6 +10,7 @@ from synthdid_py.data.columns import as_numbers, is_text, read_numbers
 from synthdid_py.data.formula.operators import is_numeric, is_words
 from synthdid_py.data.formula.trend import Trend
 from synthdid_py.errors import SynthdidError, nearest
+from synthdid_py.notes import Note
 
 
 def is_formulaic(value: Any) -> bool:
@@ -28,7 +29,7 @@ class Table:
         The time as a number, once the periods have been read.
     """
 
-    def __init__(self, data: pd.DataFrame, note: Callable[[str], None]) -> None:
+    def __init__(self, data: pd.DataFrame, note: Callable[[Note], None]) -> None:
         if not isinstance(data, pd.DataFrame):
             raise SynthdidError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
         if data.empty:

@@ -13,6 +13,7 @@ from synthdid_py.data.formula.functions import unmarked
 from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.formula.variables import Variables
 from synthdid_py.errors import listing
+from synthdid_py.notes import info
 
 
 def rebased_trends(
@@ -52,8 +53,11 @@ def without_time(
     if not timed or not pd.Series(unit * (time.max() + 2) + time).duplicated().any():
         return parts
     variables.table.note(
-        f"The time is left out of {listing(map(term_name, timed))}: this method lets trends differ "
-        "by every covariate."
+        info(
+            "time_left_out",
+            f"The time is left out of {listing(map(term_name, timed))}: this method lets trends "
+            "differ by every covariate.",
+        )
     )
     traits: dict[frozenset[Variable], Term] = {}
     for term in parts.covariates:

@@ -9,6 +9,7 @@ import pandas as pd
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.columns import read_numbers
 from synthdid_py.errors import show
+from synthdid_py.notes import Note, info
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Trend:
         """The name of the time."""
         return str(self.periods.name)
 
-    def series(self, note: Callable[[str], None]) -> pd.Series:
+    def series(self, note: Callable[[Note], None]) -> pd.Series:
         """Return each row's time: its own number, or else 1, 2, ... in steps of the calendar."""
         numbers = read_numbers(pd.Series(self.periods))[0]
         places = np.arange(len(numbers)) if _are_codes(self.instants) else self.instants
@@ -34,9 +35,12 @@ class Trend:
         if len(steps) and not (pace[0] > 0 and np.allclose(pace, pace[0])):
             numbers = 1 + (places - places[0]) / steps.min()
             note(
-                f"As a number, {self.name!r} runs from 1 in {show(self.periods[0])} to "
-                f"{numbers[-1]:g} in {show(self.periods[-1])}. C({self.name}) would give each "
-                "period a coefficient of its own."
+                info(
+                    "time_as_number",
+                    f"As a number, {self.name!r} runs from 1 in {show(self.periods[0])} to "
+                    f"{numbers[-1]:g} in {show(self.periods[-1])}.",
+                    f"C({self.name}) would give each period a coefficient of its own.",
+                )
             )
         return pd.Series(np.append(numbers, np.nan)[self.time])
 

@@ -20,6 +20,7 @@ from synthdid_py.data.formula.operators import as_floats, is_numeric, is_words
 from synthdid_py.data.formula.scope import user_names
 from synthdid_py.data.formula.table import Table, is_formulaic
 from synthdid_py.errors import SynthdidError, count
+from synthdid_py.notes import info
 
 
 class Variables:
@@ -120,8 +121,11 @@ class Variables:
         if not undated.any() or (others_never_adopt and not self._dates_adoption(variable)):
             return np.zeros(len(unit), bool)
         self.table.note(
-            f"{variable.name} compares with a missing value in every row of "
-            f"{count(len(np.unique(unit[undated])), 'unit')}, which count as never treated."
+            info(
+                "missing_as_never_treated",
+                f"{variable.name} compares with a missing value in every row of "
+                f"{count(len(np.unique(unit[undated])), 'unit')}, which count as never treated.",
+            )
         )
         return undated
 
