@@ -1,11 +1,12 @@
 """Figures of a range of effects against how far the assumption is relaxed."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.report.plots import COLOURS, GUIDE, MARKERS, canvas, legend, plain
+from synthdid_py.report.plots import COLOURS, GUIDE, MARKERS, canvas, footnote, legend, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,7 +14,11 @@ if TYPE_CHECKING:
 
 
 def frontier(
-    table: pd.DataFrame, estimates: pd.DataFrame, outcome: str, ax: "Axes | None"
+    table: pd.DataFrame,
+    estimates: pd.DataFrame,
+    outcome: str,
+    ax: "Axes | None",
+    caveats: Sequence[str] = (),
 ) -> "Figure":
     """Plot the range of effects against the misfit allowed, and estimates at their own misfits."""
     figure, ax = canvas(ax)
@@ -40,10 +45,17 @@ def frontier(
     ax.set_xlabel("Pre-trend misfit allowed (root mean square)")
     ax.set_ylabel(plain(f"Effect on {outcome}"))
     legend(ax)
+    footnote(ax, caveats)
     return figure
 
 
-def sensitivity(table: pd.DataFrame, breakdown: float, outcome: str, ax: "Axes | None") -> "Figure":
+def sensitivity(
+    table: pd.DataFrame,
+    breakdown: float,
+    outcome: str,
+    ax: "Axes | None",
+    caveats: Sequence[str] = (),
+) -> "Figure":
     """Plot bounds against the tolerance; columns after the third are a confidence set."""
     figure, ax = canvas(ax)
     table = table.sort_index()
@@ -60,4 +72,5 @@ def sensitivity(table: pd.DataFrame, breakdown: float, outcome: str, ax: "Axes |
     ax.axvline(breakdown, linestyle=":", color=COLOURS[2], label=f"Breakdown: {breakdown:.3g}")
     ax.set(xlabel="Tolerance for each one-period trend", ylabel=plain(f"Effect on {outcome}"))
     legend(ax)
+    footnote(ax, caveats)
     return figure

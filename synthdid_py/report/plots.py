@@ -20,6 +20,7 @@ from synthdid_py.report.view import (
     all_labels,
     as_views,
     base_note,
+    caveat_lines,
     interval_names,
     on_common_base,
 )
@@ -32,6 +33,7 @@ COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#5
 MARKERS = "os^DvP<>"
 DASHES = ("--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)))
 GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
+OUR_AXES = "synthdid"  # the label of axes in a figure of our own, whose size is ours to choose
 
 
 def canvas(ax: "Axes | None") -> tuple["Figure", "Axes"]:
@@ -40,6 +42,7 @@ def canvas(ax: "Axes | None") -> tuple["Figure", "Axes"]:
 
     if ax is None:
         figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
+        ax.set_label(OUR_AXES)
         ax.spines[["top", "right"]].set_visible(False)
         if "inline" in plt.get_backend():  # a notebook would show a returned figure twice
             plt.close(figure)
@@ -48,8 +51,28 @@ def canvas(ax: "Axes | None") -> tuple["Figure", "Axes"]:
 
 def legend(ax: "Axes") -> None:
     """Put the legend under the axes, where it hides nothing."""
-    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15)}
-    ax.legend(frameon=False, fontsize="small", ncols=3, **place)
+    from matplotlib.transforms import offset_copy
+
+    # A distance in points clears the ticks and the label, however short the axes become.
+    distance = 3.2 * ax.xaxis.label.get_fontproperties().get_size_in_points()
+    below = offset_copy(ax.transAxes, ax.figure.figure, y=-distance, units="points")
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
+    ax.legend(frameon=False, fontsize="small", ncols=3, bbox_transform=below, **place)
+
+
+def footnote(ax: "Axes", lines: Sequence[str]) -> None:
+    """Write small lines of plain text below the legend, and make room for them."""
+    from synthdid_py.report.footnotes import Footnote, make_room
+
+    if not lines:
+        return
+    # Another plot on the same axes may have left a footnote.
+    for earlier in [text for text in ax.texts if isinstance(text, Footnote)]:
+        lines = list(dict.fromkeys([*earlier.lines, *lines]))
+        earlier.remove()
+    note = Footnote(ax, lines)
+    ax.add_artist(note)
+    make_room(ax, note, grow=ax.get_label() == OUR_AXES)
 
 
 def plain(label: object) -> str:
@@ -89,7 +112,11 @@ def event_axis(ax: "Axes") -> None:
 
 
 def trends(
-    frames: Mapping[str, pd.DataFrame], outcome: str, adoptions: Sequence[object], ax: "Axes | None"
+    frames: Mapping[str, pd.DataFrame],
+    outcome: str,
+    adoptions: Sequence[object],
+    ax: "Axes | None",
+    caveats: Sequence[str] = (),
 ) -> "Figure":
     """Plot named `counterfactual()` frames. One indexed by cohort gives a pair of lines each."""
     figure, ax = canvas(ax)
@@ -123,6 +150,7 @@ def trends(
         ax.axvline(position - 0.5, linestyle=":", **GUIDE)
     ax.set_ylabel(plain(outcome))
     legend(ax)
+    footnote(ax, caveats)
     return figure
 
 
@@ -134,6 +162,7 @@ def iplot(
 
     A marker is a point estimate and a thick bar a range of effects. Thin lines are confidence sets,
     with an arrow where they are unbounded. Crosses show how the closest fit misses the pre-trends.
+    Doubts about the numbers stand in a footnote.
 
     Parameters
     ----------
@@ -169,6 +198,7 @@ def iplot(
     _draw(ax, views, frames, [frame.index.to_numpy(float) for frame in frames])
     if len({view.base_period for view in views}) > 1 or isinstance(views[0].base_period, str):
         ax.set_title(plain(" ".join(base_note(views))), fontsize="x-small", loc="left", wrap=True)
+    footnote(ax, caveat_lines(views, event_study=True))
     return figure
 
 
@@ -209,6 +239,7 @@ def coefplot(
     _draw(ax, views, frames, [names.get_indexer(frame.index).astype(float) for frame in frames])
     ax.set_xticks(range(len(names)), [plain(labels.get(name, name)) for name in names])
     ax.set_xlim(-0.5, len(names) - 0.5)
+    footnote(ax, caveat_lines(views, event_study=False))
     return figure
 
 

@@ -109,7 +109,10 @@ def etable(
 
     body = []
     for key in order:
-        pairs = [_cells(v, f, key, digits, stars) for v, f in zip(views, frames, strict=True)]
+        pairs = [
+            _cells(view, frame, key, digits, stars, event_study)
+            for view, frame in zip(views, frames, strict=True)
+        ]
         name = Figures(key) if event_study else names.get(key, show(key))
         body += [[name, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
     head = [
@@ -169,7 +172,12 @@ def _event_time(key: object, times: list) -> object:
 
 
 def _cells(
-    view: FitView, frame: pd.DataFrame, key: object, digits: int | None, stars: bool
+    view: FitView,
+    frame: pd.DataFrame,
+    key: object,
+    digits: int | None,
+    stars: bool,
+    event_study: bool,
 ) -> tuple[str, str]:
     """Write one fit's estimate, and what stands beneath it."""
     if key not in frame.index:
@@ -185,7 +193,7 @@ def _cells(
     # An empty confidence set rejects every effect, which says nothing against zero in particular.
     if stars and not np.isnan(row[interval_names(view.alpha)[0]]):
         top += numbers.stars(row["Pr(>|t|)"])
-    top += "†" if view.flags else ""
+    top += "†" if view.caveats(event_study) else ""
     if np.isnan(row["Std. Error"]):
         return Figures(top), Figures(numbers.confidence(row, interval_names(view.alpha), digits))
     return Figures(top), Figures(f"({numbers.number(row['Std. Error'], digits)})")
@@ -233,7 +241,7 @@ def _legend(
         if event_study and isinstance(view.events, str) and len(view.tidy):
             notes.append(f"{column}: {view.events}")
         mark = "† " if len(frame) else ""
-        notes += [f"{mark}{column}: {flag}" for flag in view.flags]
+        notes += [f"{mark}{column}: {caveat}" for caveat in view.caveats(event_study)]
     if event_study:
         notes += base_note([view for view in views if not isinstance(view.events, str)])
     if stars and any(frame["Pr(>|t|)"].notna().any() for frame in frames):

@@ -1,7 +1,7 @@
 """What the report layer needs to know of a fit, whoever made it."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.errors import SynthdidError, show
+from synthdid_py.notes import Note
 
 MISS = "Pre-trend miss"  # marks event-study rows that show a lack of fit, not an effect
 RANGE = ["Range lower", "Range upper"]  # a set's headline: the effects of the weights that fit well
@@ -24,7 +25,12 @@ def interval_names(alpha: float) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class FitView:
-    """A fit as tidy frames and a few facts. `event_study` is `events`, or computes them."""
+    """A fit as tidy frames and a few facts. `event_study` is `events`, or computes them.
+
+    `flags` holds the notes that cast doubt, or plain text that says why a method does not apply.
+    `rebased` is the event study relative to event time `rebased_to`, if that is not the base
+    period, or computes it.
+    """
 
     name: str
     outcome: str
@@ -35,9 +41,10 @@ class FitView:
     clusters: int | None = None
     periods: int | None = None
     inference: str = ""
-    flags: tuple[str, ...] = ()
+    flags: tuple[Note | str, ...] = ()
     base_period: int | str = -1
-    rebased: pd.DataFrame | None = None  # the event study relative to -1, if that is not the base
+    rebased: pd.DataFrame | Callable[[], pd.DataFrame | None] | None = None
+    rebased_to: int = -1
     labels: Mapping[str, str] = field(default_factory=dict)
     further_effects: tuple[str, ...] = ()  # fixed effects beyond the units' and the periods'
 
@@ -55,6 +62,25 @@ class FitView:
     def level(self) -> str:
         """The confidence level, as in '95%'."""
         return f"{100 * (1 - self.alpha):g}%"
+
+    def caveats(self, event_study: bool) -> list[str]:
+        """Return what the reader of a table or figure must be told, without the advice."""
+        sentences = []
+        for flag in self.flags:
+            if not isinstance(flag, Note):
+                sentences.append(flag)
+            elif event_study or flag.scope != "event study":
+                sentences.append(flag.sentence)
+        return list(dict.fromkeys(sentences))
+
+
+def caveat_lines(views: Iterable[FitView], event_study: bool) -> list[str]:
+    """Write each caveat once, after the names of the fits that it concerns."""
+    names: dict[str, list[str]] = {}
+    for view in views:
+        for sentence in view.caveats(event_study):
+            names.setdefault(sentence, []).append(view.name)
+    return [f"{', '.join(fits)}: {sentence}" for sentence, fits in names.items()]
 
 
 def as_views(fits: Any) -> list[FitView]:
@@ -77,15 +103,20 @@ def all_labels(views: list[FitView], given: Mapping[str, str] | None) -> dict[st
 
 
 def on_common_base(views: list[FitView]) -> list[FitView]:
-    """Measure event studies from event time -1 if their own bases differ, where they allow it."""
+    """Measure event studies from `rebased_to` if their own bases differ, where they allow it."""
     if len({view.base_period for view in views if not isinstance(view.events, str)}) < 2:
         return views
-    return [
-        view
-        if view.rebased is None
-        else replace(view, name=f"{view.name} (rebased)", event_study=view.rebased, base_period=-1)
-        for view in views
-    ]
+    return [_rebase(view) for view in views]
+
+
+def _rebase(view: FitView) -> FitView:
+    if view.base_period == view.rebased_to:
+        return view
+    events = view.rebased() if callable(view.rebased) else view.rebased
+    if events is None:
+        return view
+    name = f"{view.name} (rebased)"
+    return replace(view, name=name, event_study=events, base_period=view.rebased_to)
 
 
 def _package(fit: object) -> str:
