@@ -5,8 +5,7 @@ from synthdid_py.comparison import Comparison, compare
 from synthdid_py.data.adoption import adopted
 from synthdid_py.data.files.read import read
 from synthdid_py.design.api import design
-from synthdid_py.design.plan import Plan
-from synthdid_py.design.storage import load
+from synthdid_py.design.plan import Plan, load
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult

@@ -115,6 +115,15 @@ def test_an_unproven_plan_stays_unproven(tmp_path):
     assert (copy.status, copy.gap, copy.notes) == ("time limit", plan.gap, plan.notes)
 
 
+def test_loaded_notes_have_a_code_and_are_saved_as_they_were(tmp_path):
+    plan = sd.load(FIXTURES / "plan_v1.json")
+    assert {(note.code, note.severity) for note in plan.notes} == {("plan", "info")}
+    plan.save(tmp_path / "again.json")
+    files = (FIXTURES / "plan_v1.json", tmp_path / "again.json")
+    then, now = (json.loads(file.read_text())["plan"]["notes"] for file in files)
+    assert now == then
+
+
 def test_another_layout_of_the_same_json_is_accepted(saved):
     expected = repr(sd.load(saved))
     text = json.dumps(json.loads(saved.read_text()), sort_keys=True, indent=4)

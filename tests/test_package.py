@@ -4,7 +4,11 @@ import ast
 import os
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 import synthdid_py as sd
 from synthdid_py.__main__ import main
@@ -35,6 +39,38 @@ def test_the_base_layers_import_no_other():
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("synthdid_py"):
                     assert node.module.split(".")[1] in (layer, *shared), path
+
+
+def import_graph():
+    """Return the package's modules that each of them imports, at its top or anywhere else."""
+    root = Path(sd.__file__).parent
+    paths = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts): path
+        for path in root.rglob("*.py")
+    }
+    graph = {name.removesuffix(".__init__"): set() for name in paths}
+    for name, path in paths.items():
+        imported = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                source = "." * node.level + (node.module or "")
+                source = resolve_name(source, name.rpartition(".")[0])
+                targets = {f"{source}.{alias.name}" for alias in node.names}
+                targets.discard("synthdid_py.__version__")
+                imported |= {target if target in graph else source for target in targets}
+        graph[name.removesuffix(".__init__")] = imported & graph.keys()
+    return graph
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = import_graph()
+    assert "synthdid_py.design.storage" in graph["synthdid_py.design.plan"]
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
 
 
 def test_code_is_compiled_without_a_cache_if_no_folder_is_writable(monkeypatch):

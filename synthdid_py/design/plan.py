@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.design import describe, plots
+from synthdid_py.design import describe, plots, storage
 from synthdid_py.design.effects import contrast, effects
 from synthdid_py.design.frontier import frontier
 from synthdid_py.design.matching import read_experiment
@@ -19,6 +19,7 @@ from synthdid_py.design.power import PowerCurve
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import SynthdidError
+from synthdid_py.notes import as_notes
 from synthdid_py.options import (
     check_alpha,
     check_choice,
@@ -258,9 +259,7 @@ class Plan:
 
     def save(self, path: str | PathLike) -> None:
         """Write the plan as JSON, for `load`. A file at `path` is replaced whole or not at all."""
-        from synthdid_py.design.storage import save
-
-        save(self, path)
+        storage.write(path, self._problem, self._solution, self.notes)
 
     def _sides(self) -> tuple[Floats, Floats]:
         return self._solution.treated, self._solution.control
@@ -297,3 +296,33 @@ class Plan:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+@checked
+def load(path: str | PathLike) -> Plan:
+    """Read a plan that `Plan.save` wrote, in this or any earlier release.
+
+    Loading runs no code from the file. `Plan.estimate` evaluates the plan's formula, as any
+    estimator does, so read the formula of a plan that somebody else made.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.simulate_experiment()
+    >>> plan = sd.design("y ~ 1 | unit + time", data[data["time"] <= 25], max_treated=3)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     plan.save(pathlib.Path(folder) / "plan.json")
+    ...     sd.load(pathlib.Path(folder) / "plan.json").treated == plan.treated
+    True
+    """
+    problem, solution, notes = storage.read(path)
+    return Plan(problem, solution, as_notes(notes, "plan"))

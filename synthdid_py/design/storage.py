@@ -7,6 +7,7 @@ it, and keep the readers of all earlier versions with their test files.
 
 import hashlib
 import json
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,54 +15,30 @@ from typing import Any
 import numpy as np
 
 from synthdid_py.design import labels
-from synthdid_py.design.plan import Plan
 from synthdid_py.design.population import Population
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import SynthdidError
-from synthdid_py.options import checked
 from synthdid_py.writing import write_files
 
 FORMAT = "synthdid_py plan"
 VERSION = 1
 
+Parts = tuple[Problem, Solution, tuple[str, ...]]  # the last are the notes
 
-def save(plan: Plan, path: str | PathLike) -> None:
-    """Write a plan, with its format's version and a checksum."""
+
+def write(path: str | PathLike, problem: Problem, solution: Solution, notes: Sequence[str]) -> None:
+    """Write the parts of a plan, with the format's version and a checksum."""
     from synthdid_py import __version__
 
-    content = _write(plan)
+    content = _content(problem, solution, notes)
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     text = json.dumps(header | {"sha256": _checksum(content), "plan": content}, indent=1)
     write_files({path: f"{text}\n".encode()})
 
 
-@checked
-def load(path: str | PathLike) -> Plan:
-    """Read a plan that `Plan.save` wrote, in this or any earlier release.
-
-    Loading runs no code from the file. `Plan.estimate` evaluates the plan's formula, as any
-    estimator does, so read the formula of a plan that somebody else made.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    Plan
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> import synthdid_py as sd
-    >>> data = sd.datasets.simulate_experiment()
-    >>> plan = sd.design("y ~ 1 | unit + time", data[data["time"] <= 25], max_treated=3)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     plan.save(pathlib.Path(folder) / "plan.json")
-    ...     sd.load(pathlib.Path(folder) / "plan.json").treated == plan.treated
-    True
-    """
+def read(path: str | PathLike) -> Parts:
+    """Read what `write` wrote, in this or any earlier release."""
     name, raw = repr(str(path)), Path(path).expanduser().read_bytes()
 
     def damaged(reason: str) -> SynthdidError:
@@ -103,11 +80,10 @@ def _checksum(content: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _write(plan: Plan) -> dict[str, Any]:
-    problem, solution = plan._problem, plan._solution
+def _content(problem: Problem, solution: Solution, notes: Sequence[str]) -> dict[str, Any]:
     population = problem.population
     return {
-        "notes": list(plan.notes),
+        "notes": list(notes),
         "options": {
             "method": problem.method,
             "standardize": problem.standardize,
@@ -149,7 +125,7 @@ def _write(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _read_version_1(content: dict[str, Any]) -> Plan:
+def _read_version_1(content: dict[str, Any]) -> Parts:
     data, options, found = content["data"], content["options"], content["solution"]
     units, periods = labels.decode(data["units"]), labels.decode(data["periods"])
 
@@ -195,7 +171,7 @@ def _read_version_1(content: dict[str, Any]) -> Plan:
         status=found["status"],
         perfect=found["perfect_fit"],
     )
-    return Plan(problem, solution, tuple(content["notes"]))
+    return problem, solution, tuple(content["notes"])
 
 
 _READERS = {1: _read_version_1}

@@ -4,10 +4,10 @@ import ast
 import builtins
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,9 @@ from synthdid_py.data.formula.expressions import call, dotted_name, label
 from synthdid_py.data.formula.functions import Categories
 from synthdid_py.data.formula.operators import is_numeric, is_words
 from synthdid_py.data.formula.scope import MODULES, is_user_function
+from synthdid_py.data.formula.table import Table
 from synthdid_py.errors import SynthdidError, nearest
 from synthdid_py.notes import warning
-
-if TYPE_CHECKING:
-    from synthdid_py.data.formula.evaluate import Evaluator
 
 _MAY_OVERFLOW = (np.add, np.subtract, np.multiply, np.power, np.square, np.reciprocal)
 _BASES = ("poly", "bs", "cr", "cs", "cc")  # formulaic's; they leave missing rows missing
@@ -32,12 +30,29 @@ _NUMERIC_NAMES = {"abs", "round", "center", "scale", "standardize", "rank", "cli
 _NUMERIC_NAMES |= {"std", "qcut", "between", *functions.NUMERIC}
 
 
+class _Evaluator(Protocol):
+    """What a call needs of `evaluate.Evaluator`, which computes its arguments."""
+
+    @property
+    def table(self) -> Table: ...
+    @property
+    def scope(self) -> dict[str, Any]: ...
+    @property
+    def labels(self) -> bool: ...
+    @property
+    def missing_is_false(self) -> bool: ...
+    def value(self, node: ast.expr) -> Any: ...
+    def numbers(self, node: ast.expr, *, trend: bool = False) -> Any: ...
+    def knows(self, node: ast.Attribute) -> bool: ...
+    def for_labels(self) -> "_Evaluator": ...
+
+
 @dataclass(frozen=True)
 class Call:
     """One call within an expression."""
 
     node: ast.Call
-    evaluator: "Evaluator"
+    evaluator: _Evaluator
 
     def value(self) -> Any:
         """Look the function up among the user's, then ours, then formulaic's and Python's."""
@@ -122,7 +137,7 @@ class Call:
 
     def _level(self, node: ast.expr) -> Any:
         """Read an argument of ``C()`` or its like. A column of digits is labels there."""
-        value = replace(self.evaluator, labels=True).value(node)
+        value = self.evaluator.for_labels().value(node)
         return self.evaluator.table.numbers_if_evident(value, label(node), fractions=False)
 
     # Functions that may not

@@ -4,7 +4,7 @@ import ast
 import builtins
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -58,6 +58,10 @@ class Evaluator:
     def value(self, node: ast.expr) -> Any:
         """Return a node's value. One that has an entry for each row is a Series."""
         return self.table.aligned(self._value(node))
+
+    def for_labels(self) -> "Evaluator":
+        """Return the evaluator for a part of the expression that names units or groups."""
+        return replace(self, labels=True)
 
     def _value(self, node: ast.expr) -> Any:
         match node:
