@@ -9,18 +9,17 @@ from synthdid_py.design.plan import Plan, load
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
-from synthdid_py.estimators.drsc.api import drsc
-from synthdid_py.estimators.drsc.result import DrscResult
-from synthdid_py.estimators.factor.api import factor
+from synthdid_py.estimators.drsc.api import DrscResult, drsc
+from synthdid_py.estimators.factor import factor
 from synthdid_py.estimators.gmmsc.api import gmmsc
 from synthdid_py.estimators.gmmsc.result import GmmscResult
 from synthdid_py.estimators.sc.api import sc
 from synthdid_py.estimators.sc.result import ScResult
-from synthdid_py.estimators.sdid.api import sdid
-from synthdid_py.estimators.sdid.result import SdidResult
+from synthdid_py.estimators.sdid.api import SdidResult, sdid
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.estimators.twfe.api import twfe
+from synthdid_py.notes import Note
 from synthdid_py.report.plots import coefplot, iplot
 from synthdid_py.report.tables import etable
 from synthdid_py.results.result import Result
@@ -32,6 +31,7 @@ __all__ = [
     "CsdidResult",
     "DrscResult",
     "GmmscResult",
+    "Note",
     "Plan",
     "Result",
     "ScResult",

@@ -8,12 +8,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from synthdid_py.data.sources import as_frame, lazy_frame
-from synthdid_py.errors import OptionError, SynthdidError, UnusedOptionError, listing, nearest, warn
+from synthdid_py.errors import (
+    OptionError,
+    SynthdidError,
+    UnusedOptionError,
+    listing,
+    nearest,
+    one_call,
+    warn,
+)
 from synthdid_py.estimators.registry import ESTIMATORS
+from synthdid_py.estimators.twfe.api import INFERENCES
 from synthdid_py.options import check_choice
 from synthdid_py.report import plots
 from synthdid_py.report.tables import etable
-from synthdid_py.report.view import FitView, as_views, base_note, on_common_base
+from synthdid_py.report.view import FitView, as_views, base_note, caveat_lines, on_common_base
 from synthdid_py.results.frames import tidy_frame
 from synthdid_py.results.result import Result
 
@@ -22,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@one_call()
 def compare(
     formula: str,
     data: Any,
@@ -44,8 +54,9 @@ def compare(
     options : dict, optional
         Options by method, such as ``{"spt": {"pre_periods": 5}}``.
     **shared
-        Options for every method that has them: `cluster`, `weights`, `alpha` and so on.
-        `seed` and `reps` go to those whose inference uses them.
+        Options for every method that has them: `cluster`, `weights`, `window` and so on.
+        `seed` and `reps` go to those whose inference uses them. `inference` goes to twfe only if it
+        names one of its standard errors, and drsc takes its `constraint` only from `options`.
 
     Returns
     -------
@@ -60,6 +71,8 @@ def compare(
     >>> list(both), both["spt"].exact_fit
     (['twfe', 'spt'], True)
     """
+    if isinstance(shared.get("donors"), Iterator):  # every method must see all of them
+        shared["donors"] = list(shared["donors"])
     calls = _calls(methods, options or {}, shared)
     if lazy_frame(data) is None:  # read a file once, not for each method
         data = as_frame(data, ())
@@ -92,6 +105,15 @@ def _fit(name: str, formula: str, data: Any, keywords: dict, shared: dict) -> Re
         return _fit(name, formula, data, {k: v for k, v in keywords.items() if k != key}, shared)
 
 
+def shares(method: str, option: str, value: object) -> bool:
+    """Say whether a method gets an option that is given for all of them."""
+    if (method, option) == ("twfe", "inference"):  # it keeps its errors beside any other procedure
+        return value in INFERENCES
+    if (method, option) == ("drsc", "constraint"):  # whose default differs from the others'
+        return False
+    return option in inspect.signature(ESTIMATORS[method]).parameters
+
+
 def _calls(
     methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
     options: Mapping[str, Mapping[str, Any]],
@@ -106,12 +128,15 @@ def _calls(
     calls, known = {}, {"methods", "options"}
     for name in names:
         check_choice("methods", name, *ESTIMATORS)
-        accepted = inspect.signature(ESTIMATORS[name]).parameters
-        known |= set(accepted)
-        calls[name] = {key: value for key, value in shared.items() if key in accepted}
+        calls[name] = {key: value for key, value in shared.items() if shares(name, key, value)}
+        known |= set(inspect.signature(ESTIMATORS[name]).parameters)
     for key in shared:
         if key not in known:
             raise OptionError(f"None of the methods has the option {key!r}. {nearest(key, known)}")
+        if key not in ("methods", "options") and not any(key in own for own in calls.values()):
+            raise OptionError(
+                f"{key}={shared[key]!r} is for none of these methods. Give it to one in options=."
+            )
     for given in (methods if isinstance(methods, Mapping) else {}, options):
         for name, keywords in given.items():
             if name not in calls:
@@ -197,12 +222,45 @@ class Comparison(Mapping[str, Result]):
 
     def tidy(self) -> pd.DataFrame:
         """Stack the methods' estimates."""
-        return pd.concat({name: fit.tidy() for name, fit in self.items()}, names=["method"])
+        return self._stack(lambda fit: fit.tidy())
+
+    def subgroups(self) -> pd.DataFrame:
+        """Stack the methods' effects in the subgroups of `by`."""
+        return self._stack(lambda fit: fit.subgroups())
+
+    def contrast(self, a: object, b: object) -> pd.DataFrame:
+        """Stack the methods' differences between two subgroups."""
+        return self._stack(lambda fit: fit.contrast(a, b))
+
+    def cumulative(self) -> pd.DataFrame:
+        """Stack the methods' running sums of effects."""
+        return self._stack(lambda fit: fit.cumulative())
+
+    def percent(self) -> pd.DataFrame:
+        """Stack the methods' effects in percent of the counterfactual."""
+        return self._stack(lambda fit: fit.percent())
+
+    @one_call()
+    def _stack(self, table_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
+        """Stack one table of each method. A method that has none is left out, with a warning."""
+        tables, errors = {}, {}
+        for name, fit in self.items():
+            try:
+                tables[name] = table_of(fit)
+            except SynthdidError as error:
+                errors[name] = error
+        for name, reason in errors.items():
+            if not tables:
+                raise reason
+            warn(f"{name} is left out: {reason}")
+        return pd.concat(tables, names=["method"])
 
     def event_study(self) -> pd.DataFrame:
         """Stack the methods' event studies, on a common base period, or with a warning."""
         pairs = zip(self, on_common_base(as_views(list(self.values()))), strict=True)
         views = {name: view for name, view in pairs if not isinstance(view.events, str)}
+        if not views:
+            raise SynthdidError("None of the methods has an event study.")
         if len(bases := base_note(list(views.values()))) > 1:
             warn(" ".join(["The base periods differ.", *bases]))
         tables = {name: view.events for name, view in views.items()}
@@ -238,7 +296,9 @@ class Comparison(Mapping[str, Result]):
         sample = next(iter(self.values())).sample
         if len(sample.adoptions) > 1:
             raise SynthdidError("With staggered adoption, use iplot(), or plot() on one result.")
-        return plots.trends(frames, sample.names.label(sample.names.outcome), sample.adoptions, ax)
+        caveats = caveat_lines(as_views(list(self.values())), event_study=False)
+        outcome = sample.names.label(sample.names.outcome)
+        return plots.trends(frames, outcome, sample.adoptions, ax, caveats)
 
     def __repr__(self) -> str:
         return str(self.summary())

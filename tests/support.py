@@ -66,7 +66,8 @@ def simulate(shape="micro", starts=(7, 7), donors=20, periods=8, size=6, seed=0,
 
 def spt_analysis(formula, data, **options):
     """Set `spt` up without reporting every estimand, for tests that repeat it many times."""
-    with mock.patch("synthdid_py.estimators.spt.api._fit", lambda model, *_, **__: model):
+    stop_early = {"_bound": lambda model, *_: model, "estimate": lambda study, fit: fit(study)}
+    with mock.patch.multiple("synthdid_py.estimators.spt.api", **stop_early):
         return Analysis(sd.spt(formula, data, **options))
 
 

@@ -9,7 +9,7 @@ import pytest
 from support import FORMULA, assert_same, noted, reference, reference_file, simulate
 
 import synthdid_py as sd
-from synthdid_py.estimators.drsc import bandwidth, bootstrap, micro
+from synthdid_py.estimators.drsc import binning, bootstrap, micro
 
 FULL = "y ~ treat + x + d | unit + time"
 both_shapes = pytest.mark.parametrize("cross", [False, True])
@@ -45,13 +45,13 @@ def state_means(data):
 @pytest.fixture
 def spied(monkeypatch):
     """Record the parts, with their folds and bandwidths, of the latest fit."""
-    seen, estimate = [], micro.estimate
+    seen, fit_parts = [], micro.fit_parts
 
-    def spy(strata, request):
+    def spy(strata, *settings):
         seen[:] = strata
-        return estimate(strata, request)
+        return fit_parts(strata, *settings)
 
-    monkeypatch.setattr(micro, "estimate", spy)
+    monkeypatch.setattr(micro, "fit_parts", spy)
     return seen
 
 
@@ -308,5 +308,5 @@ def test_the_bandwidth_is_the_undersmoothed_optimum():
     x, one = rng.random((n, 1)), np.zeros(n, int)
     y = 5 * x[:, 0] ** 2 + rng.normal(size=n)
     optimal = (0.95 / (2 * np.sqrt(np.pi)) / 10**2 / n) ** 0.2
-    chosen = bandwidth.plug_in(x, y, one, one, n, n)[0]
+    chosen = binning.plug_in(x, y, one, one, n, n)[0]
     assert chosen == pytest.approx(optimal * n ** (1 / 5 - 1 / 3.5), rel=0.05)

@@ -101,7 +101,7 @@ def test_changing_traits_and_too_few_draws_are_noted():
     [
         ({"donors": [0, 9]}, ["9", "not a state"]),
         ({"donors": [0, 3]}, ["state 3", "treated"]),
-        ({"donors": 0}, ["list"]),
+        ({"donors": [[0, 1]]}, ["list"]),
         ({"by": "dd"}, ["Did you mean 'd'"]),
         ({"by": []}, ["empty"]),
         ({"folds": 0}, ["folds"]),
@@ -127,7 +127,7 @@ def test_bad_options_are_refused(options, words):
 def test_an_aggregate_panel_refuses_what_needs_micro_data():
     data = simulate("aggregate", donors=4)
     refused(data, "Covariates (x)", formula="y ~ treat + x | unit + time")
-    for options in ({"by": "first"}, {"folds": 5}, {"moment": "by_donor"}, {"bandwidth": 1}):
+    for options in ({"folds": 5}, {"moment": "by_donor"}, {"bandwidth": 1}):
         refused(data.fillna(0), "no effect", "aggregate", formula=FORMULA, **options)
     refused(data, "2 treated units of 6", "placebo", formula=FORMULA, inference="bootstrap")
     refused(data, "2 donors", "inference='none'", formula=FORMULA, donors=[2, 3])

@@ -271,7 +271,7 @@ def test_instruments_remove_the_bias_of_noisy_donors():
         ({"selection": "none"}, "0 instruments"),
         ({"selection": "two_step", "constraint": "none"}, "gives weight to all"),
         ({"constraint": "uniform", "lags": 1}, "lags=1 has no effect"),
-        ({"donors": [1, 99]}, "'99', which is no unit"),
+        ({"donors": [1, 99]}, "'99', which is not a unit"),
         ({"donors": [0, 1]}, "must be untreated"),
         ({"donors": [1, 2], "instruments": [2]}, "both name 2"),
         ({"instruments": range(1, 13)}, "No donor is left"),

@@ -44,18 +44,21 @@ def test_a_set_stands_above_its_confidence_set_and_a_point_above_its_error():
     point, bounds = fits()
     table = sd.etable(fits(), "df", digits=2, stars=False)
     assert list(table.columns) == ["(1) TWFE", "(2) SPT"]
-    assert list(table.iloc[:2, 0]) == [f"{point.coef().iloc[0]:.2f}", f"({point.se().iloc[0]:.2f})"]
+    assert list(table.iloc[:2, 0]) == [
+        f"{point.coef().iloc[0]:.2f}†",
+        f"({point.se().iloc[0]:.2f})",
+    ]
     sets = bounds.effect_range(), bounds.confint()
     assert list(table.iloc[:2, 1]) == ["[{:.2f}, {:.2f}]".format(*ends.iloc[0]) for ends in sets]
     assert (
         list(table.loc["Observations"]) == ["1,344"] * 2 and table.loc["Clusters"].iloc[0] == "21"
     )
-    assert sd.etable(point, "df").iloc[0, 0].endswith("***")
+    assert sd.etable(point, "df").iloc[0, 0].endswith("***†")  # one cluster is treated
 
 
 def test_small_numbers_do_not_print_as_zero():
     fit = sd.twfe(FORMULA, DATA.assign(y=DATA["y"] * 1e-6), cluster="state")
-    assert float(sd.etable(fit, "df", stars=False).iloc[0, 0]) == pytest.approx(
+    assert float(sd.etable(fit, "df", stars=False).iloc[0, 0].rstrip("†")) == pytest.approx(
         fit.coef().iloc[0], rel=0.05
     )
 
@@ -173,7 +176,7 @@ def test_pyfixest_and_linearmodels_fits_go_in_directly():
         ).fit(),
     ]
     table = sd.etable([fits()[0], *theirs], "df")
-    assert table.iloc[0].nunique() == 1 and table.iloc[1, 0] == table.iloc[1, 1]
+    assert table.iloc[0].str.rstrip("†").nunique() == 1 and table.iloc[1, 0] == table.iloc[1, 1]
     assert (
         list(table.loc["Clusters"]) == ["21", "21", ""] and sd.coefplot(theirs).axes[0].has_data()
     )
@@ -227,7 +230,9 @@ def test_event_studies_side_by_side_share_their_base_period(starts):
 
 
 def test_compare_warns_of_bases_that_cannot_be_aligned():
-    both = sd.compare(FORMULA, DATA, cluster="state", methods=["twfe", "csdid"], anticipation=1)
+    both = sd.compare(
+        FORMULA, DATA, cluster="state", methods={"twfe": {}, "csdid": {"anticipation": 1}}
+    )
     with pytest.warns(sd.SynthdidWarning, match="CSDID is relative to event time -2"):
         both.event_study()
 

@@ -10,7 +10,7 @@ from support import FORMULA, assert_same, noted, prop99, reference, reference_fi
 
 import synthdid_py as sd
 from synthdid_py.estimators.sc.weights import sc_weights
-from synthdid_py.inference.placebo import assignments, count_assignments
+from synthdid_py.inference.assignments import assignments, count_assignments
 
 PROP99 = "PacksPerCapita ~ treated | State + Year"
 

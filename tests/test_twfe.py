@@ -80,7 +80,7 @@ def test_few_clusters_on_either_side_are_noted():
 
     assert notes((7,) * 6, 6) == ""
     assert "1 never-treated cluster" in notes((7,) * 6, 1)
-    assert "treated clusters in cohort 4," in notes((7,) * 6 + (4,), 6)
+    assert "treated clusters in the cohort of 4." in notes((7,) * 6 + (4,), 6)
 
 
 def test_a_treatment_may_switch_off():

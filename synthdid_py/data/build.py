@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Floats, Ints
+from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
 from synthdid_py.data.columns import as_labels, as_numbers
 from synthdid_py.data.fixed_effects import find_time, read_fixed_effects
@@ -69,6 +69,12 @@ def check_rows(draft: Draft, *, absorbing: bool, treatment: bool, chained: bool 
     if absorbing and panel.irregular:
         raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
     panel = settle(drop_unusable(panel), treatment, chained)
+    return replace(panel, shape=_detect_shape(panel))
+
+
+def subset(panel: Panel, rows: Bools, chained: bool) -> Panel:
+    """Return some rows as a panel of their own, checked again and without the earlier notes."""
+    panel = settle(replace(panel.keep(rows), notes=()), True, chained)
     return replace(panel, shape=_detect_shape(panel))
 
 

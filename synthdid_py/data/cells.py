@@ -30,6 +30,8 @@ class Cells:
         The first treated period, or the number of periods if never treated.
     cluster, labels
         Each group's cluster, as its code in the panel and as its label.
+    anticipation
+        The periods by which `start` has been moved before the adoption.
     """
 
     means: Floats
@@ -38,6 +40,12 @@ class Cells:
     cluster: Ints
     labels: pd.Index
     periods: pd.Index
+    anticipation: int = 0
+
+    @property
+    def dates(self) -> pd.Index:
+        """The label of each cohort, at the position of its `start`."""
+        return self.periods[self.anticipation :]
 
     @property
     def never_treated(self) -> Ints:

@@ -203,3 +203,12 @@ def reorder(codes: Ints, labels: pd.Index, order: Ints) -> tuple[Ints, pd.Index]
     rank = np.full(len(labels) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes], labels[order]
+
+
+def distinct_rows(table: Floats) -> Ints:
+    """Code the distinct rows of a table 0, 1, ... in sorted order."""
+    codes = np.zeros(len(table), np.intp)
+    for column in table.T:
+        own, values = pd.factorize(column, sort=True)
+        codes = pd.factorize(codes * len(values) + own, sort=True)[0]
+    return codes

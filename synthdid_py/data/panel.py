@@ -85,6 +85,8 @@ class Panel:
         One entry per unit, for those that adopt after the sample: the number of periods between
         its end and their adoption, so 0 for the very next. It is inf for all other units, and
         None if there are none.
+    barred
+        One entry per unit, or None: the units that the user's options rule out as controls.
     dropped
         What `drop` took out, so that a later error can name the cause of a gap.
     """
@@ -110,6 +112,7 @@ class Panel:
     collapsed_unit: str | None = None
     sums: dict[str, Floats] = field(default_factory=dict)
     wait: Floats | None = None
+    barred: Bools | None = None
     dropped: tuple[Dropped, ...] = ()
 
     @property
@@ -140,6 +143,16 @@ class Panel:
         return np.flatnonzero(np.bincount(self.start)[: self.n_periods])
 
     @property
+    def never_treated(self) -> Bools:
+        """Mark the units that are untreated to the end."""
+        return self.start == self.n_periods
+
+    @property
+    def may_serve(self) -> Bools:
+        """Mark the units that may be controls while they are untreated."""
+        return np.ones(len(self.units), bool) if self.barred is None else ~self.barred
+
+    @property
     def further_effects(self) -> tuple[str, ...]:
         """The names of the fixed effects beyond the units' and the periods' constants."""
         return tuple(effect.name for effect in self.effects if effect.further)
@@ -161,6 +174,22 @@ class Panel:
     def noting(self, *notes: Note) -> "Panel":
         """Return the panel with more notes."""
         return replace(self, notes=(*self.notes, *notes))
+
+    def cohort_means(self) -> Floats:
+        """Return the plain mean outcome by `start` and period; NaN where there is no row."""
+        n = self.n_periods
+        cell = self.start[self.unit] * n + self.time
+        sums = np.bincount(cell, self.weight * self.y, n * (n + 1))
+        totals = np.bincount(cell, self.weight, n * (n + 1))
+        return (sums / np.where(totals > 0, totals, np.nan)).reshape(-1, n)
+
+    def first_rows(self) -> Ints:
+        """Return, for each row, the row of its unit's first period."""
+        # Code each row so that the smallest code of a unit is that of its first period.
+        codes = self.time * len(self.y) + np.arange(len(self.y))
+        first = np.full(len(self.units), np.iinfo(np.intp).max)
+        np.minimum.at(first, self.unit, codes)
+        return (first % len(self.y))[self.unit]
 
     def place(self, unit: int, time: int) -> str:
         """Name a unit and period, as in 'state 6 in year 2004'."""
@@ -202,6 +231,7 @@ class Panel:
             clusters=clusters,
             start=np.searchsorted(kept_periods, self.start[kept_units]),
             wait=self._wait_after(kept_periods, kept_units),
+            barred=None if self.barred is None else self.barred[kept_units],
         )
 
     def _wait_after(self, periods: Ints, units: Ints) -> Floats | None:
@@ -324,15 +354,17 @@ class Panel:
             )
         )
 
-    def require_pre_periods(self, least: int, method: str) -> None:
-        """Refuse a cohort with fewer than `least` periods before its treatment."""
-        first = int(self.cohorts[0])
+    def require_pre_periods(self, least: int, method: str, anticipation: int = 0) -> None:
+        """Refuse a cohort with fewer than `least` periods before it may respond."""
+        first, last = self.cohorts[[0, -1]] - anticipation
         if first < least:
-            way_out = "Drop that cohort" if self.cohorts[-1] >= least else "Add earlier periods"
+            way_out = "Drop that cohort" if last >= least else "Add earlier periods"
+            quiet = f" before the {anticipation} of anticipation=" if anticipation else ""
             raise SynthdidError(
-                f"The cohort of {show(self.periods[first])} has {count(first, 'pre-period')}, and "
-                f"{method} needs at least {least}.{self._why_periods_went()} {way_out}, or use a "
-                "method that needs fewer, such as spt."
+                f"The cohort of {show(self.periods[self.cohorts[0]])} has "
+                f"{count(int(first), 'pre-period')}{quiet}, and {method} needs at least {least}."
+                f"{self._why_periods_went()} {way_out}, or use a method that needs fewer, such as "
+                "spt."
             )
 
     def _why_periods_went(self) -> str:

@@ -1,11 +1,13 @@
 """Turn the gaps of a finished experiment into a `Result`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
+from synthdid_py.core.shared import Options
+from synthdid_py.core.study import Needs, Study
 from synthdid_py.design import describe
 from synthdid_py.design.correction import corrected_controls
 from synthdid_py.design.matching import Observed
@@ -14,9 +16,11 @@ from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import count, show
 from synthdid_py.inference.inversion import rank_needed, reps_needed
+from synthdid_py.notes import Note, doubt, info
+from synthdid_py.results.assemble import Fit, assemble
 from synthdid_py.results.frames import counterfactual_frame, tidy_frame
 from synthdid_py.results.result import Result
-from synthdid_py.results.sample import Sample
+from synthdid_py.results.tables import Tables
 
 STATISTICS = {
     "absolute": "mean absolute gap",
@@ -24,7 +28,81 @@ STATISTICS = {
     "greater": "mean gap, one-sided for a positive effect",
     "less": "mean gap, one-sided for a negative effect",
 }
+ONE_SIDED = ("greater", "less")
+FIXED = "An experiment's weights are fixed by its plan, so they are not refitted."
 SHORT = 0.75  # of the interval for the mean: a shorter one points to an effect that varies
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps(Tables):
+    """The gaps of an experiment, tested against those of its blank periods."""
+
+    test: BlankTest
+    alpha: float
+    main: pd.DataFrame
+    start: pd.Index
+    both_sides: pd.DataFrame
+    path: pd.DataFrame
+
+    @property
+    def inference_name(self) -> str:
+        """The test's name."""
+        if not len(self.test.blank):
+            return "none"
+        return "permutation (one-sided)" if self.test.kind in ONE_SIDED else "permutation"
+
+    def overall(self) -> pd.DataFrame:
+        """Return the mean gap."""
+        return self.main
+
+    def intervals(self, alpha: float) -> Floats:
+        """Invert the test again."""
+        return self.test(alpha) if len(self.test.blank) else np.full((1, 2), np.nan)
+
+    def event_study(self) -> pd.DataFrame:
+        """Return the blank periods' gaps, and then each experimental period's with its test."""
+        test, n_blank = self.test, len(self.test.blank)
+        singles = [replace(test, after=gap[None], reps=n_blank) for gap in test.after]
+        blank = tidy_frame(pd.Index(np.arange(-n_blank, 0)), self.alpha, estimate=test.blank)
+        return pd.concat([blank, _table(singles, pd.Index(np.arange(len(singles))), self.alpha)])
+
+    def cohorts(self) -> pd.DataFrame:
+        """Return the one cohort."""
+        return self.main.set_axis(self.start)
+
+    def cumulative(self) -> pd.DataFrame:
+        """Test the mean of the gaps so far, and multiply it by their number."""
+        test, lengths = self.test, np.arange(1, len(self.test.after) + 1)
+        kind = test.kind if test.kind in ONE_SIDED else "mean"
+        so_far = [replace(test, after=test.after[:length], kind=kind) for length in lengths]
+        table = _table(so_far, pd.Index(lengths - 1), self.alpha)
+        scaled = table.columns.drop("Pr(>|t|)")
+        table[scaled] = table[scaled].mul(lengths, axis=0)
+        return table
+
+    def observed(self, by_event_time: bool) -> pd.Series:
+        """Return the synthetic treated unit's outcome."""
+        n_blank, n_after = len(self.test.blank), len(self.test.after)
+        path = self.path["observed"].to_numpy()[-n_blank - n_after :]
+        if by_event_time:
+            return pd.Series(path, np.arange(-n_blank, n_after))
+        return pd.Series(path[n_blank:].mean(), self.main.index)
+
+    def weights(self) -> pd.DataFrame:
+        """Return the weights of both sides."""
+        return self.both_sides
+
+    def counterfactual(self) -> pd.DataFrame:
+        """Return the paths of both sides."""
+        return self.path
+
+    def pre_periods(self) -> str:
+        """Refuse, as the plan has its own placebos."""
+        return f"{FIXED} The event study's rows before 0, the blank periods, are its placebos."
+
+    def leave_one_out(self) -> str:
+        """Refuse."""
+        return f"{FIXED} To do without a unit, make a plan without its rows."
 
 
 def effects(
@@ -49,39 +127,31 @@ def effects(
     test = BlankTest(gaps[population.n_fitted : start], gaps[start:], kind, reps, seed)
     tested = len(test.blank) > 0
     tidy = _table([test], pd.Index([panel.names.treatment]), alpha)
-    singles = [replace(test, after=gap[None], reps=len(test.blank)) for gap in test.after]
-    blank = tidy_frame(pd.Index(np.arange(-len(test.blank), 0)), alpha, estimate=test.blank)
-    events = pd.concat([blank, _table(singles, pd.Index(np.arange(len(singles))), alpha)])
-    varies, caveat = _constancy(test, tidy.iloc[0, 3:].to_numpy(), alpha)
     facts["Inference"] = _inference(test) if tested else "none, for want of blank periods"
-    notes = [*panel.notes, *_waiting(observed, len(population.periods))]
-    notes += [*caveat, *_too_few(test, alpha)] if tested else []
-    if tested and kind in ("greater", "less"):
-        notes.append(
+    notes = [_waiting(observed, len(population.periods))]
+    if tested:
+        notes += [*_constancy(test, tidy.iloc[0, 3:].to_numpy(), alpha), *_too_few(test, alpha)]
+    if tested and kind in ONE_SIDED:
+        finding = (
             f"The interval is one-sided: all of alpha={alpha:g} lies beyond its finite end, "
             "although the columns keep their two-sided names."
         )
+        notes.append(info("one_sided", finding))
     path = treated @ outcomes
-    return Result(
+    paths = counterfactual_frame(panel.periods, path, path - gaps).assign(gap=gaps)
+    fit = Fit(
+        result=Result,
         method="SC design",
-        inference="permutation" + " (one-sided)" * (kind in ("greater", "less"))
-        if tested
-        else "none",
-        alpha=alpha,
-        notes=(*notes, *describe.gap_notes(test.blank)),
-        sample=Sample.of(panel),
-        _title="Synthetic control experiment",
-        _facts={"Estimand": describe.estimand(problem, corrected), **facts},
-        _tidy=tidy,
-        _intervals=test if tested else None,
-        _event_study=events,
-        _cohorts=tidy.set_axis(panel.periods[[start]]),
-        _weights=weights,
-        _counterfactual=counterfactual_frame(panel.periods, path, path - gaps).assign(gap=gaps),
-        _estimand=describe.estimand(problem, corrected),
-        _flags=("the interval is for a constant effect, which the data speak against.",) * varies,
-        _base_period="the synthetic control",
+        title="Synthetic control experiment",
+        study=Study(panel, Options(alpha=alpha), Needs("design")),
+        grid="An experiment has the same units in every period. weights() lists both sides.",
+        tables=Gaps(test, alpha, tidy, panel.periods[[start]], weights, paths),
+        facts={"Estimand": describe.estimand(problem, corrected), **facts},
+        notes=[*notes, *describe.gap_notes(test.blank)],
+        base_period="the synthetic control",
+        estimand=describe.estimand(problem, corrected),
     )
+    return assemble(fit)
 
 
 def contrast(treated: Floats, control: Floats, outcomes: Floats) -> Floats:
@@ -107,22 +177,26 @@ def _inference(test: BlankTest) -> str:
     )
 
 
-def _waiting(observed: Observed, n_planned: int) -> list[str]:
+def _waiting(observed: Observed, n_planned: int) -> Note:
     """Say when the experiment is taken to start."""
     first, waited = show(observed.panel.periods[observed.start]), observed.start - n_planned
     if waited:
-        return [f"Also blank: {count(waited, 'period')} between the plan and the start in {first}."]
-    return [f"The experiment starts in {first}, right after the plan. If not, pass start=."]
+        finding = (
+            f"Also blank: {count(waited, 'period')} between the plan and the start in {first}."
+        )
+        return info("start", finding)
+    finding = f"The experiment starts in {first}, right after the plan."
+    return info("start", finding, "If not, pass start=.")
 
 
-def _constancy(test: BlankTest, row: Floats, alpha: float) -> tuple[bool, list[str]]:
+def _constancy(test: BlankTest, row: Floats, alpha: float) -> list[Note]:
     """Say whether the paper's statistic shows an effect that varies, and what its interval means.
 
     Such an effect leaves large gaps whatever constant is taken out, which shrinks the interval
     and finally empties it. `row` holds the p-value and the interval.
     """
     if test.kind != "absolute" or len(test.after) < 2 or not rank_needed(alpha, test.n_rivals):
-        return False, []
+        return []
     lower, upper = replace(test, kind="mean")(alpha)[0]
     pvalue, *ends = row
     varies = not ends[1] - ends[0] >= SHORT * (upper - lower)
@@ -133,20 +207,25 @@ def _constancy(test: BlankTest, row: Floats, alpha: float) -> tuple[bool, list[s
     if pvalue <= alpha and ends[0] <= 0 <= ends[1]:
         meaning += " It spans zero, but the test rejects zero and other values between its ends."
     way_out = f"For the average effect, statistic='mean' gives [{lower:.5g}, {upper:.5g}]."
-    return varies, [f"{meaning} {way_out}"]
+    if not varies:
+        return [info("constant_effect", meaning, way_out)]
+    sentence = "the interval is for a constant effect, which the data speak against."
+    return [doubt("constant_effect", meaning, way_out, sentence=sentence)]
 
 
-def _too_few(test: BlankTest, alpha: float) -> list[str]:
+def _too_few(test: BlankTest, alpha: float) -> list[Note]:
     needed, level = reps_needed(alpha), f"{100 * alpha:g}%"
     if not rank_needed(alpha, test.n_rivals):
         way_out = "Raise reps." if test.n_choices > needed else "More blank periods would help."
-        return [
+        finding = (
             f"A test at {level} needs {needed + 1} choices of periods, and this one has "
-            f"{test.n_rivals + 1}. It cannot reject, and the interval is unbounded. {way_out}"
-        ]
+            f"{test.n_rivals + 1}. It cannot reject, and the interval is unbounded."
+        )
+        return [info("unbounded", finding, way_out)]
     if len(test.blank) < needed:
-        return [
+        finding = (
             f"Intervals for single periods are unbounded: at {level} they need {needed} blank "
             f"periods, and there are {len(test.blank)}."
-        ]
+        )
+        return [info("unbounded", finding)]
     return []

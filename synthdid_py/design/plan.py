@@ -19,7 +19,7 @@ from synthdid_py.design.power import PowerCurve
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import SynthdidError
-from synthdid_py.notes import as_notes
+from synthdid_py.notes import Note, as_notes
 from synthdid_py.options import (
     check_alpha,
     check_choice,
@@ -42,7 +42,7 @@ class Plan:
 
     Attributes
     ----------
-    notes : tuple of str
+    notes : tuple of Note
         Everything that was dropped, assumed or doubtful.
 
     Examples
@@ -56,7 +56,7 @@ class Plan:
 
     _problem: Problem
     _solution: Solution
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def treated(self) -> list:

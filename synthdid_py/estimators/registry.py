@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.drsc.api import drsc
-from synthdid_py.estimators.factor.api import factor
+from synthdid_py.estimators.factor import factor
 from synthdid_py.estimators.gmmsc.api import gmmsc
 from synthdid_py.estimators.sc.api import sc
 from synthdid_py.estimators.sdid.api import sdid

@@ -5,133 +5,177 @@ pre-periods and the tested periods together. If that effect is the true one and 
 stationary, the tested periods' residuals are like any other block of as many periods.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.arrays import Bools, Floats
+from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import count
 from synthdid_py.inference.inversion import Hull, invert, rank_needed, rank_pvalue, reps_needed
+from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.tests import Stacked, Tests, untested
+from synthdid_py.notes import Note, Scope, doubt, info
 
-Residuals = Callable[[int, Ints, Floats], Floats]
-"""An estimator that treats all periods alike. It takes a cohort (its first treated period), some
-periods, and the effect to subtract from the cohort's series in each. It fits on all those periods
-and returns their residuals. It must be picklable."""
-
-TIE = 1e-9  # statistics closer than this share of the scale are equal, as after an exact fit
+TIE = 1e-9  # statistics closer than this share of a typical residual are equal
 
 
 @dataclass(frozen=True, eq=False)
-class Conformal:
+class Conformal(Refits):
     """Moving-block tests, with the sum of absolute residuals as their statistic.
 
-    Several cohorts' residuals are first averaged by event time, in proportion to `sizes`.
-
-    Attributes
-    ----------
-    cohorts, sizes : (cohorts,)
-    masks : (estimands, cohorts, periods)
-        The cells of each estimand; its null is that all have the same effect. An estimand with
-        cells before adoption is not tested.
-    estimate : (estimands,)
-        Where the search for each interval starts.
-    scale, reach
-        The size of a typical residual, and a distance beyond which no effect is plausible.
+    An estimand's null is that all its cells have the same effect. Several cohorts' residuals are
+    first averaged by event time, in proportion to their sizes.
     """
 
-    residuals: Residuals
-    cohorts: Ints
-    sizes: Floats
-    masks: Bools
-    estimate: Floats
-    scale: float
-    reach: float
-    _hulls: dict[tuple[float, bytes], Hull] = field(default_factory=dict)
+    name = "conformal"
+    null = "no effect in any treated period; the interval is for a constant effect"
+    can_rebase = False
 
-    @property
-    def se(self) -> Floats:
-        """NaN, as the tests use no standard error."""
-        return np.full(len(self.estimate), np.nan)
+    def describe(self) -> str:
+        """Count the blocks of the overall test."""
+        return f"conformal, {self._n_blocks(self.grid.overall.weights(0) > 0):,} moving blocks"
 
-    def test(self, mask: Bools, effect: Floats | float) -> tuple[float, float]:
+    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Test each estimand that lies after the onset."""
+        tests: list[Tests] = []
+        for row, is_lead in enumerate(estimands.is_lead):
+            if is_lead:
+                tests.append(untested(estimate[[row]]))
+            else:
+                tests.append(_Inverted(self, estimands.weights(row), estimate[[row]]))
+        return Stacked(tests)
+
+    def test_path(self, cells: Bools, effect: Floats | float) -> tuple[float, float]:
         """Return the statistic and p-value for one effect, or for one per event time from 0."""
-        own, others = self._statistics(mask, effect)
+        own, others = self._statistics(cells, effect)
         return own, rank_pvalue(own, others)
 
-    def pvalues(self) -> Floats:
-        """Return the p-values for a zero effect."""
-        return np.array([self.test(m, 0.0)[1] if self._tested(m) else np.nan for m in self.masks])
+    def hull(self, cells: Bools, estimate: float, alpha: float) -> Hull:
+        """Return the hull of the constant effects that are not rejected at level `alpha`."""
+        key = alpha, cells.tobytes()
+        if key not in self._hulls:
+            self._hulls[key] = self._invert(cells, estimate, alpha)
+        return self._hulls[key]
 
-    def intervals(self, alpha: float, rows: slice = slice(None)) -> Floats:
-        """Return the hulls of the effects that are not rejected at level `alpha`."""
-        return np.array([self._hull(row, alpha)[:2] for row in range(len(self.masks))[rows]])
-
-    def notes(self, alpha: float) -> list[str]:
+    def notes(self) -> list[Note]:
         """Say which intervals are unbounded, empty or hulls, and why."""
-        rows = [row for row, mask in enumerate(self.masks) if self._tested(mask)]
-        hulls = [self._hull(row, alpha) for row in rows]
-        short = [self._blocks(self.masks[row]) <= reps_needed(alpha) for row in rows]
+        alpha, grid = self.model.study.alpha, self.grid
+        hulls, short = [], []  # the overall effect comes first
+        for estimands in (grid.overall, grid.by_event_time, grid.by_cohort):
+            estimate = estimands.average(self.gaps)
+            for row in np.flatnonzero(~estimands.is_lead).tolist():
+                cells = estimands.weights(row) > 0
+                hulls.append(self.hull(cells, estimate[row], alpha))
+                short.append(self._n_blocks(cells) <= reps_needed(alpha))
+
         notes = []
+        if np.count_nonzero(grid.overall.weights(0)) > 1:
+            note = doubt(
+                "constant_effect",
+                "The overall interval assumes the same effect in all treated periods, and may miss "
+                "the average of a changing one.",
+                "The intervals of event_study() allow it to change.",
+                sentence="the conformal interval assumes a constant effect.",
+            )
+            notes.append(note)
         if any(short):
-            notes.append(
+            finding = (
                 f"{'All' if all(short) else 'Some'} intervals are unbounded: at "
                 f"{100 * (1 - alpha):g}%, a single period's needs {reps_needed(alpha)} "
                 f"pre-periods, and the overall one {reps_needed(alpha) + 1} periods in all. The "
-                f"first cohort has {count(int(self.cohorts[0]), 'pre-period')}. Use a larger alpha."
+                f"first cohort has {count(int(grid.onset[0]), 'pre-period')}."
             )
+            notes.append(info("unbounded", finding, "Use a larger alpha."))
         if any(np.isinf(hull[:2]).any() and not s for hull, s in zip(hulls, short, strict=True)):
-            notes.append(
+            finding = (
                 "An interval is unbounded because the refit spreads a large effect over all "
                 "periods. Conformal tests need many more periods before adoption than after."
             )
+            notes.append(info("unbounded", finding))
         if any(np.isnan(hull.lower) for hull in hulls):
-            notes.append(
+            scope: Scope = "all" if np.isnan(hulls[0].lower) else "event study"
+            note = doubt(
+                "empty_set",
                 "An interval is empty: every constant effect is rejected, so the effect varies "
-                "over time or the errors are not stationary. See event_study()."
+                "over time or the errors are not stationary.",
+                "See event_study().",
+                sentence="an interval is empty, as every constant effect is rejected.",
+                scope=scope,
             )
+            notes.append(note)
         if any(hull.holes for hull in hulls):
-            notes.append("Some effects inside an interval are rejected; it spans all that are not.")
+            finding = "Some effects inside an interval are rejected; it spans all that are not."
+            notes.append(info("holes", finding))
         return notes
 
-    def _tested(self, mask: Bools) -> bool:
-        return not (mask & (np.arange(mask.shape[1]) < self.cohorts[:, None])).any()
+    @cached_property
+    def _hulls(self) -> dict[tuple[float, bytes], Hull]:
+        return {}
 
-    def _blocks(self, mask: Bools) -> int:
+    @cached_property
+    def _scale(self) -> float:
+        return self.model.residual_scale()
+
+    def _n_blocks(self, cells: Bools) -> int:
         """Count the positions of the moving block, the true one included."""
-        return int((self.cohorts + mask.sum(axis=1))[mask.any(axis=1)].min())
+        return int((self.grid.onset + cells.sum(axis=1))[cells.any(axis=1)].min())
 
-    def _statistics(self, mask: Bools, effect: Floats | float) -> tuple[float, Floats]:
+    def _statistics(self, cells: Bools, effect: Floats | float) -> tuple[float, Floats]:
         """Return the statistic of the tested periods, and those of the other blocks."""
-        shifts, used = np.arange(self._blocks(mask))[:, None], np.flatnonzero(mask.any(axis=1))
-        by_event_time = np.zeros((len(shifts), mask.shape[1]))
-        for c in used:
-            cohort, tested = int(self.cohorts[c]), np.flatnonzero(mask[c])
-            periods = np.concatenate([np.arange(cohort), tested])
+        grid, shifts = self.grid, np.arange(self._n_blocks(cells))[:, None]
+        onsets, sizes = grid.onset, grid.sizes[:, 0]
+        by_event_time = np.zeros((len(shifts), cells.shape[1]))
+        for c in np.flatnonzero(cells.any(axis=1)):
+            # Refit on the pre-periods and the tested periods, with the effect taken out.
+            onset, tested = int(onsets[c]), np.flatnonzero(cells[c])
+            periods = np.concatenate([np.arange(onset), tested])
             removed = np.zeros(len(periods))
-            removed[cohort:] = effect[tested - cohort] if isinstance(effect, np.ndarray) else effect
-            residuals = self.residuals(cohort, periods, removed)
-            moved = residuals[np.arange(cohort, len(periods)) - shifts]  # wraps around the start
-            by_event_time[:, tested - cohort] += self.sizes[c] * moved
-        values = np.abs(by_event_time).sum(axis=1) / (self.sizes @ mask.sum(axis=1))
-        return float(values[0]), values[1:] + TIE * self.scale
+            is_path = isinstance(effect, np.ndarray)
+            removed[onset:] = np.take(effect, tested - grid.adoption[c]) if is_path else effect
+            residuals = self.model.residuals(onset, periods, removed)
+            # Move the block of tested periods back one step at a time; it wraps around the start.
+            moved = residuals[np.arange(onset, len(periods)) - shifts]
+            by_event_time[:, tested - onset] += sizes[c] * moved
+        values = np.abs(by_event_time).sum(axis=1) / (sizes @ cells.sum(axis=1))
+        return float(values[0]), values[1:] + TIE * self._scale
 
-    def _hull(self, row: int, alpha: float) -> Hull:
-        mask, centre = self.masks[row], float(self.estimate[row])
-        if not self._tested(mask):
-            return Hull(np.nan, np.nan)
-        rank, key = rank_needed(alpha, self._blocks(mask) - 1), (alpha, mask.tobytes())
+    def _invert(self, cells: Bools, estimate: float, alpha: float) -> Hull:
+        rank = rank_needed(alpha, self._n_blocks(cells) - 1)
         if not rank:
             return Hull(-np.inf, np.inf)
 
         def margin(effect: float) -> float:
-            own, others = self._statistics(mask, effect)
+            own, others = self._statistics(cells, effect)
             return float(np.sort(others)[-rank] - own)
 
-        if key not in self._hulls:
-            self._hulls[key] = invert(margin, (centre, centre), self.scale / 4, self.reach)
-        hull = self._hulls[key]
+        # No plausible effect lies further out than a few times the spread of all series.
+        spread = float(np.ptp(self.model.study.cells.means, axis=0).max()) or 1.0
+        reach = 4 * (float(np.abs(self.gaps).max()) + spread)
+        hull = invert(margin, (estimate, estimate), self._scale / 4, reach)
         if not hull.lower <= 0 <= hull.upper and margin(0.0) >= 0:  # an island the scan missed
             ends = np.nan_to_num(hull[:2], posinf=np.inf, neginf=-np.inf)
-            hull = self._hulls[key] = Hull(min(ends[0], 0.0), max(ends[1], 0.0), True)
+            return Hull(min(ends[0], 0.0), max(ends[1], 0.0), True)
         return hull
+
+
+@dataclass(frozen=True, eq=False)
+class _Inverted:
+    """The test of one estimand. Under a constant effect, it is that times the sum of `weights`."""
+
+    conformal: Conformal
+    weights: Floats
+    estimate: Floats
+
+    @property
+    def se(self) -> Floats:
+        return np.full(1, np.nan)
+
+    def pvalues(self) -> Floats:
+        return np.array([self.conformal.test_path(self.weights > 0, 0.0)[1]])
+
+    def intervals(self, alpha: float) -> Floats:
+        total = round(self.weights.sum())
+        hull = self.conformal.hull(self.weights > 0, float(self.estimate[0]) / total, alpha)
+        return total * np.array([hull[:2]])

@@ -4,24 +4,109 @@ Each fold fits the weights without one block of pre-periods, and takes that bloc
 bias. The mean of the folds' corrected estimates is tested against their spread.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from synthdid_py.arrays import Floats, Ints
-from synthdid_py.inference.placebo import Student
+from synthdid_py.arrays import Floats
+from synthdid_py.core.estimands import Estimands
+from synthdid_py.core.model import Solution
+from synthdid_py.errors import SynthdidError, count
+from synthdid_py.inference.end_of_sample import without
+from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests, untested
+from synthdid_py.notes import Note, info
 
 FOLDS = 3
 
 
-def corrected(gaps: Floats, blocks: Ints) -> Floats:
-    """Take from each fold's gaps (folds, periods) their mean in its block (folds, length)."""
-    return gaps - np.take_along_axis(gaps, blocks, axis=1).mean(axis=1, keepdims=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossFit(Refits):
+    """The t-test of averages over periods. Its gaps and weights replace the model's own."""
+
+    folds: int = FOLDS
+
+    name = "ttest"
+    null = AVERAGE_IS_ZERO
+    can_rebase = False
+
+    @cached_property
+    def length(self) -> int:
+        """The periods that each fold holds out: no more than are treated."""
+        n_pre = len(self.model.pre_periods(self.model.study.cohorts[0]))
+        length = min(n_pre // self.folds, self.model.study.n_periods - self.model.study.cohorts[0])
+        if not length or n_pre - length < self.model.min_periods:
+            raise SynthdidError(
+                f"{count(n_pre, 'pre-period')} cannot be split into {self.folds} folds that each "
+                f"leave {self.model.min_periods} to fit on. Use inference='placebo' or 'none'."
+            )
+        return length
+
+    @cached_property
+    def by_fold(self) -> Solution:
+        """The folds' corrected gaps and their weights, with the cohorts on the second axis."""
+        model, length = self.model, self.length
+        common = model.pre_periods(model.study.cohorts[0])
+        held_out = common[: self.folds * length].reshape(self.folds, length)
+        starts, gaps, weights = length * np.arange(self.folds), [], []
+        for cohort in model.study.cohorts:
+            fit = model.fit_periods(cohort, without(model.pre_periods(cohort), starts, length))
+            bias = np.take_along_axis(fit.gaps, held_out, axis=1).mean(axis=1, keepdims=True)
+            gaps.append(fit.gaps - bias)
+            weights.append(fit.weights)
+        return Solution(np.stack(gaps, axis=1), np.stack(weights, axis=1))
+
+    @property
+    def gaps(self) -> Floats:
+        """The folds' mean gaps."""
+        return self.by_fold.gaps.mean(axis=0)
+
+    @property
+    def weights(self) -> Floats:
+        """The folds' mean weights."""
+        return self.model.on_groups(self.by_fold.weights.mean(axis=0))
+
+    def describe(self) -> str:
+        """Give the folds."""
+        folds = f"{self.folds} folds of {count(self.length, 'period')}"
+        return f"cross-fitted t-test, {folds}; t({self.folds - 1})"
+
+    def notes(self) -> list[Note]:
+        """Say that the estimate is not the plain one."""
+        finding = (
+            "The estimates are cross-fitted: weights are the folds' mean, and gaps are net of the "
+            "mean gap in held-out pre-periods. The t-test gives no interval for a single "
+            "event time."
+        )
+        return [info("cross_fitted", finding)]
+
+    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Test averages over periods."""
+        if estimands.kind == "event":
+            return untested(estimate)
+        return self._t_test(estimate, estimands.average(self.by_fold.gaps), _n_post(estimands))
+
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Take the difference within each fold, if both subgroups hold out the same periods."""
+        if not isinstance(other, CrossFit) or not self.has_same_dates(other):
+            return None
+        ours, theirs = (each.grid.overall.average(each.by_fold.gaps) for each in (self, other))
+        n_post = np.minimum(_n_post(self.grid.overall), _n_post(other.grid.overall))
+        return self._t_test(difference, ours - theirs, n_post)
+
+    def _t_test(self, estimate: Floats, by_fold: Floats, n_post: Floats) -> Student:
+        # The folds share the treated periods' noise, so their spread must stand in for that too.
+        se = by_fold.std(axis=0, ddof=1) * np.sqrt(1 / self.folds + self.length / n_post)
+        return Student(estimate, se, self.folds - 1.0)
 
 
-def t_test(estimates: Floats, length: int, n_post: Floats) -> Student:
-    """Test the mean of the folds' `estimates`, (folds, estimands), each over `n_post` periods.
-
-    The folds share the treated periods' noise, so their spread must stand in for that too.
-    """
-    folds = len(estimates)
-    se = estimates.std(axis=0, ddof=1) * np.sqrt(1 / folds + length / n_post)
-    return Student(estimates.mean(axis=0), se, np.full(len(se), folds - 1.0))
+def _n_post(estimands: Estimands) -> Floats:
+    """Return the effective number of treated periods behind each estimand."""
+    counts = []
+    for row in range(len(estimands)):
+        weights = estimands.weights(row)
+        weights = weights[weights.any(axis=1)] / weights.sum()
+        # A cohort with the weights w has sum(w)^2 / sum(w^2) periods. Take their harmonic mean.
+        counts.append(1 / ((weights**2).sum(axis=1) / weights.sum(axis=1)).sum())
+    return np.array(counts)

@@ -1,217 +1,293 @@
-"""Placebos in space for any weighting estimator: donors take the places of the treated groups."""
+"""Placebos in space for any `DonorModel`: donors take the places of the treated groups.
 
-import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
+One treated group is ranked among its placebos. The placebos of several overlap, so that their ranks
+would reject too often; they give a standard error instead.
+"""
+
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.estimands import Estimands
+from synthdid_py.core.model import PlaceboUnits
 from synthdid_py.errors import SynthdidError, count
-from synthdid_py.inference.inversion import rank_needed, reps_needed
-from synthdid_py.inference.parallel import run
-
-Fit = Callable[[int, Ints, Ints, Floats], Floats]
-"""An estimator on a batch of blocks. It takes the first treated period, the treated groups
-(batch, n), the donors (batch, k) and the sizes (n,) by which to pool the treated. It returns the
-gaps, treated less counterfactual, in every period (batch, periods)."""
+from synthdid_py.inference.assignments import assignments, count_assignments
+from synthdid_py.inference.inversion import reps_needed
+from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.tests import (
+    AVERAGE_IS_ZERO,
+    Inference,
+    Ranks,
+    Student,
+    Tests,
+    covariance_of,
+)
+from synthdid_py.notes import Note, doubt, info
 
 REPS = 500
 
 
-def count_assignments(sizes: Sequence[int]) -> int:
-    """Count the ways to split ``sum(sizes)`` items among roles of these sizes."""
-    left = itertools.accumulate(sizes)
-    return math.prod(math.comb(n, size) for n, size in zip(left, sizes, strict=True))
+class Deal(NamedTuple):
+    """The donors that stand in for the treated, cohort by cohort: (placebos, treated).
 
-
-def lists_all(sizes: Sequence[int], reps: int) -> bool:
-    """Say whether all splits are tried: they are no more than the draws, or than the items."""
-    return count_assignments(sizes) <= max(reps + 1, sum(sizes))
-
-
-def assignments(sizes: Sequence[int], reps: int, seed: int) -> tuple[Ints, bool]:
-    """Return orders of the items, to be cut into roles of these sizes, and whether that is all.
-
-    The first order is 0, 1, 2, ..., and `reps` random ones follow. All splits are listed instead if
-    they are no more than that, or no more than the items, as when one item has a role of its own.
-    """
-    n = sum(sizes)
-    if lists_all(sizes, reps):
-        roles = np.split(np.array(list(_splits(tuple(range(n)), sizes))), np.cumsum(sizes), axis=1)
-        return np.hstack([*map(rotated, roles[:-2]), roles[-2]]), True
-    orders = np.tile(np.arange(n), (reps + 1, 1))
-    orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
-    return orders, False
-
-
-def rotated(items: Ints) -> Ints:
-    """Turn each row by one more step, since the places within a role may differ in weight."""
-    rows, places = np.indices(items.shape)
-    return items[rows, (rows + places) % items.shape[1]]
-
-
-def _splits(items: tuple[int, ...], sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    if len(sizes) == 1:
-        yield items
-        return
-    for chosen in itertools.combinations(items, sizes[0]):
-        rest = tuple(item for item in items if item not in chosen)
-        yield from (chosen + others for others in _splits(rest, sizes[1:]))
-
-
-@dataclass(frozen=True, eq=False)
-class Placebos:
-    """The fits of the placebos.
-
-    Attributes
-    ----------
-    gaps : (placebos, cohorts, periods)
-    treated : list of (placebos, n)
-        For each cohort, the donors that stood in for it.
-    possible
-        The number of distinct placebos, of which these are all or a random sample.
-    complete
-        Whether they are all.
+    `possible` counts the distinct placebos, of which these are all if they are `complete`.
     """
 
-    gaps: Floats
-    treated: list[Ints]
+    stand_ins: Ints
     n_donors: int
     possible: int
     complete: bool
 
     @property
-    def singles(self) -> bool:
-        """Whether one group is treated. Only then are the placebos distinct enough for `Ranks`."""
-        return sum(own.shape[1] for own in self.treated) == 1
+    def single(self) -> bool:
+        """Whether one group is treated."""
+        return self.stand_ins.shape[1] == 1
+
+
+def deal(donors: Ints, cohort_sizes: list[int], reps: int, seed: int) -> Deal:
+    """Choose the stand-ins. There must be more donors than places."""
+    roles = [*cohort_sizes, len(donors) - sum(cohort_sizes)]
+    orders, complete = assignments(roles, reps, seed)
+    if not complete:  # the first order is no random draw
+        orders = orders[1:]
+    stand_ins = donors[orders[:, : sum(cohort_sizes)]]
+    return Deal(stand_ins, len(donors), count_assignments(roles), complete)
+
+
+def count_placebos(units: PlaceboUnits, n_periods: int) -> int:
+    """Count the ways in which donors can stand in for the treated, with some to spare."""
+    sizes = _cohort_sizes(units, n_periods)
+    spare = int((units.start == n_periods).sum()) - sum(sizes)
+    return count_assignments([*sizes, spare]) if spare > 0 else 0
+
+
+def _cohort_sizes(units: PlaceboUnits, n_periods: int) -> list[int]:
+    return np.unique(units.start[units.start < n_periods], return_counts=True)[1].tolist()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Placebos(Refits):
+    """The placebo test. Its attributes are the differences between the methods' own papers.
+
+    Attributes
+    ----------
+    single
+        What is done for one treated group: rank its effect over its pre-period RMSPE ("ratio"),
+        rank the "effect" itself, or take the placebos' "spread" as for several.
+    tests_leads
+        Whether the gaps before the onset are tested too, although they are fitted.
+    way_out
+        The end of the error for too few donors.
+    """
+
+    single: Literal["ratio", "effect", "spread"] = "ratio"
+    tests_leads: bool = False
+    default_reps: int = REPS
+    way_out: str = "Use inference='ttest' or 'end_of_sample'."
+
+    name = "placebo"
+    null = f"{AVERAGE_IS_ZERO}, and the treated are like the donors"
+
+    @cached_property
+    def units(self) -> PlaceboUnits:
+        """What is moved about."""
+        return self.model.placebo_units()
+
+    @cached_property
+    def donors(self) -> Ints:
+        """The units that may stand in."""
+        return np.flatnonzero(self.units.start == self.model.study.n_periods)
+
+    @cached_property
+    def treated(self) -> Ints:
+        """The treated units, cohort by cohort."""
+        start = self.units.start
+        return np.concatenate([np.flatnonzero(start == g) for g in self.model.study.cohorts])
+
+    @cached_property
+    def deal(self) -> Deal:
+        """The stand-ins."""
+        if len(self.donors) <= len(self.treated):
+            raise SynthdidError(
+                "Placebo inference needs more donors than treated clusters, but the data have "
+                f"{count(len(self.donors), 'donor')} and {len(self.treated):,} treated. "
+                f"{self.way_out}"
+            )
+        return self._deal(self.donors, _cohort_sizes(self.units, self.model.study.n_periods))
+
+    @cached_property
+    def placebo_gaps(self) -> Floats:
+        """The placebos' gaps: (placebos, cohorts, periods)."""
+        return self._refit(self.deal.stand_ins, self.deal.stand_ins)
 
     def describe(self) -> str:
-        """Say which placebos were fitted."""
-        if self.singles:
-            return f"each of {self.n_donors:,} donors in turn"
-        drawn = f"{'all ' * self.complete}{len(self.gaps):,} {'random ' * (not self.complete)}"
-        return f"{drawn}assignments among {self.n_donors:,} donors"
+        """Say what is compared, and which placebos were fitted."""
+        n_placebos, n_donors = len(self.deal.stand_ins), self.deal.n_donors
+        if self.deal.single:
+            which = f"each of {n_donors:,} donors in turn"
+        elif self.deal.complete:
+            which = f"all {n_placebos:,} assignments among {n_donors:,} donors"
+        else:
+            which = f"{n_placebos:,} random assignments among {n_donors:,} donors"
+        if not self._ranks(self.deal):
+            return f"placebo standard errors, {which}; t({_df(self.deal):,.0f})"
+        statistic = "effect" if self._scales is None else "effect over pre-period RMSPE"
+        return f"placebo ranks of the {statistic}, {which}"
 
-    def notes(self, alpha: float, reps_given: bool) -> list[str]:
-        """Say if the placebos are too few for the level, or if `reps` had no effect."""
-        notes = []
-        if self.possible < reps_needed(alpha):
-            notes.append(
+    def notes(self) -> list[Note]:
+        """Say if the placebos are too few for the level, or unlike the treated."""
+        alpha, possible, notes = self.model.study.alpha, self.deal.possible, []
+        if possible < reps_needed(alpha):
+            finding = (
                 f"The intervals are unbounded: a {100 * (1 - alpha):g}% interval needs "
-                f"{reps_needed(alpha):,} placebos, and the donors allow {self.possible:,}. No "
-                f"p-value can be below 1/{self.possible + 1}. Use more donors or a larger alpha."
+                f"{reps_needed(alpha):,} placebos, and the donors allow {possible:,}. No "
+                f"p-value can be below 1/{possible + 1}."
             )
-        if reps_given and self.complete:
-            notes.append("Every placebo is tried once, so reps and seed have no effect.")
+            notes.append(info("unbounded", finding, "Use more donors or a larger alpha."))
+        if self.resampling.reps is not None and self.deal.complete:
+            finding = "Every placebo is tried once, so reps and seed have no effect."
+            notes.append(info("all_placebos", finding))
+        if self._treated_are_small():
+            note = doubt(
+                "small_treated",
+                "The treated clusters are less than half as large as a typical donor, and so may "
+                "be noisier than the placebos. The intervals would then be too short.",
+                sentence="the treated are smaller than the donors, so intervals may be too short.",
+            )
+            notes.append(note)
+        if self.deal.single and self.single == "ratio" and self._scales is None:
+            finding = (
+                "The treated group or a placebo is fitted exactly before adoption, so the effects "
+                "are ranked as they are, not divided by their pre-period RMSPE."
+            )
+            notes.append(info("exact_fit", finding))
         return notes
 
+    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Compare the estimates with the placebos'."""
+        return self._compare(estimate, self._errors(estimands), self.deal)
 
-def fit_placebos(
-    fit: Fit,
-    start: Ints,
-    group_sizes: Floats,
-    n_periods: int,
-    *,
-    way_out: str,
-    reps: int = REPS,
-    seed: int = 0,
-    n_jobs: int = 1,
-    progress: bool = True,
-    batch: int = 50,
-) -> Placebos:
-    """Refit with donors in the treated groups' places, and the treated groups left out.
+    def covariance(self, estimands: Estimands) -> Floats | None:
+        """Return the covariance of the placebos' estimates, if they give standard errors."""
+        if self._ranks(self.deal):
+            return None
+        errors = self._errors(estimands)
+        return covariance_of(errors, errors.std(axis=0))
 
-    `start` is each group's first treated period, `n_periods` for a donor. A stand-in takes the size
-    of the group that it replaces, because unequal shares make an average noisier. `way_out` ends
-    the error for too few donors. `fit` gets at most `batch` blocks at a time.
-    """
-    donors = np.flatnonzero(start == n_periods)
-    cohorts, sizes = np.unique(start[start < n_periods], return_counts=True)
-    if len(donors) <= sizes.sum():
-        raise SynthdidError(
-            "Placebo inference needs more donors than treated clusters, but the data have "
-            f"{count(len(donors), 'donor')} and {sizes.sum():,} treated. {way_out}"
-        )
-    roles = [*sizes.tolist(), len(donors) - int(sizes.sum())]
-    orders, complete = assignments(roles, reps, seed)
-    *treated, pool = np.split(donors[orders if complete else orders[1:]], sizes.cumsum(), axis=1)
-    pool = np.sort(pool, axis=1)
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Give both subgroups the same stand-ins, so that what a cluster's rows share cancels."""
+        if not isinstance(other, Placebos):
+            return None
+        if not self.units.labels.isin(other.units.labels).any():
+            # Subgroups of different clusters are independent, and their variances add up.
+            variance = sum((each._errors(each.grid.overall) ** 2).mean(0) for each in (self, other))
+            floor = 1 / (self.deal.possible * other.deal.possible + 1)
+            df = min(_df(self.deal), _df(other.deal))
+            return Student(difference, np.sqrt(variance), df, floor) if df else None
 
-    def task(first: int) -> Floats:
-        rows = slice(first, first + batch)
-        pairs = zip(cohorts.tolist(), treated, strict=True)
-        gaps = [fit(g, own[rows], pool[rows], group_sizes[start == g]) for g, own in pairs]
-        return np.stack(gaps, axis=1)
+        # The stand-ins come from the donors of both. A *place* is a treated cluster of either.
+        labels = self.units.labels[self.donors]
+        common = labels[labels.isin(other.units.labels[other.donors])]
+        ours, theirs = self._places(), other._places()
+        cohorts = {place: (ours.get(place, -1), theirs.get(place, -1)) for place in ours | theirs}
+        places = sorted(cohorts, key=cohorts.__getitem__)
+        if len(common) <= len(places):
+            return None
+        dealt = self._deal(np.arange(len(common)), [*Counter(map(cohorts.get, places)).values()])
+        gaps = []
+        for each, own_places in ((self, ours), (other, theirs)):
+            donors = each.donors[each.units.labels[each.donors].get_indexer(common)]
+            taken = donors[dealt.stand_ins]
+            gaps.append(each._refit(taken[:, [places.index(p) for p in own_places]], taken))
+        errors = self.grid.overall.average(gaps[0]) - other.grid.overall.average(gaps[1])
+        if dealt.single and self.single == "ratio" and self.has_same_dates(other):
+            scales = self._misfit_ratios(self.gaps - other.gaps, gaps[0] - gaps[1])
+            errors = errors if scales is None else errors * scales
+        return self._compare(difference, errors, dealt)
 
-    gaps = np.concatenate(run(task, range(0, len(pool), batch), n_jobs, progress, "Placebos"))
-    return Placebos(gaps, treated, len(donors), count_assignments(roles), complete)
+    def _places(self) -> dict[tuple[object, int], int]:
+        """Give each treated unit's cohort, under its label and its turn among those so labelled."""
+        seen: Counter = Counter()
+        places = {}
+        for unit in self.treated:
+            label = self.units.labels[unit]
+            places[label, seen[label]] = int(self.units.start[unit])
+            seen[label] += 1
+        return places
 
+    def _deal(self, donors: Ints, cohort_sizes: list[int]) -> Deal:
+        settings = self.resampling
+        return deal(donors, cohort_sizes, settings.reps or self.default_reps, settings.seed)
 
-@dataclass(frozen=True, eq=False)
-class Student:
-    """t tests from resampled standard errors. A row with no degree of freedom is NaN.
+    def _refit(self, stand_ins: Ints, taken: Ints) -> Floats:
+        """Fit each row of stand-ins with the donors that are not `taken`, and no treated unit.
 
-    The p-value is never below `floor`, so the intervals at smaller levels are unbounded.
-    """
-
-    estimate: Floats
-    se: Floats
-    df: Floats
-    floor: float = 0.0
-
-    @classmethod
-    def of(cls, estimate: Floats, draws: Floats, placebos: Placebos) -> "Student":
-        """Take the standard errors from the placebos' estimates, (placebos, estimands).
-
-        Whether errors are normal beyond the most extreme placebo cannot be seen in the data, so
-        no p-value is smaller than a rank among all possible placebos could be.
+        A stand-in takes the size of the unit that it replaces, because unequal shares make an
+        average noisier.
         """
-        df = np.full(len(estimate), min(placebos.n_donors, len(draws)) - 1.0)
-        return cls(estimate, draws.std(axis=0), df, 1 / (placebos.possible + 1))
+        cohort, sizes = self.units.start[self.treated], self.units.sizes[self.treated]
 
-    def pvalues(self) -> Floats:
-        """Return the p-values for a zero effect."""
-        from scipy.special import stdtr
+        def fit(rows: Ints) -> Floats:
+            is_donor = np.zeros((len(rows), len(self.units.start)), bool)
+            is_donor[:, self.donors] = True
+            np.put_along_axis(is_donor, taken[rows], False, axis=1)
+            pool = np.nonzero(is_donor)[1].reshape(len(rows), -1)
+            gaps = [
+                self.model.placebo_gaps(
+                    g, stand_ins[rows][:, cohort == g], pool, sizes[cohort == g]
+                )
+                for g in self.model.study.cohorts
+            ]
+            return np.stack(gaps, axis=1)
 
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.where(self.estimate == 0, 0 * self.se, self.estimate / self.se)
-        return np.maximum(2 * stdtr(self.df, -np.abs(ratio)), self.floor)
+        return self.in_batches(fit, np.arange(len(stand_ins)), "Placebos")
 
-    def intervals(self, alpha: float, rows: slice = slice(None)) -> Floats:
-        """Return the effects that are not rejected at level `alpha`."""
-        from scipy.special import stdtrit
+    def _ranks(self, dealt: Deal) -> bool:
+        return dealt.single and self.single != "spread"
 
-        reach = -stdtrit(self.df, alpha / 2) * self.se
-        if self.floor > alpha * (1 + 1e-9):
-            reach = reach + np.inf
-        return (self.estimate[:, None] + np.outer(reach, [-1, 1]))[rows]
+    def _compare(self, estimate: Floats, errors: Floats, dealt: Deal) -> Tests:
+        if self._ranks(dealt):
+            return Ranks(estimate, errors)
+        # Whether errors are normal beyond the most extreme placebo cannot be seen in the data, so
+        # no p-value is smaller than a rank among all possible placebos could be.
+        return Student(estimate, errors.std(axis=0), _df(dealt), 1 / (dealt.possible + 1))
+
+    def _errors(self, estimands: Estimands) -> Floats:
+        """Return the placebos' estimates, on the scale of the treated: (placebos, estimands)."""
+        errors = estimands.average(self.placebo_gaps)
+        if not self.tests_leads:
+            errors[:, estimands.is_lead] = np.nan
+        return errors if self._scales is None else errors * self._scales
+
+    @cached_property
+    def _scales(self) -> Floats | None:
+        if not self.deal.single or self.single != "ratio":
+            return None
+        return self._misfit_ratios(self.gaps, self.placebo_gaps)
+
+    def _misfit_ratios(self, gaps: Floats, placebo_gaps: Floats) -> Floats | None:
+        """Return the treated group's pre-period RMSPE over each placebo's, unless a fit is exact.
+
+        |effect| / RMSPE <= |placebo| / RMSPE(placebo) if |effect| <= |placebo| * that ratio.
+        """
+        everyone = np.concatenate([gaps[None], placebo_gaps])
+        misfit = self.grid.pre_rmspe(everyone, self.model.fitted)
+        if misfit.min() <= self.model.exact_misfit(placebo_gaps):
+            return None
+        return misfit[0] / misfit[1:, None]
+
+    def _treated_are_small(self) -> bool:
+        """Say whether the donors understate the noise of the treated, which falls with size."""
+        study = self.model.study
+        is_donor = study.cells.start == study.n_periods
+        treated = np.bincount(study.cluster, study.cells.sizes * ~is_donor)
+        donors = np.bincount(study.cluster, study.cells.sizes * is_donor)
+        return bool(treated[treated > 0].mean() * (1 / donors[donors > 0]).mean() <= 0.5)
 
 
-@dataclass(frozen=True, eq=False)
-class Ranks:
-    """Tests that rank an estimate's distance from the effect among the placebos' estimates.
-
-    `draws` is (placebos, estimands), on the scale of the estimates. A column of NaN is not tested.
-    With several treated groups the placebos overlap, and their ranks reject too often.
-    """
-
-    estimate: Floats
-    draws: Floats
-
-    @property
-    def se(self) -> Floats:
-        """NaN, as ranks use no standard error."""
-        return np.full(len(self.estimate), np.nan)
-
-    def pvalues(self) -> Floats:
-        """Return the p-values for a zero effect."""
-        reached = (np.abs(self.draws) >= np.abs(self.estimate)).sum(axis=0)
-        return np.where(np.isnan(self.draws[0]), np.nan, (1 + reached) / (1 + len(self.draws)))
-
-    def intervals(self, alpha: float, rows: slice = slice(None)) -> Floats:
-        """Return the effects that are not rejected at level `alpha`."""
-        rank = rank_needed(alpha, len(self.draws))
-        reach = np.sort(np.abs(self.draws), axis=0)[-rank] if rank else np.inf + self.draws[0]
-        return (self.estimate[:, None] + np.outer(reach, [-1, 1]))[rows]
+def _df(dealt: Deal) -> float:
+    return min(dealt.n_donors, len(dealt.stand_ins)) - 1.0

@@ -7,10 +7,15 @@ mixture, which is evaluated exactly, so nothing is drawn at random.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.estimands import Estimands
+from synthdid_py.inference.end_of_sample import EndOfSample
+from synthdid_py.inference.tests import Inference, Tests, around
+from synthdid_py.notes import Note
 
 LEAST_POST = 4  # treated periods from which their noise can be estimated
 
@@ -62,13 +67,13 @@ def noise_of_average(gaps: Floats, shares: Floats, before: list[Ints]) -> tuple[
 
 
 @dataclass(frozen=True, eq=False)
-class Subsampling:
+class Mixture:
     """The test of one estimate, whose error is one of `shifts` plus `noise` times a t variate.
 
     It uses the error's size. Equal tails cover less, as weights on the boundary skew the shifts.
     """
 
-    estimate: float
+    estimate: Floats
     shifts: Floats
     noise: float
     df: float
@@ -80,16 +85,16 @@ class Subsampling:
 
     def pvalues(self) -> Floats:
         """Return the p-value for a zero effect."""
-        return np.array([self._beyond(abs(self.estimate))])
+        return np.array([self._beyond(abs(self.estimate[0]))])
 
-    def intervals(self, alpha: float, rows: slice = slice(None)) -> Floats:
+    def intervals(self, alpha: float) -> Floats:
         """Return the effects that are not rejected at level `alpha`."""
         from scipy.optimize import brentq
         from scipy.special import stdtrit
 
         far = 2 * (np.abs(self.shifts).max() - stdtrit(self.df, alpha / 2) * self.noise)
         reach = far and far * brentq(lambda share: self._beyond(share * far) - alpha, 0, 1)
-        return np.array([[self.estimate - reach, self.estimate + reach]])[rows]
+        return around(self.estimate, np.array([reach]))
 
     def _beyond(self, size: float) -> float:
         """Return the chance of an error at least this large."""
@@ -99,3 +104,71 @@ class Subsampling:
             return float((np.abs(self.shifts) >= size).mean())
         ahead = np.append(self.shifts, -self.shifts) - size
         return min(1.0, 2 * float(stdtr(self.df, ahead / self.noise).mean()))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subsampling(EndOfSample):
+    """Subsample the averages. Fewer periods have no variance of their own, so they are ranked."""
+
+    block_length: int | None = None
+
+    name = "subsampling"
+
+    @property
+    def lengths(self) -> list[int]:
+        """The length of each cohort's blocks."""
+        return [self.block_length or default_length(len(periods)) for periods in self._before]
+
+    def describe(self) -> str:
+        """Give the first cohort's block length."""
+        return (
+            f"subsampling, blocks of {self.lengths[0]} periods; end-of-sample tests by event time"
+        )
+
+    def notes(self) -> list[Note]:
+        """Say if single periods cannot be tested."""
+        return self.event_notes()
+
+    def test_one(self, estimands: Estimands, row: int, estimate: Floats) -> Tests:
+        """Test one estimand."""
+        weights = estimands.weights(row)
+        if estimands.kind == "event" or not spans_enough(weights):
+            return super().test_one(estimands, row, estimate)
+        shifts = np.tensordot(self._shifts, weights, 2)
+        return Mixture(estimate, shifts, *noise_of_average(self.gaps, weights, self._before))
+
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Subsample the difference of the gaps, on the same blocks for both subgroups."""
+        if not isinstance(other, Subsampling) or not self.has_same_dates(other):
+            return None
+        ours, theirs = self.grid.overall.weights(0), other.grid.overall.weights(0)
+        if not spans_enough(ours):
+            return super().contrast(other, difference)
+        shifts = np.tensordot(self._shifts, ours, 2) - np.tensordot(other._shifts, theirs, 2)
+        # Within a cohort the two sets of weights differ by a factor, which goes into the gaps.
+        ratio = theirs.sum(axis=1, keepdims=True) / ours.sum(axis=1, keepdims=True).clip(1e-300)
+        noise = noise_of_average(self.gaps - ratio * other.gaps, ours, self._before)
+        return Mixture(difference, shifts, *noise)
+
+    @property
+    def _before(self) -> list[Ints]:
+        return [self.model.pre_periods(cohort) for cohort in self.model.study.cohorts]
+
+    @cached_property
+    def _shifts(self) -> Floats:
+        """The gaps' errors that are due to the weights: (draws, cohorts, periods)."""
+        n_blocks, shifts = self.n_pre - self.lengths[0] + 1, []
+        for cohort, periods, length, gaps in zip(
+            self.model.study.cohorts, self._before, self.lengths, self.gaps, strict=True
+        ):
+            blocks = moving_blocks(periods, length, n_blocks)
+            refitted = self.in_batches(partial(self.model.fit_blocks, cohort), blocks, "Refits")
+            change = (refitted - gaps) * shrinkage(length, len(periods))
+            bias = gaps[periods].mean()  # which the blocks share, and so cannot show
+            shifts.append(np.concatenate([change + bias, change - bias]))
+        return np.stack(shifts, axis=1)
+
+
+def spans_enough(weights: Floats) -> bool:
+    """Say whether an estimand has enough treated periods to estimate their noise."""
+    return bool(weights.any(axis=0).sum() >= LEAST_POST)

@@ -237,7 +237,10 @@ def _legend(
         elif (tested & frame["Std. Error"].isna()).any():
             notes.append(f"{column}: {view.level} confidence interval in brackets.")
         if MISS in frame and frame[MISS].any():
-            notes.append(f"{column}: rows before 0 are the closest fit's misses, not effects.")
+            onset = frame.index[frame[MISS]].max() + 1
+            notes.append(
+                f"{column}: rows before {onset} are the closest fit's misses, not effects."
+            )
         if event_study and isinstance(view.events, str) and len(view.tidy):
             notes.append(f"{column}: {view.events}")
         mark = "† " if len(frame) else ""

@@ -1,36 +1,47 @@
-"""The tidy frames that results hold, and the procedures that give their intervals."""
+"""The layouts of the frames that results give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from synthdid_py.arrays import Floats
+from synthdid_py.errors import SynthdidError
+from synthdid_py.inference.tests import Tests
 from synthdid_py.report.view import interval_names
 
-Intervals = Callable[[float], Floats]
-"""From a level alpha to one (lower, upper) row per coefficient. It must be picklable."""
+T = TypeVar("T")
+
+Answer: TypeAlias = pd.DataFrame | str
+"""A table, or text that says why a fit has none."""
 
 
-class OnDemand:
-    """A table that is computed when it is first asked for, or text that says why there is none.
+def available(answer: Answer) -> pd.DataFrame:
+    """Return a copy of the table, or raise the reason why there is none."""
+    if isinstance(answer, str):
+        raise SynthdidError(answer)
+    return answer.copy()
+
+
+class OnDemand(Generic[T]):
+    """A value that is computed when it is first asked for.
 
     Until then it keeps the rows behind it. Pickling computes it, so that no pickle holds them.
     """
 
-    def __init__(self, compute: Callable[[], pd.DataFrame | str]) -> None:
-        self._table: pd.DataFrame | str | Callable[[], pd.DataFrame | str] = compute
+    def __init__(self, compute: Callable[[], T]) -> None:
+        self._compute: Callable[[], T] | None = compute
 
-    def __call__(self) -> pd.DataFrame | str:
-        """Return the table."""
-        if callable(self._table):
-            self._table = self._table()
-        return self._table
+    def __call__(self) -> T:
+        """Return the value."""
+        if self._compute is not None:
+            self._value, self._compute = self._compute(), None
+        return self._value
 
-    def __getstate__(self) -> dict[str, pd.DataFrame | str]:
-        return {"_table": self()}
+    def __getstate__(self) -> dict[str, T | None]:
+        return {"_value": self(), "_compute": None}
 
 
 def tidy_frame(
@@ -55,40 +66,19 @@ def tidy_frame(
     return pd.DataFrame(columns, index)
 
 
+def tested_frame(tests: Tests, index: pd.Index, alpha: float) -> pd.DataFrame:
+    """Lay out tests in the columns of `Result.tidy`."""
+    return tidy_frame(
+        index,
+        alpha,
+        estimate=tests.estimate,
+        se=tests.se,
+        pvalue=tests.pvalues(),
+        interval=tests.intervals(alpha),
+    )
+
+
 def counterfactual_frame(periods: pd.Index, observed: Floats, untreated: Floats) -> pd.DataFrame:
     """Lay out a point estimator's `Result.counterfactual`."""
     columns = {"observed": observed, "counterfactual": untreated, "gap": observed - untreated}
     return pd.DataFrame(columns, periods)
-
-
-def by_cohort(periods: pd.Index, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
-    """Stack the cohorts' weights or counterfactuals. One cohort needs no index level of its own."""
-    if len(tables) == 1:
-        return next(iter(tables.values()))
-    return pd.concat(tables.values(), keys=periods[list(tables)], names=["cohort"])
-
-
-@dataclass(frozen=True, eq=False)
-class Wald:
-    """Intervals and p-values from standard errors: normal, or t with `df` degrees of freedom."""
-
-    estimate: Floats
-    se: Floats
-    df: float = np.inf
-
-    def __call__(self, alpha: float) -> Floats:
-        """Return the intervals at level `alpha`."""
-        from scipy.special import stdtrit
-
-        reach = -stdtrit(self.df, alpha / 2) * self.se
-        return np.column_stack([self.estimate - reach, self.estimate + reach])
-
-    def tidy(self, index: pd.Index, alpha: float) -> pd.DataFrame:
-        """Return the tidy frame."""
-        from scipy.special import stdtr
-
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pvalue = 2 * stdtr(self.df, -np.abs(self.estimate / self.se))
-        return tidy_frame(
-            index, alpha, estimate=self.estimate, se=self.se, pvalue=pvalue, interval=self(alpha)
-        )

@@ -1,6 +1,6 @@
 """The result of an estimator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -8,14 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from synthdid_py.errors import SynthdidError, warn
-from synthdid_py.options import check_alpha
+from synthdid_py.errors import SynthdidError, one_call, warn
+from synthdid_py.notes import Note
+from synthdid_py.options import check_alpha, check_flag
 from synthdid_py.report import plots
 from synthdid_py.report.summary import Summary
 from synthdid_py.report.tables import etable
-from synthdid_py.report.view import FitView, interval_names
-from synthdid_py.results.frames import Intervals, OnDemand
+from synthdid_py.report.view import FitView, caveat_lines, interval_names
+from synthdid_py.results.frames import Answer, OnDemand, available
+from synthdid_py.results.percent import in_percent
+from synthdid_py.results.robustness import placebo_in_time
 from synthdid_py.results.sample import Sample
+from synthdid_py.results.subgroups import Subgroups
+from synthdid_py.results.tables import Tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,8 +39,8 @@ class Result:
         The short name of the inference procedure.
     alpha : float
         One minus the level of the intervals.
-    notes : tuple of str
-        Everything that was dropped, assumed or doubtful.
+    notes : tuple of Note
+        Everything that was dropped, assumed or doubtful. A `Note` is a string with a severity.
     sample : Sample
         The names and counts of the data used.
 
@@ -51,22 +56,17 @@ class Result:
     method: str
     inference: str
     alpha: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     sample: Sample
     _title: str
     _facts: Mapping[str, str]  # summary lines after the sample's, 'Inference' among them
     _tidy: pd.DataFrame
-    _intervals: Intervals | None  # None without inference
-    # Text in place of a frame says why this fit has none.
-    _event_study: pd.DataFrame | str | OnDemand
-    _cohorts: pd.DataFrame | str | OnDemand
-    _weights: pd.DataFrame | str
-    _counterfactual: pd.DataFrame | str
-    _bands: Callable[[], pd.DataFrame] | None = None  # the event study with simultaneous bands
-    _estimand: str = "the average effect on the treated"
-    _flags: tuple[str, ...] = ()  # caveats that tables must show too
-    _base_period: int | str = -1  # the event time that is zero, or what stands in for one
-    _rebased: pd.DataFrame | None = None  # the event study relative to -1, if that is not the base
+    _tables: Tables
+    _subgroups: Subgroups | None
+    _counts: OnDemand[Answer] | str
+    _estimand: str
+    _base_period: int | str  # the event time that is zero, or what stands in for one
+    _last_quiet: int  # the last event time without a response
 
     @property
     def nobs(self) -> int:
@@ -98,8 +98,10 @@ class Result:
         if alpha is None or alpha == self.alpha:
             return own
         check_alpha(alpha)
-        ends = own.to_numpy() if self._intervals is None else self._intervals(alpha)
-        if self._intervals is not None and np.isnan(ends[0, 0]) and self.pvalue().notna().iloc[0]:
+        ends = self._tables.intervals(alpha)
+        if self._subgroups is not None:
+            ends = np.vstack([ends, self._subgroups.intervals(alpha)])
+        if np.isnan(ends[0, 0]) and self.pvalue().notna().iloc[0]:
             warn(f"The confidence set is empty: at alpha={alpha:g} the test rejects every effect.")
         return pd.DataFrame(ends, own.index, interval_names(alpha))
 
@@ -115,27 +117,162 @@ class Result:
         With `simultaneous`, the intervals cover all event times together, and the p-values are
         adjusted to match.
         """
-        table = _available(self._event_study)
+        table = available(self._tables.event_study())
         if simultaneous:
-            if self._bands is None:
+            bands = self._tables.bands()
+            if bands is None:
                 raise SynthdidError(
                     f"{self.method} with inference {self.inference!r} has no simultaneous bands. "
                     "spt and csdid have them."
                 )
-            table = self._bands().copy()
+            table = bands
         return table.rename_axis("event_time")
 
     def cohorts(self) -> pd.DataFrame:
         """Return the effects by period of adoption."""
-        return _available(self._cohorts).rename_axis("cohort")
+        return available(self._tables.cohorts()).rename_axis("cohort")
+
+    def vcov(self) -> pd.DataFrame:
+        """Return the covariance of the event times that have a standard error.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.death_penalty()
+        >>> fit = sd.csdid("murdrate ~ treat | county + year", data, window=(-2, 1))
+        >>> list(fit.vcov().columns)
+        [-2, 0, 1]
+        """
+        tested = self.event_study()["Std. Error"].dropna().index
+        covariance = self._tables.covariance()
+        if covariance is None or tested.empty:
+            raise SynthdidError(
+                f"{self.method} with inference {self.inference!r} gives these event times no "
+                "standard errors, so they have no covariance. twfe, csdid and sdid have one, and "
+                "so have placebos of several treated clusters."
+            )
+        return covariance.loc[tested, tested].set_axis(tested).set_axis(tested, axis=1)
+
+    def cumulative(self) -> pd.DataFrame:
+        """Return, for each event time, the sum of the effects from 0 up to it, with its interval.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> fit = sd.csdid("murdrate ~ treat | county + year", sd.datasets.death_penalty())
+        >>> total = fit.cumulative().loc[1, "Estimate"]
+        >>> bool(abs(total - fit.event_study().loc[0:, "Estimate"].sum()) < 1e-12)
+        True
+        """
+        return available(self._tables.cumulative()).rename_axis("event_time")
+
+    def percent(self, event_study: bool = False) -> pd.DataFrame:
+        """Return the effect in percent of the treated's counterfactual, with its interval.
+
+        If the formula's outcome is ``log(y)``, it is ``100 (exp(effect) - 1)``.
+
+        Parameters
+        ----------
+        event_study : bool
+            Give each event time in place of the overall effect.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> fit = sd.csdid("murdrate ~ treat | county + year", sd.datasets.death_penalty())
+        >>> fit.percent()["Estimate"].round(0).to_dict()
+        {'treat': -14.0}
+        """
+        check_flag("event_study", event_study)
+        observed = self._tables.observed(event_study)
+        if isinstance(observed, str):
+            raise SynthdidError(observed)
+        table = self.event_study() if event_study else self.tidy().iloc[:1]
+        return in_percent(table, observed, self.sample.names.outcome)
+
+    def counts(self) -> pd.DataFrame:
+        """Count the treated and control clusters, units and rows behind each event time.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.death_penalty()
+        >>> fit = sd.sdid("murdrate ~ treat | county + year", data, cluster="state")
+        >>> int(fit.counts().loc[0, "Treated clusters"])
+        1
+        """
+        counts = self._counts if isinstance(self._counts, str) else self._counts()
+        return available(counts).rename_axis("event_time")
+
+    def subgroups(self) -> pd.DataFrame:
+        """Return the overall effect within each subgroup, indexed by the columns of `by`."""
+        return self._by().table.copy()
+
+    def contrast(self, a: object, b: object) -> pd.DataFrame:
+        """Return the effect in one subgroup less that in another: a triple difference.
+
+        Its interval allows for the errors that the two share, as those of one cluster do.
+
+        Parameters
+        ----------
+        a, b : label
+            Values of the column of `by`, or tuples of values if there are several columns.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.simulate_drsc("parallel")
+        >>> fit = sd.csdid("y ~ treat | unit + time", data, by="d")
+        >>> list(fit.contrast(1, 0).index)
+        ['(d=1) - (d=0)']
+        """
+        return self._by().contrast(a, b)
+
+    def placebo_in_time(
+        self, periods: int | None = None, *, leads: int | Iterable[int] | None = None
+    ) -> pd.DataFrame:
+        """Refit as if adoption had come earlier, and look at the periods up to the real one.
+
+        Parameters
+        ----------
+        periods : int, optional
+            Give one such fit period by period: the columns of `counterfactual`, and `held_out`,
+            which marks the periods that the weights did not see.
+        leads : int or list of int, optional
+            Give a row for each, with the mean effect over that many periods and the fit's own kind
+            of interval, which should cover zero. This is the default, with the leads 1 to 3.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.death_penalty()
+        >>> fit = sd.sdid("murdrate ~ treat | county + year", data, cluster="state")
+        >>> list(fit.placebo_in_time().index)
+        [1, 2, 3]
+        """
+        with one_call():
+            return placebo_in_time(self._tables, periods, leads)
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """Refit without each donor that has weight, and give the estimate and pre-period RMSPE.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.death_penalty()
+        >>> fit = sd.sc("murdrate ~ treat | county + year", data, cluster="state")
+        >>> list(fit.leave_one_out().columns)
+        ['Estimate', 'Pre RMSPE']
+        """
+        return available(self._tables.leave_one_out())
 
     def weights(self) -> pd.DataFrame:
         """Return the weight of every donor, or for a set the weights that attain its bounds."""
-        return _available(self._weights)
+        return available(self._tables.weights())
 
     def counterfactual(self) -> pd.DataFrame:
         """Return the treated group's outcome, its counterfactual and their gap, by period."""
-        return _available(self._counterfactual)
+        return available(self._tables.counterfactual())
 
     def summary(self) -> Summary:
         """Return a summary that prints as text and shows as HTML in a notebook."""
@@ -146,7 +283,8 @@ class Result:
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the treated group's outcome and its counterfactual over time."""
         names, frames = self.sample.names, {"Counterfactual": self.counterfactual()}
-        return plots.trends(frames, names.label(names.outcome), self.sample.adoptions, ax)
+        outcome, caveats = names.label(names.outcome), self._caveats()
+        return plots.trends(frames, outcome, self.sample.adoptions, ax, caveats)
 
     def iplot(self, ax: "Axes | None" = None, simultaneous: bool = False) -> "Figure":
         """Plot the event study, with pointwise intervals or simultaneous bands."""
@@ -162,6 +300,15 @@ class Result:
         """Return a booktabs table, and write it to `path`. `options` are those of `etable`."""
         return str(etable(self, type="tex", file_name=path, **options))
 
+    def _by(self) -> Subgroups:
+        if self._subgroups is None:
+            raise SynthdidError("Pass by= to get subgroups.")
+        return self._subgroups
+
+    def _caveats(self) -> list[str]:
+        """Return the lines that go under a figure of this fit."""
+        return caveat_lines([self._view()], event_study=False)
+
     def _view(self) -> FitView:
         """Describe this fit to the report layer."""
         sample = self.sample
@@ -169,15 +316,16 @@ class Result:
             name=self.method,
             outcome=sample.names.outcome,
             tidy=self.tidy(),
-            event_study=self._event_study,
+            event_study=self._tables.event_study,
             alpha=self.alpha,
             nobs=sample.nobs,
             clusters=sample.n_clusters,
             periods=sample.n_periods,
             inference=self.inference,
-            flags=self._flags,
+            flags=tuple(note for note in self.notes if note.casts_doubt),
             base_period=self._base_period,
-            rebased=self._rebased,
+            rebased=self._tables.rebased,
+            rebased_to=self._last_quiet,
             labels=dict(sample.names.labels),
             further_effects=sample.further_effects,
         )
@@ -229,11 +377,3 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-def _available(frame: pd.DataFrame | str | OnDemand) -> pd.DataFrame:
-    if isinstance(frame, OnDemand):
-        frame = frame()
-    if isinstance(frame, str):
-        raise SynthdidError(frame)
-    return frame.copy()

@@ -43,7 +43,11 @@ def score(fit, effect):
 def drsc(data, seed, **options):
     fit = sd.drsc(FORMULA, data, cluster="state", reps=99, seed=seed, progress=False, **options)
     checks = {"se": fit.se().iloc[0], "trend test rejects": fit.trend_test().pvalue <= 0.05}
-    return score(fit, data.attrs["effect"]) | checks | {"flagged": bool(fit._flags)}
+    return (
+        score(fit, data.attrs["effect"])
+        | checks
+        | {"flagged": any(note.casts_doubt for note in fit.notes)}
+    )
 
 
 def csdid(data, seed):

@@ -12,16 +12,22 @@ import pandas as pd
 from design_gmmsc import calibrate, draw_sets
 from scipy.signal import lfilter
 
+from synthdid_py.core.cell_study import CellStudy
+from synthdid_py.core.estimands import Grid
+from synthdid_py.core.shared import Resampling
 from synthdid_py.data.cells import Cells
-from synthdid_py.estimators import refits
-from synthdid_py.estimators.blocks import Blocks, Work
-from synthdid_py.estimators.factor.model import Model as Factor
-from synthdid_py.estimators.gmmsc import testing
-from synthdid_py.estimators.gmmsc.model import Model
+from synthdid_py.estimators.factor import FactorModel
+from synthdid_py.estimators.gmmsc import api
+from synthdid_py.estimators.gmmsc.model import GmmControl
 from synthdid_py.estimators.gmmsc.moments import Spec
 from synthdid_py.estimators.gmmsc.roles import make_roster
+from synthdid_py.inference import choice
+from synthdid_py.inference.conformal import Conformal
+from synthdid_py.inference.crossfit import CrossFit
+from synthdid_py.inference.end_of_sample import EndOfSample
+from synthdid_py.inference.placebo import Placebos, count_placebos
+from synthdid_py.inference.subsampling import Subsampling
 
-WORK = Work(reps=99)
 # Estimator, sets, donors, instruments, first treated periods, treated periods of the first.
 DESIGNS = [
     *(("gmmsc", "hull", 10, k, (n,), 50) for k in (20, 0) for n in (100, 50, 25)),
@@ -50,36 +56,53 @@ VARIANTS = {
 }
 
 
+def study_of(cells):
+    adoption, periods = cells.cohorts, cells.periods
+    grid = Grid(
+        treatment="treat",
+        cohorts=periods[adoption],
+        periods=periods,
+        adoption=adoption,
+        sizes=np.bincount(cells.start)[adoption, None] * 1.0,
+        known=np.ones((len(adoption), len(periods)), bool),
+    )
+    return CellStudy(cells, grid, cells.cluster, cells.labels, np.ones(len(cells.start), bool))
+
+
 def model_of(estimator, y, starts, donors, spec):
     """Set up the model of a panel whose rows are treated units, donors and instruments."""
     n, t = y.shape
     start = np.r_[starts, np.full(n - len(starts), t)]
     cells = Cells(y, np.ones(n), start, np.arange(n), pd.RangeIndex(n), pd.RangeIndex(t))
     if estimator == "factor":
-        return Factor(Blocks(cells, cells.cluster), "threshold", True)
+        return FactorModel(study_of(cells), "threshold", True)
     k = len(starts) + donors
     whole = Cells(
         y[:k], cells.sizes[:k], start[:k], cells.cluster[:k], cells.labels[:k], cells.periods
     )
     end = np.full(n - k, starts[-1])
     short = Cells(y[k:, : starts[-1]], end, end, end, cells.labels[k:], cells.periods[: starts[-1]])
-    return Model(Blocks(whole, whole.cluster), make_roster(whole, [short], None, None), spec)
+    return GmmControl(study_of(whole), make_roster(whole, [short], None, None), spec)
+
+
+def pvalue(procedure):
+    overall = procedure.grid.overall
+    return procedure.test(overall, overall.average(procedure.gaps)).pvalues()[0]
 
 
 def pvalues(model):
     """Return each method's p-value for the true effect, zero, where it can be 5% or less."""
-    found = {"ttest": refits.ttest(model, None).tests}
-    n, after = model.blocks.cohorts[0], model.blocks.n_periods - model.blocks.cohorts[0]
-    if isinstance(model, Model) and after >= 4:
-        found["subsampling"] = testing.subsampling_tests(model, None, WORK)[0][0]
+    procedures = [CrossFit(model)]
+    n, after = model.study.cohorts[0], model.study.n_periods - model.study.cohorts[0]
+    if isinstance(model, GmmControl) and after >= 4:
+        procedures.append(Subsampling(model))
     if n - after >= 18:
-        found["end_of_sample"] = refits.window_tests(model, [0], WORK)[0]
-    if refits.enough_placebos(model):
-        found["placebo"] = refits.placebo(model, WORK).tests
-    values = {name: tests.pvalues()[0] for name, tests in found.items()}
+        procedures.append(EndOfSample(model))
+    if count_placebos(model.placebo_units(), n + after) >= 19:
+        procedures.append(Placebos(model, Resampling(reps=99)))
     if n + after >= 20:
-        values["conformal"] = refits.conformal_tests(model).test(model.blocks.masks[0], 0.0)[1]
-    return values
+        procedures.append(Conformal(model))
+    return {procedure.name: pvalue(procedure) for procedure in procedures}
 
 
 def variants(economy, runs):
@@ -95,11 +118,7 @@ def variants(economy, runs):
             y = y - common + (common - expected).cumsum(axis=2) / 3
         found = []
         for model in (model_of("gmmsc", panel, (100,), 10, spec) for panel in y):
-            tests = (
-                testing.subsampling_tests(model, None, WORK)[0][0],
-                refits.ttest(model, None).tests,
-            )
-            found.append([test.pvalues()[0] > 0.05 for test in tests])
+            found.append([pvalue(kind(model)) > 0.05 for kind in (Subsampling, CrossFit)])
         rows[name] = np.mean(found, axis=0)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["subsampling", "ttest"])
 
@@ -116,7 +135,7 @@ def main(runs=1000):
             y = economy.draw(units, starts[0] + after, rng)[1][0]
             model = model_of(estimator, y, starts, donors, Spec())
             found.append(pvalues(model))
-        choose = testing.choose if estimator == "gmmsc" else refits.choose
+        choose = api.choose if estimator == "gmmsc" else choice.choose
         rows[design] = {
             "runs": len(found),
             "auto": choose(model),

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import synthdid_py as sd
-from synthdid_py.estimators.drsc import bandwidth, bootstrap, micro
+from synthdid_py.estimators.drsc import binning, bootstrap, micro
 
 ROWS, GROUPS, PERIODS, DRAWS = 70_000, 8, 7, 500
 
@@ -67,7 +67,7 @@ def literal(part, multipliers):
     rows, total = np.arange(len(x)), 0.0
     for fold in (0, 1):
         own, train = rows[units.fold == fold], units.fold != fold
-        h, h_ratio = np.maximum(part.bandwidths, bandwidth.local_floor(x[own, None], units.x, cell))
+        h, h_ratio = np.maximum(part.bandwidths, binning.local_floor(x[own, None], units.x, cell))
 
         def sums(h, members, own=own, train=train):
             return moments(x[own], h, *(v[train & members] for v in (x, weight, y)))
@@ -91,7 +91,7 @@ def literal(part, multipliers):
 def main():
     data = survey(ROWS)
     timed(data, reps=99)  # imports and compilation
-    with mock.patch.object(micro, "estimate", wraps=micro.estimate) as spy:
+    with mock.patch.object(micro, "fit_parts", wraps=micro.fit_parts) as spy:
         fit, seconds = timed(data)
     print(f"{ROWS:>7,} rows: {seconds:6.1f} s, peak {peak_gigabytes():.2f} GB")
     for factor in (5, 10):
@@ -100,9 +100,9 @@ def main():
 
     table, errors, slow = fit.subgroups(), [], 0.0
     for s, (part,) in enumerate(spy.call_args.args[0]):
-        n, (block, _) = len(part.x), part.block()
+        n, (moment, _) = len(part.x), part.moment()
         draws = np.column_stack([np.ones(n), bootstrap.multipliers(n, 1, 0, s, 0)])
-        totals = block.totals(block.fit(draws))
+        totals = moment.totals(moment.fit(draws))
         start = time.perf_counter()
         exact = [literal(part, column) for column in draws.T]
         slow += (time.perf_counter() - start) / 2 * (DRAWS + 1)

@@ -101,6 +101,7 @@ def micro_panel(
     rows = _block(kinds, "rows")
     counts = {"rows": rows, "role": np.broadcast_to(kinds[["role"]], rows.shape)}
     whole = _rows_of(read.noting(*notes), census.clusters(kinds), start, counts)
+    whole = replace(whole, wait=_waits(draft, whole))
     settled = build.settle(whole, treatment, chained=not complete)
     outline = trim(settled)
     trimmed = outline.n_periods < read.n_periods
@@ -136,6 +137,18 @@ def micro_panel(
     others = dict(panel.sums)
     y, weight = others.pop("y"), others.pop("weight")
     return replace(panel, y=y, weight=weight, sums=others, extra=_extra(cells, panel))
+
+
+def _waits(draft: build.Draft, groups: Panel) -> Floats | None:
+    """Give each untreated group the earliest adoption after the sample in its cluster."""
+    n = draft.panel.n_periods
+    if draft.start is None or draft.start.max() <= n:
+        return None
+    wait = np.full(len(draft.panel.clusters), np.inf)
+    late = draft.start > n
+    np.minimum.at(wait, draft.cluster[late], draft.start[late] - (n + 1.0))
+    wait = wait[draft.panel.clusters.get_indexer(groups.clusters)][groups.cluster]
+    return np.where(groups.never_treated, wait, np.inf)
 
 
 def _date_kinds(census: Census, from_switches: bool) -> tuple[Units, Ints, list[Note]]:

@@ -1,47 +1,46 @@
 """The public function `csdid`."""
 
 import math
-from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
-from synthdid_py.data.build import build_panel
-from synthdid_py.errors import count
-from synthdid_py.estimators.csdid import frames, notes
-from synthdid_py.estimators.csdid.effects import estimate_effects
-from synthdid_py.estimators.csdid.inference import Uncertainty, pretrend_test
-from synthdid_py.estimators.csdid.plan import control_groups, plan_cells
-from synthdid_py.estimators.csdid.result import CsdidResult
-from synthdid_py.options import check_alpha, check_choice, check_count, check_resampling, checked
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats
+from synthdid_py.core.estimands import Grid
+from synthdid_py.core.shared import Options, Resampling, Shared, estimator
+from synthdid_py.core.study import Needs, Study, read_study
+from synthdid_py.estimators.csdid import notes
+from synthdid_py.estimators.csdid.effects import GroupTime, estimate_effects
+from synthdid_py.estimators.csdid.result import CsdidResult, wald_test
+from synthdid_py.inference.scores import Influence, Scores, sign_draws
+from synthdid_py.options import check_choice, check_count
+from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.hypothesis import HypothesisTest
-from synthdid_py.results.sample import Sample
+from synthdid_py.results.tables import Effects
 
 _METHODS = {
     "dr": "doubly robust",
     "reg": "outcome regression",
     "ipw": "inverse probability weighting",
 }
-_CONTROLS = {"never": "never treated", "not_yet": "not yet treated"}
-_REPS = {"analytic": 19_999, "bootstrap": 999}
+BOOTSTRAP_REPS, BAND_REPS = 999, 19_999
 
 
-@checked
+@estimator
 def csdid(
     formula: str,
     data: Any,
     *,
-    cluster: str | None = None,
-    weights: str | None = None,
-    alpha: float = 0.05,
     method: str = "dr",
     control_group: str = "never",
     base_period: str = "universal",
-    anticipation: int = 0,
-    unbalanced: str = "keep",
     inference: str = "analytic",
     reps: int | None = None,
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool = True,
+    **shared: Unpack[Shared],
 ) -> CsdidResult:
     """Estimate the effect on each cohort in each period (Callaway and Sant'Anna, 2021).
 
@@ -54,12 +53,8 @@ def csdid(
         ``"outcome ~ treatment + covariates | unit + time"``. In a panel, each effect takes the
         covariates and weights from the earlier of its two periods.
     data : DataFrame or path
-    cluster : str, optional
-        The level at which treatment is assigned and errors are clustered. Default: the unit.
-    weights : str, optional
-        A column of survey or population weights.
-    alpha : float
-        One minus the confidence level.
+    **shared
+        `cluster`, `weights`, `alpha` and the other [shared options](options.md).
     method : {"dr", "reg", "ipw"}
         How to adjust for covariates: doubly robust, by a linear regression on the controls, or by
         a logit's normalized odds. Without covariates the three are the same.
@@ -68,13 +63,9 @@ def csdid(
     base_period : {"universal", "varying"}
         Effects before adoption are measured against the cohort's last period without a response,
         or each against the period before it. Effects in periods that may respond are the same.
-    anticipation : int
-        The number of observed periods before adoption in which units may already respond. Units
-        that `adopted` dates to just after the sample are no controls in those periods either.
-    unbalanced : {"keep", "drop"}
-        "keep" uses, for each effect in a panel, the units seen in both of its periods.
     inference : {"analytic", "bootstrap"}
         Clustered standard errors from the influence function, or from its multiplier bootstrap.
+        "auto" and "cluster" are other names for the first.
     reps : int, optional
         The bootstrap's draws (default 999), or under analytic inference the normal draws behind
         simultaneous bands (default 19,999).
@@ -99,70 +90,95 @@ def csdid(
     >>> list(fit.event_study(simultaneous=True).index[-3:])
     [-1, 0, 1]
     """
-    check_alpha(alpha)
+    options = Options(**shared)
     check_choice("method", method, *_METHODS)
-    check_choice("control_group", control_group, *_CONTROLS)
     check_choice("base_period", base_period, "universal", "varying")
-    check_count("anticipation", anticipation, 0)
-    check_choice("unbalanced", unbalanced, "keep", "drop")
-    check_choice("inference", inference, *_REPS)
-    check_resampling(reps, seed, n_jobs)
-    least = max(math.ceil(1 / alpha) - 1, 2)  # with fewer draws, no band has this level
-    reps = max(_REPS[inference], least) if reps is None else reps
-    check_count("reps", reps, least)
-    universal, bootstrap = base_period == "universal", inference == "bootstrap"
-    anticipation = int(anticipation)
+    check_choice("inference", inference, "analytic", "bootstrap", "auto", "cluster")
+    bootstrap, universal = inference == "bootstrap", base_period == "universal"
+    least = max(math.ceil(1 / options.alpha) - 1, 2)  # with fewer draws, no band has this level
+    draws = max(BOOTSTRAP_REPS if bootstrap else BAND_REPS, least) if reps is None else reps
+    resampling = Resampling(draws, seed, n_jobs, progress)
+    check_count("reps", draws, least)
 
-    panel = build_panel(formula, data, cluster, weights, traits=True)
-    panel = panel.balanced() if unbalanced == "drop" else panel
-    panel, cells = plan_cells(panel, control_group == "not_yet", universal, anticipation)
-    groups = control_groups(panel, anticipation)
-    effects = estimate_effects(panel, cells, groups, method, n_jobs, progress)
-    uncertainty = Uncertainty(effects, bootstrap, reps, seed, n_jobs, progress)
-    base = -1 - anticipation
-    tables, summaries = frames.tables(
-        panel, effects, uncertainty, base if universal else None, alpha
-    )
-    before = effects.time < effects.cohort - anticipation
-    pretrend = pretrend_test(effects, uncertainty.covariance, before)
-    doubt = notes.pretrend_doubt(panel, effects, before)
+    def fit(study: Study) -> Fit[CsdidResult]:
+        panel, cells = study.panel, estimate_effects(study, universal, method, resampling)
+        grid, values, column = _on_grid(study, cells, universal)
+        signs = None
+        if bootstrap:
+            signs = sign_draws(cells.scores, len(cells.estimate), draws, resampling)
+        scores = Scores(
+            effects=values,
+            column=column,
+            joint=cells.scores @ cells.scores.T,
+            draws=signs,
+            measured=cells.clusters.max(axis=1) > 1,
+            clustered_by=str(panel.clusters.name),
+            reps=draws,
+            seed=seed,
+        )
+        effects = Effects(
+            grid=grid,
+            values=values,
+            outcomes=panel.cohort_means()[cells.cohorts],
+            inference=scores,
+            alpha=options.alpha,
+            donor_weights=_weights(study, grid, cells),
+        )
 
-    how = f"multiplier bootstrap, {reps:,} draws" if bootstrap else "influence function"
-    facts = {
-        "Method": f"{_METHODS[method] if panel.names.covariates else 'differences in means'}; "
-        f"{base_period} base period"
-        + (f"; {count(anticipation, 'period')} of anticipation" if anticipation else ""),
-        "Controls": _CONTROLS[control_group],
-        "Inference": f"standard errors clustered by {panel.clusters.name} ({how}); normal",
-    }
-    if isinstance(pretrend, HypothesisTest) and not doubt:
-        facts["Pre-trends"] = f"Wald test that all are zero: p-value = {pretrend.pvalue:.3f}"
-    until = f"event time {base}" if anticipation else "adoption"
-    return CsdidResult(
-        method="CSDID",
-        inference="bootstrap" if bootstrap else "clustered",
-        alpha=alpha,
-        notes=(
-            *panel.notes,
-            *notes.sample_notes(panel, effects),
-            *notes.covariate_notes(panel, effects),
-            *notes.cluster_notes(panel, effects),
-        ),
-        sample=Sample.of(panel),
-        _title="Callaway and Sant'Anna difference-in-differences",
-        _facts=facts,
-        _tidy=summaries["simple"].frame(),
-        _intervals=summaries["simple"].wald,
-        _event_study=tables["event"].frame(),
-        _cohorts=tables["cohort"].frame(),
-        _weights=frames.weights(panel, effects),
-        _counterfactual=frames.counterfactual(panel, effects, base if universal else None),
-        _bands=partial(tables["event"].frame, simultaneous=True),
-        _base_period=base
-        if universal
-        else f"the preceding period until {until}, and to event time {base} from then on",
-        _tables=tables,
-        _summaries=summaries,
-        _pretrend=pretrend,
-        _pretrend_doubt=doubt,
-    )
+        before = cells.time < cells.cohort - options.anticipation
+        pretrend = wald_test(cells, scores.joint, before)
+        doubt = notes.pretrend_doubt(panel, cells, before)
+        adjustment = _METHODS[method] if panel.names.covariates else "differences in means"
+        facts = {
+            "Method": f"{adjustment}; {base_period} base period",
+            "Controls": "not yet treated" if study.not_yet else "never treated",
+        }
+        if isinstance(pretrend, HypothesisTest) and not doubt:
+            facts["Pre-trends"] = f"Wald test that all are zero: p-value = {pretrend.pvalue:.3f}"
+        until = f"event time {grid.base}" if options.anticipation else "adoption"
+        varying = f"the preceding period until {until}, and to event time {grid.base} from then on"
+        return Fit(
+            result=CsdidResult,
+            method="CSDID",
+            title="Callaway and Sant'Anna difference-in-differences",
+            study=study,
+            grid=grid,
+            tables=effects,
+            facts=facts,
+            notes=notes.all_notes(study, cells),
+            base_period=grid.base if universal else varying,
+            needed_until=None if universal else np.indices(values.shape)[1] + 1,
+            influence=_influence(study, grid, cells, scores) if study.subgroup else None,
+            extras={"_effects": effects, "_pretrend": pretrend, "_pretrend_doubt": doubt},
+        )
+
+    needs = Needs("csdid", compares="pairs", reads="traits", control_group=control_group)
+    return estimate(read_study(formula, data, options, needs), fit)
+
+
+def _on_grid(study: Study, cells: GroupTime, universal: bool) -> tuple[Grid, Floats, np.ndarray]:
+    """Lay the effects out by cohort and period. Also return the place of each in the scores."""
+    shape = len(cells.cohorts), study.panel.n_periods
+    values, column = np.full(shape, np.nan), np.full(shape, -1)
+    places = np.searchsorted(cells.cohorts, cells.cohort), cells.time
+    values[places], column[places] = cells.estimate, np.arange(len(cells.estimate))
+    if universal:
+        values[np.arange(shape[0]), cells.cohorts - 1 - study.options.anticipation] = 0.0
+    return study.grid(cells.sizes, ~np.isnan(values), cells.cohorts), values, column
+
+
+def _weights(study: Study, grid: Grid, cells: GroupTime) -> pd.DataFrame:
+    """List each cohort's control clusters, with the weights that its average effect gives them."""
+    tables = {}
+    for position, weight in enumerate(cells.donors.values()):
+        if (served := ~np.isnan(weight)).any():
+            tables[position] = pd.DataFrame(
+                {"weight": weight[served]}, study.panel.clusters[served]
+            )
+    return grid.stack(tables)
+
+
+def _influence(study: Study, grid: Grid, cells: GroupTime, scores: Scores) -> Influence:
+    """Return each cluster's influence on the overall effect."""
+    by_cluster = grid.overall.jacobian(scores.effects, scores.column)[0] @ cells.scores
+    return Influence.of_clusters(by_cluster, study.panel)

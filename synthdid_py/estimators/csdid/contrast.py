@@ -22,7 +22,7 @@ from synthdid_py.data.collinear import (
     without_base_level,
 )
 from synthdid_py.data.formula.matrix import Origin
-from synthdid_py.estimators.csdid.propensity import fit_propensity
+from synthdid_py.errors import SolverError, SynthdidError
 
 EXTREME = 0.995  # R's DRDID drops the controls with a higher propensity score
 
@@ -73,19 +73,20 @@ def contrast(
     origins: Sequence[Origin],
 ) -> Contrast:
     """Estimate an effect for each row of `y`. The treated observations come first."""
-    findings, own = Findings(), slice(treated[-1].rows.stop)
+    findings, of_treated = Findings(), slice(treated[-1].rows.stop)
     x, kept = _design(x, weight, treated, controls, origins, findings)
-    target = weight[own] / weight[own].sum()
-    x[1:] -= (x[1:, own] @ target)[:, None]
+    # Centre the covariates on the treated, so that a regression's constant is its fit for them.
+    target = weight[of_treated] / weight[of_treated].sum()
+    x[1:] -= (x[1:, of_treated] @ target)[:, None]
     score = None
     if len(kept) and method != "reg":
-        score = fit_propensity(x, 1.0 * (np.arange(len(weight)) < own.stop), weight)
+        score = fit_propensity(x, 1.0 * (np.arange(len(weight)) < of_treated.stop), weight)
         findings.extreme = bool(score.probability.max() > EXTREME)
 
     effects, influence, weights = np.zeros(len(y)), np.empty(y.shape), np.zeros(len(weight))
     slope, odds_slope = np.zeros((2, len(y), len(x)))
     for rows, sign in [*treated, *controls]:
-        shares, is_control = weight[rows] / weight[rows].sum(), rows.start >= own.stop
+        shares, is_control = weight[rows] / weight[rows].sum(), rows.start >= of_treated.stop
         regressors = np.full(len(x), is_control and method != "ipw" and len(kept) > 0)
         if method == "dr" and len(kept) and not is_control and len(treated) > 1:
             independent = _independent(x[1:, rows], shares)
@@ -102,7 +103,8 @@ def contrast(
         if is_control:
             weights[rows] = mean.weights / len(controls)
 
-    influence[:, own] += slope[:, 1:] @ (x[1:, own] * target)
+    # The treated's mean covariates and the logit's coefficients are estimated too.
+    influence[:, of_treated] += slope[:, 1:] @ (x[1:, of_treated] * target)
     if score:
         influence += odds_slope @ score.influence
     return Contrast(effects, influence, weights, findings)
@@ -112,7 +114,7 @@ def _mean(y: Floats, x: Floats, plain: Floats, log_odds: Floats | None, regresso
     """Weight an arm by its odds, and move its mean by least squares to covariates of zero."""
     slope, odds_slope = np.zeros((2, len(y), len(x)))
     shares = plain
-    if log_odds is not None:
+    if log_odds is not None:  # weights in proportion to p / (1 - p)
         shares = plain * np.exp(log_odds - log_odds.max())
         shares /= shares.sum()
     residual = y - (y @ shares)[:, None]
@@ -125,6 +127,7 @@ def _mean(y: Floats, x: Floats, plain: Floats, log_odds: Floats | None, regresso
         projection = pseudo_inverse((z * plain) @ z.T, 1e-13) @ (z * plain)
         slope[:, columns] = residual @ projection.T
         residual -= slope[:, columns] @ z + (residual @ plain)[:, None]
+        # The mean moves by -slope @ (its covariates), which is linear in y: these are its weights.
         shift = -(z @ shares + means) @ projection
         weights, influence = shares + shift, residual * shift
         residual -= (residual @ shares)[:, None]
@@ -177,3 +180,56 @@ def _thin(implied: Floats, plain: Floats) -> float:
     """Return Kish's effective size of an arm if adjusting shrank it badly, else infinity."""
     after, before = 1 / float(implied @ implied), 1 / float(plain @ plain)
     return after if after < max(before / 20, min(before / 2, 20)) else np.inf
+
+
+class SeparationError(SynthdidError):
+    """The covariates predict the treatment of some rows perfectly."""
+
+
+class Propensity(NamedTuple):
+    """Each row's log odds and probability of treatment, and its influence on the coefficients."""
+
+    log_odds: Floats
+    probability: Floats
+    influence: Floats
+
+
+def fit_propensity(x: Floats, treated: Floats, weight: Floats) -> Propensity:
+    """Fit a logit on `x`, which is (variables, rows) and starts with the constant.
+
+    Controls that resemble no treated row, such as those of a region without treatment, send a
+    coefficient to minus infinity. That is harmless: their odds, which weight them, go to zero. The
+    same on the treated side is a failure of overlap.
+    """
+    from scipy.special import expit
+
+    weight = weight / weight.sum()
+    share = weight @ treated
+    index = np.full(len(weight), np.log(share / (1 - share)))
+    probability = np.full(len(weight), share)
+
+    def derivatives() -> tuple[Floats, Floats]:
+        hessian = (x * (weight * probability * (1 - probability))) @ x.T
+        return weight * (treated - probability), np.linalg.pinv(hessian, hermitian=True)
+
+    def loss(index: Floats) -> float:
+        softplus = np.log1p(np.exp(-np.abs(index))) + np.maximum(index, 0)
+        return float(weight @ (softplus - treated * index))
+
+    current = loss(index)
+    for _ in range(200):
+        residual, inverse = derivatives()
+        gradient = x @ residual
+        move = inverse @ gradient @ x
+        done = gradient @ inverse @ gradient < 1e-11 * share * (1 - share)
+        while not done and (trial := loss(index + move)) > current + 1e-14:
+            move /= 2
+        index += move
+        probability = expit(index)
+        if done:
+            if (move * treated).max() > 0.1:  # the likelihood is flat, yet these odds still grow
+                raise SeparationError
+            residual, inverse = derivatives()
+            return Propensity(index, probability, inverse @ (x * residual))
+        current = trial
+    raise SolverError("The propensity score did not converge. Use fewer covariates.")

@@ -1,4 +1,4 @@
-"""Estimate every group-time effect, and total its influence by cluster."""
+"""Decide what is compared with what, estimate every effect, and total its influence by cluster."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -7,16 +7,60 @@ from typing import NamedTuple
 import numpy as np
 
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.controls import no_quiet_controls, onsets
+from synthdid_py.core.shared import Resampling
+from synthdid_py.core.study import Study
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, listing, show
-from synthdid_py.estimators.csdid.contrast import Arm, Findings, contrast
-from synthdid_py.estimators.csdid.plan import Cell
-from synthdid_py.estimators.csdid.propensity import SeparationError
+from synthdid_py.estimators.csdid.contrast import Arm, Findings, SeparationError, contrast
 from synthdid_py.inference.parallel import run
 
 
+class Cell(NamedTuple):
+    """One group-time effect: a cohort's change from `base` to `time`, less its controls' change.
+
+    All are positions of periods. `controls` are the `timing_groups` that serve.
+    """
+
+    cohort: int
+    time: int
+    base: int
+    controls: tuple[int, ...]
+
+
+def timing_groups(study: Study) -> Ints:
+    """Return each unit's cohort, or the number of periods `n` if it never responds.
+
+    A unit that adopts after the sample, but may respond within it, is in group ``n + 1 + wait``.
+    """
+    panel, n = study.panel, study.panel.n_periods
+    late = panel.never_treated & (onsets(panel, study.options.anticipation) < n)
+    if panel.wait is None or not late.any():
+        return panel.start
+    return np.where(late, n + 1 + panel.wait, panel.start).astype(np.intp)
+
+
+def list_cells(study: Study, groups: Ints, universal: bool) -> list[Cell]:
+    """Return the cells that have a base period and controls, in the order of cohort and time."""
+    panel, anticipation = study.panel, study.options.anticipation
+    serves = panel.may_serve & (panel.never_treated | study.not_yet)
+    onset = np.full(groups.max() + 1, -np.inf)  # of each group that has controls
+    onset[groups[serves]] = onsets(panel, anticipation)[serves]
+    cells = []
+    for cohort in panel.cohorts.tolist():
+        last_quiet = cohort - 1 - anticipation
+        for time in range(panel.n_periods):
+            base = last_quiet if universal or time > last_quiet else time - 1
+            controls = [g for g in np.flatnonzero(onset > max(time, base)).tolist() if g != cohort]
+            if base not in (-1, time) and controls:
+                cells.append(Cell(cohort, time, base, tuple(controls)))
+    if not any(cell.time >= cell.cohort for cell in cells):
+        raise no_quiet_controls(anticipation)
+    return cells
+
+
 @dataclass(frozen=True, eq=False)
-class Effects:
+class GroupTime:
     """The group-time effects that the data allow.
 
     Attributes
@@ -30,8 +74,8 @@ class Effects:
         Each cluster's influence on the effects, then its part of the sizes. The parts need no
         centring, because averages depend only on the ratios of the sizes.
     donors
-        By cohort, each cluster's weight as a control, averaged over the treated periods. It is
-        NaN for a cluster that never serves.
+        By cohort, each cluster's weight as a control, averaged over the reported treated periods.
+        It is NaN for a cluster that never serves.
     findings
         What each comparison found, with its cohort.
     empty
@@ -68,7 +112,7 @@ class _Wide:
     """A panel as (periods, units). A change comes from the units seen in both of its periods."""
 
     def __init__(self, panel: Panel, groups: Ints) -> None:
-        self.groups = groups
+        self.groups, self.may_serve = groups, panel.may_serve
         shape = panel.n_periods, len(panel.units)
         position = panel.time * shape[1] + panel.unit
         tables = np.zeros((2 + panel.x.shape[1], shape[0] * shape[1]))
@@ -94,7 +138,7 @@ class _Wide:
         seen = (self.weight[cell.time] > 0) & (self.weight[cell.base] > 0)
         serves = np.bincount(cell.controls, minlength=groups.max() + 1) > 0
         own = np.flatnonzero(seen & (groups == cell.cohort))
-        units = np.r_[own, np.flatnonzero(seen & serves[groups])]
+        units = np.r_[own, np.flatnonzero(seen & serves[groups] & self.may_serve)]
         y, earlier = np.empty((len(cells), len(units))), min(cell.time, cell.base)
         for change, each in zip(y, cells, strict=True):
             change[:] = (self.y[each.time] - self.y[each.base])[units]
@@ -125,6 +169,8 @@ class _CrossSections:
             for starts in ([cell.cohort], cell.controls)
             for t in (cell.time, cell.base)
         ]
+        if panel.barred is not None:
+            parts[2:] = [rows[~panel.barred[panel.unit[rows]]] for rows in parts[2:]]
         rows, ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
         arms = [Arm(slice(*ends[i : i + 2]), sign) for i, sign in enumerate((1, -1, -1, 1))]
         values = self.y[None, rows], np.ascontiguousarray(panel.x[rows].T), panel.weight[rows]
@@ -132,50 +178,50 @@ class _CrossSections:
 
 
 def estimate_effects(
-    panel: Panel, cells: list[Cell], groups: Ints, method: str, n_jobs: int, progress: bool
-) -> Effects:
-    """Run every comparison. Cells that differ only in their outcome are fitted together.
-
-    `groups` are the units' `control_groups`.
-    """
+    study: Study, universal: bool, method: str, resampling: Resampling
+) -> GroupTime:
+    """Run every comparison. Cells that differ only in their outcome are fitted together."""
+    panel, groups = study.panel, timing_groups(study)
+    cells = list_cells(study, groups, universal)
     layout = _CrossSections if panel.shape == "repeated cross-sections" else _Wide
     data = layout(panel, groups)
-    blocks = defaultdict(list)
+    batches = defaultdict(list)
     for i, cell in enumerate(cells):
-        blocks[data.key(cell)].append(i)
+        batches[data.key(cell)].append(i)
     cohort, time = np.array([cell[:2] for cell in cells]).T
+    averaged = (time >= cohort) & (time - cohort <= study.options.span[1])
     cohorts, size = np.unique(cohort), len(panel.clusters)
     estimate, clusters = np.full(len(cells), np.nan), np.zeros((len(cells), 2), np.intp)
     scores = np.zeros((len(cells) + len(cohorts), size))
 
     def fit_cohort(g: int) -> tuple[Floats, list[Findings]]:
         donors, served, findings = np.zeros(size), np.zeros(size, bool), []
-        for block in (block for block in blocks.values() if cohort[block[0]] == g):
-            sample = data.select([cells[i] for i in block])
+        for batch in (batch for batch in batches.values() if cohort[batch[0]] == g):
+            sample = data.select([cells[i] for i in batch])
             if any(arm.rows.start == arm.rows.stop for arm in sample.treated + sample.controls):
                 continue
             try:
                 fit = contrast(*sample[:-1], method, panel.names.origins)
             except SeparationError:
-                raise _no_overlap(panel, cells[block[0]]) from None
+                raise _no_overlap(panel, cells[batch[0]]) from None
             sides = np.split(sample.cluster, [sample.controls[0].rows.start])
             present = [np.bincount(side, minlength=size) > 0 for side in sides]
-            estimate[block], clusters[block] = fit.effects, np.count_nonzero(present, axis=1)
-            for i, influence in zip(block, fit.influence, strict=True):
+            estimate[batch], clusters[batch] = fit.effects, np.count_nonzero(present, axis=1)
+            for i, influence in zip(batch, fit.influence, strict=True):
                 scores[i] = np.bincount(sample.cluster, influence, size)
-            if post := np.count_nonzero(time[block] >= g):
+            if post := np.count_nonzero(averaged[batch]):
                 donors += post * np.bincount(sample.cluster, fit.weights, size)
                 served |= present[1]
             findings.append(fit.findings)
         return np.where(served, donors / (donors.sum() or 1), np.nan), findings
 
-    fits = run(fit_cohort, cohorts.tolist(), n_jobs, progress, "Cohorts")
+    fits = run(fit_cohort, cohorts.tolist(), resampling.n_jobs, resampling.progress, "Cohorts")
     known = ~np.isnan(estimate)
     _require_effects(panel, cells, known)
     unit_weight = np.bincount(panel.unit, panel.weight) / panel.weight.sum()
     for part, g in zip(scores[len(cells) :], cohorts, strict=True):
         part[:] = np.bincount(panel.cluster, unit_weight * (panel.start == g), size)
-    return Effects(
+    return GroupTime(
         cohort[known],
         time[known],
         estimate[known],
@@ -184,7 +230,7 @@ def estimate_effects(
         sizes=scores[len(cells) :].sum(axis=1),
         scores=scores if known.all() else np.delete(scores, np.flatnonzero(~known), axis=0),
         donors={g: fit[0] for g, fit in zip(cohorts.tolist(), fits, strict=True)},
-        findings=[(g, found) for g, fit in zip(cohorts, fits, strict=True) for found in fit[1]],
+        findings=[(g, each) for g, fit in zip(cohorts, fits, strict=True) for each in fit[1]],
         empty=[cell for cell, ok in zip(cells, known, strict=True) if not ok],
         varying=data.varying,
     )

@@ -3,116 +3,162 @@
 import numpy as np
 
 from synthdid_py.arrays import Bools
+from synthdid_py.core.controls import onsets
+from synthdid_py.core.study import Study
 from synthdid_py.data.panel import Panel
-from synthdid_py.errors import count, listing, show, warn
+from synthdid_py.errors import count, listing, show
 from synthdid_py.estimators.csdid.contrast import EXTREME
-from synthdid_py.estimators.csdid.effects import Effects
-from synthdid_py.estimators.twfe.notes import FEW_TREATED
+from synthdid_py.estimators.csdid.effects import GroupTime
+from synthdid_py.inference import clusters
+from synthdid_py.notes import Note, alarm, doubt, info, warning
 
 CLUSTERS_PER_RESTRICTION = 10  # with fewer, a 5% Wald test rejects about 10% of the time or more
 
 
-def sample_notes(panel: Panel, effects: Effects) -> list[str]:
+def all_notes(study: Study, effects: GroupTime) -> list[Note]:
+    """Return the notes on a fit."""
+    panel = study.panel
+    return [
+        *_anticipation_notes(study),
+        *_sample_notes(panel, effects),
+        *_covariate_notes(panel, effects),
+        *_overlap_notes(panel, effects),
+        *_cluster_notes(panel, effects),
+    ]
+
+
+def _anticipation_notes(study: Study) -> list[Note]:
+    """Say where controls stop serving because they adopt just after the sample."""
+    panel, anticipation, notes = study.panel, study.options.anticipation, []
+    if not anticipation:
+        return []
+    onset = onsets(panel, anticipation)
+    # If all units adopt, the sample was cut, and it is no surprise that its donors adopt next.
+    was_cut = any(note.code == "no_never_treated" for note in panel.notes)
+    if not was_cut and (late := panel.never_treated & (onset < panel.n_periods)).any():
+        finding = (
+            f"With anticipation={anticipation}, the units that adopt within "
+            f"{count(anticipation, 'period')} of the sample's end ({panel.units.name} "
+            f"{listing(panel.units[late])}) are controls only until they may respond."
+        )
+        notes.append(info("late_controls", finding))
+    if onset.max() < panel.n_periods:
+        finding = (
+            f"With anticipation={anticipation}, all units may already respond, so there are no "
+            f"controls in {listing(panel.periods[int(onset.max()) :])}, and no effects."
+        )
+        notes.append(info("no_controls", finding) if was_cut else warning("no_controls", finding))
+    return notes
+
+
+def _sample_notes(panel: Panel, effects: GroupTime) -> list[Note]:
     """Say how gaps in the data, and values that change over time, were handled."""
     notes, is_panel = [], panel.shape != "repeated cross-sections"
     if (gaps := panel.incomplete_units()).any():
         rule = "the units seen in both of its periods" if is_panel else "all rows of its periods"
-        option = "" if gaps.all() else "; unbalanced='drop' uses complete units only"
-        notes.append(
+        finding = (
             f"The data are unbalanced: {count(int(gaps.sum()), 'unit')} of {len(gaps):,} lack a "
             f"period ({panel.units.name} {listing(panel.units[gaps])}). Each group-time effect "
-            f"uses {rule}{option}."
+            f"uses {rule}."
         )
+        advice = "" if gaps.all() else "unbalanced='drop' uses complete units only."
+        notes.append(info("unbalanced_panel", finding, advice))
     if effects.empty:
         cells = (
             f"cohort {show(panel.periods[cell.cohort])} in {show(panel.periods[cell.time])}"
             for cell in effects.empty
         )
-        notes.append(
-            warn(
-                f"Dropped {count(len(effects.empty), 'group-time effect')} from all averages, for "
-                f"want of treated or control observations in both periods: {listing(cells)}."
-            )
+        finding = (
+            f"Dropped {count(len(effects.empty), 'group-time effect')} from all averages, for "
+            f"want of treated or control observations in both periods: {listing(cells)}."
         )
+        notes.append(warning("dropped_effects", finding))
     if effects.varying:
-        notes.append(
+        finding = (
             f"Values of {listing(effects.varying)} change within units. Each group-time effect "
             "uses those of the earlier of its two periods."
         )
+        notes.append(info("varying_traits", finding))
     return notes
 
 
-def covariate_notes(panel: Panel, effects: Effects) -> list[str]:
-    """Name the covariates that were dropped, and the cohorts with poor overlap."""
-    notes = []
-    for kind, text in (
-        ("collinear", "Dropped as constant or collinear with other covariates: {}."),
-        (
-            "unmatched",
-            "Dropped as constant or collinear among the controls, though not among the treated: "
-            "{}. Overlap fails there, and the effects are not adjusted for it.",
-        ),
-        (
-            "own_collinear",
-            "Dropped from the treated rows' own regression only, as constant or collinear in a "
-            "period: {}.",
-        ),
-    ):
+def _covariate_notes(panel: Panel, effects: GroupTime) -> list[Note]:
+    """Name the covariates that were dropped."""
+
+    def named(dropped: list[set[int]]) -> str:
+        """List the covariates, given those that each comparison dropped."""
         names = []
         for j, name in enumerate(panel.names.covariates):
-            hit = [g for g, found in effects.findings if j in getattr(found, kind)]
+            hit = [g for (g, _), own in zip(effects.findings, dropped, strict=True) if j in own]
             if hit:
-                everywhere = len(hit) == len(effects.findings)
+                everywhere = len(hit) == len(dropped)
                 names.append(name if everywhere else f"{name} (for {_cohorts(panel, hit)})")
-        if names:
-            note = text.format(listing(names, 20))
-            notes.append(warn(note) if kind == "unmatched" else note)
-    if extreme := [g for g, found in effects.findings if found.extreme]:
-        notes.append(
-            warn(
-                f"Poor overlap for {_cohorts(panel, extreme)}: some propensity scores exceed "
-                f"{EXTREME}. Nothing is trimmed; use fewer covariates, or drop the units that "
-                "have no comparable controls."
-            )
+        return listing(names, 20)
+
+    findings, notes = [each for _, each in effects.findings], []
+    if names := named([each.collinear for each in findings]):
+        finding = f"Dropped as constant or collinear with other covariates: {names}."
+        notes.append(info("collinear_covariates", finding))
+    if names := named([each.unmatched for each in findings]):
+        note = alarm(
+            "unadjusted_term",
+            "Dropped as constant or collinear among the controls, though not among the treated: "
+            f"{names}. Overlap fails there, and the effects are not adjusted for it.",
+            sentence=f"overlap fails, so the effects are not adjusted for {names}.",
         )
-    if thin := [(g, found.thin) for g, found in effects.findings if found.thin < np.inf]:
-        notes.append(
+        notes.append(note)
+    if names := named([each.own_collinear for each in findings]):
+        finding = (
+            "Dropped from the treated rows' own regression only, as constant or collinear in a "
+            f"period: {names}."
+        )
+        notes.append(info("collinear_among_treated", finding))
+    return notes
+
+
+def _overlap_notes(panel: Panel, effects: GroupTime) -> list[Note]:
+    """Name the cohorts with poor overlap."""
+    notes = []
+    if extreme := [g for g, each in effects.findings if each.extreme]:
+        note = alarm(
+            "poor_overlap",
+            f"Poor overlap for {_cohorts(panel, extreme)}: some propensity scores exceed "
+            f"{EXTREME}. Nothing is trimmed.",
+            "Use fewer covariates, or drop the units that have no comparable controls.",
+            sentence=f"overlap is poor, with propensity scores above {EXTREME}.",
+        )
+        notes.append(note)
+    if thin := [(g, each.thin) for g, each in effects.findings if each.thin < np.inf]:
+        note = doubt(
+            "limited_overlap",
             f"Limited overlap for {_cohorts(panel, [g for g, _ in thin])}: after adjusting for the "
             f"covariates, some means rest on the equivalent of {min(n for _, n in thin):,.1f} "
-            "equally weighted observations. Standard errors may be too small."
+            "equally weighted observations. Standard errors may be too small.",
+            sentence="overlap is limited, so the standard errors may be too small.",
         )
+        notes.append(note)
     return notes
 
 
-def cluster_notes(panel: Panel, effects: Effects) -> list[str]:
+def _cluster_notes(panel: Panel, effects: GroupTime) -> list[Note]:
     """Warn of standard errors that rest on few clusters."""
-    notes, treated = [], panel.n_treated_clusters
-    own, controls = effects.clusters.T
-    if treated <= FEW_TREATED:
-        notes.append(
-            f"With {count(treated, 'treated cluster')}, clustered standard errors are unreliable "
-            "and often far too small. spt, and sdid with placebo inference, apply to this case."
-        )
-    elif (own <= FEW_TREATED).any():
-        notes.append(
-            f"There are {FEW_TREATED} or fewer treated clusters in "
-            f"{_cohorts(panel, effects.cohort[own <= FEW_TREATED].tolist())}. Standard errors are "
-            "unreliable, and often far too small, for the cohorts, event times and periods that "
-            "rest on so few. spt, and sdid with placebo inference, apply to this case."
-        )
-    if controls.min() <= FEW_TREATED:
-        notes.append(
-            f"Some effects have only {count(int(controls.min()), 'control cluster')}, so their "
-            "standard errors are unreliable."
-        )
+    notes = []
+    n_treated, n_controls = effects.clusters.T
+    if panel.n_treated_clusters <= clusters.FEW_CLUSTERS:
+        notes.append(clusters.few_treated_clusters(panel.n_treated_clusters))
+    elif (few := n_treated <= clusters.FEW_CLUSTERS).any():
+        notes.append(clusters.small_cohorts(_cohorts(panel, effects.cohort[few].tolist())))
+    if n_controls.min() <= clusters.FEW_CLUSTERS:
+        notes.append(clusters.few_control_clusters(int(n_controls.min())))
     if (effects.clusters.max(axis=1) == 1).any():
-        notes.append(
+        finding = (
             f"Effects that compare one {panel.clusters.name} with one other have no standard error."
         )
+        notes.append(info("no_standard_error", finding))
     return notes
 
 
-def pretrend_doubt(panel: Panel, effects: Effects, before: Bools) -> str | None:
+def pretrend_doubt(panel: Panel, effects: GroupTime, before: Bools) -> str | None:
     """Say if the Wald test has too few clusters for its restrictions."""
     tested = np.bincount(effects.cohort, before)[effects.cohort]
     few = before & (effects.clusters.min(axis=1) < CLUSTERS_PER_RESTRICTION * tested)
@@ -127,4 +173,4 @@ def pretrend_doubt(panel: Panel, effects: Effects, before: Bools) -> str | None:
 
 def _cohorts(panel: Panel, cohorts: list[int]) -> str:
     labels = panel.periods[sorted(set(cohorts))]
-    return f"the cohort{'s' * (len(labels) > 1)} of {listing(labels)}"
+    return f"the {'cohorts' if len(labels) > 1 else 'cohort'} of {listing(labels)}"

@@ -1,15 +1,18 @@
 """The result of `csdid`, with its group-time effects and their other averages."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
+from synthdid_py.arrays import Bools, Floats
+from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import SynthdidError, warn
-from synthdid_py.estimators.csdid.inference import Table
+from synthdid_py.estimators.csdid.effects import GroupTime
 from synthdid_py.options import check_choice
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
+from synthdid_py.results.tables import Effects
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,18 +27,17 @@ class CsdidResult(Result):
     ([1995, 1996], FrozenList(['cohort', 'year']))
     """
 
-    _tables: Mapping[str, Table]
-    _summaries: Mapping[str, Table]
+    _effects: Effects
     _pretrend: HypothesisTest | str
     _pretrend_doubt: str | None
 
     def group_time(self, simultaneous: bool = False) -> pd.DataFrame:
         """Return the effects by cohort and period, with pointwise intervals or a joint band."""
-        return self._tables["group_time"].frame(simultaneous)
+        return self._table(self._effects.grid.by_cell, simultaneous)
 
     def calendar(self, simultaneous: bool = False) -> pd.DataFrame:
         """Return the effects by period, averaged by size over the cohorts treated by then."""
-        return self._tables["calendar"].frame(simultaneous)
+        return self._table(self._effects.grid.by_period, simultaneous)
 
     def aggregate(self, kind: str = "simple") -> pd.DataFrame:
         """Return a one-number summary of the effects, in the layout of `tidy`.
@@ -48,8 +50,10 @@ class CsdidResult(Result):
             size, and "calendar" the mean of `calendar`. R's names "dynamic" and "group" work too.
         """
         aliases = {"dynamic": "event", "group": "cohort"}
-        check_choice("kind", kind, *self._summaries, *aliases)
-        return self._summaries[aliases.get(kind, kind)].frame()
+        check_choice("kind", kind, "simple", "event", "cohort", "calendar", *aliases)
+        if kind == "simple":
+            return self._effects.overall()
+        return self._effects.table(self._effects.grid.mean_over(aliases.get(kind, kind)))
 
     def pretrend_test(self) -> HypothesisTest:
         """Test that all group-time effects are zero before the cohorts can respond.
@@ -62,3 +66,31 @@ class CsdidResult(Result):
         if self._pretrend_doubt:
             warn(self._pretrend_doubt)
         return self._pretrend
+
+    def _table(self, estimands: Estimands, simultaneous: bool) -> pd.DataFrame:
+        band = self._effects.band(estimands) if simultaneous else None
+        return self._effects.table(estimands) if band is None else band
+
+
+def wald_test(effects: GroupTime, covariance: Floats, before: Bools) -> HypothesisTest | str:
+    """Return the Wald test that the effects marked `before` are zero, or why there is none."""
+    from scipy.special import chdtrc
+
+    cells = np.flatnonzero(before)
+    if not len(cells):
+        return "There is no pre-trend to test: no cohort has two periods before it can respond."
+    covariance = covariance[np.ix_(cells, cells)]
+    se = np.sqrt(np.diag(covariance))
+    if (se > 0).all() and (effects.clusters[cells].max(axis=1) > 1).all():
+        # The statistic is the sum of the squared, standardized principal components.
+        values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
+        components, kept = effects.estimate[cells] / se @ vectors, values > 1e-10
+        # Cohorts that are each other's controls may repeat a restriction; it then counts once.
+        if np.abs(components[~kept]).max(initial=0) < 1e-6:
+            statistic, df = float(components[kept] ** 2 @ (1 / values[kept])), int(kept.sum())
+            null = f"all group-time effects before treatment are zero (chi-squared, df = {df})"
+            return HypothesisTest(null, statistic, float(chdtrc(df, statistic)))
+    return (
+        f"The covariance of the {len(cells):,} pre-treatment effects is singular, as with too few "
+        "clusters, so they have no joint test. Use event_study(simultaneous=True)."
+    )

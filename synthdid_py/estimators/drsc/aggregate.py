@@ -1,153 +1,109 @@
 """An aggregate panel: the estimate of equation (4), with placebo inference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.cells import Cells
-from synthdid_py.data.panel import Panel
-from synthdid_py.errors import warn
-from synthdid_py.estimators.drsc import diagnostics, effects, notes
-from synthdid_py.estimators.drsc.effects import Effects
-from synthdid_py.estimators.drsc.moment import Totals
-from synthdid_py.estimators.drsc.pools import Comparison
-from synthdid_py.estimators.drsc.request import Request
-from synthdid_py.estimators.drsc.result import METHOD, TITLE, DrscResult
-from synthdid_py.estimators.drsc.weights import Weighting
-from synthdid_py.inference.placebo import Placebos, Ranks, Student, fit_placebos
-from synthdid_py.results.frames import tidy_frame
-from synthdid_py.results.sample import Sample
+from synthdid_py.core.cell_study import CellStudy
+from synthdid_py.core.model import DonorModel, Solution
+from synthdid_py.estimators.drsc import diagnostics
+from synthdid_py.estimators.drsc.pools import Pool, PoolRule, mean_weights
+from synthdid_py.notes import Note, alarm, info
 
 CROWDED = 0.1  # the share by which the variance may exceed that of the placebos
-NO_ROWS = "An aggregate panel has no sampling error within clusters; this needs micro data."
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
-    """The groups' centred series, and how to compare them."""
+class AggregateDrsc(DonorModel[Solution]):
+    """Weights that fit the levels before the onset, applied to the changes since then."""
 
-    cells: Cells
-    pools: list[Comparison]
-    weighting: Weighting
+    rule: PoolRule
 
-    def totals(self, pool: Comparison, treated: Ints, donors: Ints, sizes: Floats) -> Totals:
-        """Compare a batch of cohorts (batch, n) with their donors (batch, k)."""
-        y, base = self.cells.means[:, : pool.stop] - self.cells.means.mean(), pool.start - 1
-        own, mass = np.average(y[treated], 1, sizes), np.full(len(treated), sizes.sum())
-        weights = self.weighting(y[donors, : pool.start], own[:, : pool.start])
-        gaps = (own[:, None] - y[donors]).transpose(1, 2, 0)
-        by_donor = mass * (gaps - gaps[:, [base]])
-        return Totals(
-            np.tile(mass, (pool.stop, 1)),
-            np.einsum("bk,ktb->tb", weights, by_donor),
-            by_donor,
-            mass * (own - own[:, [base]]).T,
-            mass * own[:, base],
-            mass * weights.T,
+    @cached_property
+    def pools(self) -> list[Pool]:
+        """The pools of all cohorts."""
+        return self.rule.pools(self.study)
+
+    @property
+    def min_periods(self) -> int:
+        """The periods that the first cohort must keep, for all pools' weights to be identified."""
+        return self.rule.min_periods(self.pools)
+
+    @cached_property
+    def y(self) -> Floats:
+        """The groups' centred series."""
+        return self.study.cells.means - self.study.cells.means.mean()
+
+    def fit_groups(
+        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None
+    ) -> Solution:
+        """Fit a batch. The real cohort's later adopters join the never-treated `donors`."""
+        y_treated = self.study.pooled(self.y, treated, sizes)
+        gaps = np.full((len(treated), self.study.n_periods), np.nan)
+        for pool in (pool for pool in self.pools if pool.start == cohort):
+            later = np.setdiff1d(pool.donors, self.study.donors)
+            y_donors = self.y[np.hstack([donors, np.tile(later, (len(donors), 1))])]
+            weights = self.rule.weighting(y_donors[..., :cohort], y_treated[:, :cohort])
+            apart = np.einsum("bk,bkt->bt", weights, y_treated[:, None] - y_donors)
+            periods = slice(pool.first, pool.stop)
+            gaps[:, periods] = apart[:, periods] - apart[:, [cohort - 1]]
+        # Gaps before the onset that are mere rounding are zero, as they are after an exact fit.
+        gaps[:, :cohort][np.abs(gaps[:, :cohort]) <= 1e-9 * self.y.std()] = 0.0
+        return Solution(gaps, weights[:, : donors.shape[1]])
+
+    @cached_property
+    def pool_weights(self) -> dict[Pool, Floats]:
+        """The real cohorts' weights in each pool."""
+        weights = {}
+        for pool in self.pools:
+            y_treated = self.study.cells.shares(pool.start) @ self.y[:, : pool.start]
+            weights[pool] = self.rule.weighting(self.y[pool.donors, : pool.start], y_treated)
+        return weights
+
+    @property
+    def weights(self) -> Floats:
+        """Each cohort's weights, averaged over its pools."""
+        return mean_weights(self.study, self.pool_weights)
+
+    def listed(self, cohort: int) -> Ints:
+        """Return a cohort's first pool, which holds all later ones."""
+        return next(pool.donors for pool in self.pools if pool.start == cohort)
+
+    def backdated(self, lead: int) -> Self:
+        """Move any horizon too."""
+        return replace(self, study=self.study.backdated(lead), rule=self.rule.for_lead(lead))
+
+    def notes(self, tested: bool) -> list[Note]:
+        """Say what is doubtful about the weights, and what the placebos assume."""
+        weighting = self.rule.weighting
+        size = max(np.abs(weights).sum() for weights in self.pool_weights.values())
+        singular = any(weighting.singular(self.y[p.donors, : p.start]) for p in self.pools)
+        notes = diagnostics.explosion_notes(size) + diagnostics.weight_notes(size, singular)
+        if tested and not (weighting.nonnegative or weighting.ridge):
+            notes += _crowding_notes(self.study, self.pools)
+        finding = (
+            "With one row per cluster and period, the noise in the series stays in the weights, "
+            "and the paper's theory does not apply. Placebos take the units to be exchangeable."
         )
-
-    def gaps(self, start: int, treated: Ints, never: Ints, sizes: Floats) -> Floats:
-        """Fit placebo cohorts, which keep the real cohort's later adopters as donors."""
-        gaps = np.zeros((len(treated), len(self.cells.periods)))
-        for pool in (p for p in self.pools if p.start == start):
-            later = np.tile(np.setdiff1d(pool.donors, self.cells.never_treated), (len(never), 1))
-            totals = self.totals(pool, treated, np.hstack([never, later]), sizes)
-            gaps[:, pool.first : pool.stop] = (totals.effect / totals.mass)[pool.first :].T
-        return gaps
+        return [*notes, info("beyond_paper", finding)]
 
 
-def _with_placebos(table: Effects, placebos: Placebos, cells: Cells) -> Effects:
-    """Put the placebos' effects where draws would be. Pre-period gaps are fitted, so untested."""
-    draws = placebos.gaps[:, np.searchsorted(cells.cohorts, table.cohort), table.period].T
-    values = np.column_stack([table.values, np.where(table.post[:, None], draws, np.nan)])
-    return Effects(table.cohort, table.period, values, np.broadcast_to(table.sizes, values.shape))
-
-
-def _test(values: Floats, placebos: Placebos | None) -> Ranks | Student:
-    """Rank one treated unit among its placebos. Those of several overlap, and give a t test."""
-    estimate, draws = values[:, 0], values[:, 1:].T
-    if placebos is None:
-        return Ranks(estimate, np.full((1, len(values)), np.nan))
-    return Ranks(estimate, draws) if placebos.singles else Student.of(estimate, draws, placebos)
-
-
-def _crowding(cells: Cells, pools: list[Comparison]) -> dict[str, str]:
+def _crowding_notes(study: CellStudy, pools: list[Pool]) -> list[Note]:
     """Warn if least squares is much noisier on all donors than on the fewer that placebos have.
 
     A forecast's variance is inversely proportional to the pre-periods less the donors.
     """
     spare = min(pool.start - len(pool.donors) for pool in pools)
-    if len(cells.start) - len(cells.never_treated) <= CROWDED * spare:
-        return {}
-    note = (
+    if (study.cells.start < study.n_periods).sum() <= CROWDED * spare:
+        return []
+    note = alarm(
+        "crowded_donors",
         "The pre-periods are few for so many donors. The placebos have fewer donors and so are "
-        "less noisy, which can make the intervals too short. Use nonnegative=True or ridge=."
+        "less noisy, which can make the intervals too short.",
+        "Use nonnegative=True or ridge=.",
+        sentence="the placebo intervals may be too short, for want of pre-periods.",
     )
-    return {"the placebo intervals may be too short, for want of pre-periods.": warn(note)}
-
-
-def fit_aggregate(
-    panel: Panel, cells: Cells, pools: list[Comparison], weighting: Weighting, request: Request
-) -> DrscResult:
-    """Estimate every effect, and refit with donors in the treated units' places."""
-    series, alpha, tested = Series(cells, pools, weighting), request.alpha, request.draws > 0
-    members = {p: np.flatnonzero(cells.start == p.start) for p in pools}
-    totals = {
-        p: series.totals(p, own[None], p.donors[None], cells.sizes[own])
-        for p, own in members.items()
-    }
-    table = Effects.of(totals, 1e-9 * panel.y.std())
-    inference, placebo_notes, placebos = "none", [], None
-    if tested:
-        placebos = fit_placebos(
-            series.gaps, cells.start, cells.sizes, len(cells.periods),
-            way_out="Use micro data with cluster=, or inference='none' for the estimate alone.",
-            reps=request.draws, seed=request.seed, n_jobs=request.n_jobs, progress=request.progress,
-        )  # fmt: skip
-        table = _with_placebos(table, placebos, cells)
-        kind = "ranks of the absolute estimate" if placebos.singles else "standard error"
-        inference = f"placebo {kind}, {placebos.describe()}"
-        placebo_notes = placebos.notes(alpha, request.reps is not None)
-
-    def tidy(values: Floats, index: pd.Index) -> pd.DataFrame:
-        test = _test(values, placebos)
-        columns = {"se": test.se, "pvalue": test.pvalues(), "interval": test.intervals(alpha)}
-        return tidy_frame(index, alpha, estimate=test.estimate, **columns)
-
-    size = max(np.abs(t.weights).sum() / t.mass[0, 0] for t in totals.values())
-    centred = cells.means - cells.means.mean()
-    singular = any(weighting.singular(centred[p.donors, : p.start]) for p in pools)
-    findings = diagnostics.explosion_findings(size) | diagnostics.weight_findings(size, singular)
-    findings |= notes.theory_findings(weighting)
-    if tested and not (weighting.nonnegative or weighting.ridge):
-        findings |= _crowding(cells, pools)
-    main = table.mean(table.post)[None]
-    return DrscResult(
-        method=METHOD,
-        inference="placebo" if tested else "none",
-        alpha=alpha,
-        notes=(
-            *panel.notes,
-            *findings.values(),
-            *notes.pool_notes(pools, cells, weighting),
-            "With one row per cluster and period, the noise in the series stays in the weights, "
-            "and the paper's theory does not apply. Placebos take the units to be exchangeable.",
-            *placebo_notes,
-        ),
-        sample=Sample.of(panel),
-        _title=TITLE,
-        _facts=request.facts(pools, weighting) | {"Inference": inference},
-        _tidy=tidy(main, pd.Index([panel.names.treatment])),
-        _intervals=_test(main, placebos).intervals if tested else None,
-        _event_study=tidy(*table.by_event_time()),
-        _cohorts=tidy(table.by_cohort(), cells.periods[cells.cohorts]),
-        _weights=effects.weights_table(totals, cells),
-        _counterfactual=effects.counterfactual_table(totals, table, cells, cells.means.mean()),
-        _flags=tuple(findings),
-        _group_time=tidy(table.values, table.index(cells.periods)),
-        _subgroups=NO_ROWS,
-        _by_donor=NO_ROWS,
-        _trend_test=NO_ROWS,
-    )
+    return [note]

@@ -1,22 +1,22 @@
 """The multiplier bootstrap of section 3.2, and its symmetric intervals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.estimators.drsc.moment import Block, Totals
+from synthdid_py.core.estimands import Estimands, Grid
+from synthdid_py.core.shared import Resampling
+from synthdid_py.estimators.drsc.moment import Moment, Totals
 from synthdid_py.inference.parallel import run
-from synthdid_py.inference.placebo import Ranks
-from synthdid_py.results.frames import tidy_frame
+from synthdid_py.inference.tests import Inference, Ranks, Tests, covariance_of, sup_t, untested
 
 MULTIPLIERS, BINS = 4_000_000, 200_000  # held at once; the bins should stay in the cache
 
 
-def batches(blocks: list[Block], reps: int) -> list[int]:
+def batches(moments: list[Moment], reps: int) -> list[int]:
     """Split a stratum's draws into batches."""
-    bins, units = np.max([block.sums.shape for block in blocks], axis=0)
+    bins, units = np.max([moment.sums.shape for moment in moments], axis=0)
     size = max(min(MULTIPLIERS // units, max(BINS // bins, min(16, MULTIPLIERS // bins))), 1)
     return [min(size, reps - done) for done in range(0, reps, size)]
 
@@ -28,27 +28,28 @@ def multipliers(units: int, size: int, seed: int, stratum: int, batch: int) -> F
 
 
 def resample(
-    strata: list[list[Block]], reps: int, seed: int, n_jobs: int, progress: bool
+    strata: list[list[Moment]], reps: int, resampling: Resampling
 ) -> list[list[list[Totals]]]:
-    """Refit everything in every draw, and return the totals by stratum, batch and block.
+    """Refit everything in every draw, and return the totals by stratum, batch and moment.
 
     A unit has one multiplier per draw, in all comparisons, and stays in its fold.
     """
     tasks = [
         (stratum, batch, size)
-        for stratum, blocks in enumerate(strata)
-        for batch, size in enumerate(batches(blocks, reps))
+        for stratum, moments in enumerate(strata)
+        for batch, size in enumerate(batches(moments, reps))
     ]
 
     def refit(task: tuple[int, int, int]) -> list[Totals]:
         stratum, batch, size = task
-        draws = multipliers(strata[stratum][0].sums.shape[1], size, seed, stratum, batch)
-        return [block.totals(block.fit(draws)) for block in strata[stratum]]
+        draws = multipliers(strata[stratum][0].sums.shape[1], size, resampling.seed, stratum, batch)
+        return [moment.totals(moment.fit(draws)) for moment in strata[stratum]]
 
-    found: list[list[list[Totals]]] = [[] for _ in strata]
-    for task, totals in zip(tasks, run(refit, tasks, n_jobs, progress, "Bootstrap"), strict=True):
-        found[task[0]].append(totals)
-    return found
+    done = run(refit, tasks, resampling.n_jobs, resampling.progress, "Bootstrap")
+    by_stratum: list[list[list[Totals]]] = [[] for _ in strata]
+    for task, totals in zip(tasks, done, strict=True):
+        by_stratum[task[0]].append(totals)
+    return by_stratum
 
 
 def spread(draws: Floats) -> Floats:
@@ -59,46 +60,59 @@ def spread(draws: Floats) -> Floats:
     return (high - low) / 1.3489795003921634
 
 
+def symmetric(estimate: Floats, draws: Floats) -> Ranks:
+    """Test estimates by the absolute errors of their `draws`, which are (draws, estimates).
+
+    An estimate that is zero in every draw too is zero by design, and is not tested.
+    """
+    if not len(draws):
+        return untested(estimate)
+    errors = np.where((estimate != 0) | draws.any(axis=0), draws - estimate, np.nan)
+    return Ranks(estimate, errors, spread(errors.T))
+
+
 @dataclass(frozen=True, eq=False)
-class Symmetric:
-    """Estimates, and the absolute errors of their draws: NaN where there is nothing to infer."""
+class Multipliers(Inference):
+    """The effects and the cohorts' sizes in every draw, both (draws, cohorts, periods)."""
 
-    estimate: Floats
-    se: Floats
-    errors: Floats
+    grid: Grid
+    effects: Floats
+    sizes: Floats
+    drawn: str
 
-    @classmethod
-    def of(cls, values: Floats) -> "Symmetric":
-        """Read rows that hold an estimate and then its draws. A row of zeros is zero by design."""
-        draws = np.where(values.any(axis=1, keepdims=True), values[:, 1:], np.nan)
-        return cls(values[:, 0], spread(draws), np.abs(draws - values[:, :1]))
+    name = "bootstrap"
 
-    @property
-    def _ranks(self) -> Ranks:
-        untested = np.full((1, len(self.estimate)), np.nan)
-        return Ranks(self.estimate, self.errors.T if self.errors.size else untested)
-
-    def __call__(self, alpha: float) -> Floats:
-        """Return the intervals: the values that `pvalue`'s test does not reject."""
-        return self._ranks.intervals(alpha)
-
-    def pvalue(self) -> Floats:
-        """Return the share of errors at least as large as the estimate, counting itself."""
-        return self._ranks.pvalues()
-
-    def jointly(self) -> "Symmetric":
-        """Give every row the largest studentized error of each draw."""
-        live = self.se > 0
-        largest = (self.errors[live] / self.se[live, None]).max(axis=0, initial=0.0)
-        return replace(self, errors=self.se[:, None] * largest)
-
-    def tidy(self, index: pd.Index, alpha: float) -> pd.DataFrame:
-        """Return the tidy frame."""
-        return tidy_frame(
-            index,
-            alpha,
-            estimate=self.estimate,
-            se=self.se,
-            pvalue=self.pvalue(),
-            interval=self(alpha),
+    def describe(self) -> str:
+        """Say what is drawn."""
+        return (
+            f"multiplier bootstrap of {self.drawn}, taken as independent within clusters; "
+            f"{len(self.effects):,} draws, symmetric interval"
         )
+
+    def test(self, estimands: Estimands, estimate: Floats) -> Ranks:
+        """Return the symmetric tests."""
+        return symmetric(estimate, self._draws(estimands))
+
+    def band(self, estimands: Estimands, estimate: Floats) -> Ranks:
+        """Give every estimand the largest studentized error of each draw."""
+        pointwise = self.test(estimands, estimate)
+        return sup_t(pointwise, pointwise.errors)
+
+    def covariance(self, estimands: Estimands) -> Floats:
+        """Correlate the draws' normal scores, which outliers move as little as they do `spread`."""
+        from scipy.special import ndtri
+
+        draws = self._draws(estimands)
+        ranks = draws.argsort(axis=0).argsort(axis=0)
+        return covariance_of(ndtri((ranks + 1) / (len(draws) + 1)), spread(draws.T))
+
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Take the difference within each draw."""
+        if not isinstance(other, Multipliers):
+            return None
+        return symmetric(
+            difference, self._draws(self.grid.overall) - other._draws(other.grid.overall)
+        )
+
+    def _draws(self, estimands: Estimands) -> Floats:
+        return estimands.average(self.effects, self.sizes)

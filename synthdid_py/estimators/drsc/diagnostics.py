@@ -6,12 +6,12 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.data.cells import Cells
-from synthdid_py.errors import count, listing, show, warn
-from synthdid_py.estimators.drsc.blocks import Part
+from synthdid_py.errors import count, listing, show
 from synthdid_py.estimators.drsc.bootstrap import spread
-from synthdid_py.estimators.drsc.effects import Piece, add_up
-from synthdid_py.estimators.drsc.moment import Block, Fitted
+from synthdid_py.estimators.drsc.moment import Fitted, Moment, Piece, add_up
+from synthdid_py.estimators.drsc.parts import Part
 from synthdid_py.estimators.drsc.units import Stratum
+from synthdid_py.notes import Note, alarm, doubt
 
 RARE = 10  # times less common among a donor's units than among the treated
 EXTRAPOLATING, EXPLODED = 3, 10  # sums of absolute weights, where 1 is interpolation
@@ -38,9 +38,9 @@ class Health(NamedTuple):
     rare: Floats
 
 
-def examine(part: Part, block: Block, fitted: Fitted) -> Health:
+def examine(part: Part, moment: Moment, fitted: Fitted) -> Health:
     """Measure the fit to the sample itself."""
-    counts, ratio = (block.typical(a)[..., 0] for a in (fitted.counts, fitted.ratio))
+    counts, ratio = (moment.typical(a)[..., 0] for a in (fitted.counts, fitted.ratio))
     weights, mass = fitted.weights[..., 0], counts[:, 0].sum()
     treated, donors = counts[:, :1] / mass, counts[:, 1:] / mass
     relative = np.abs(ratio) * donors.sum(axis=(0, 2), keepdims=True)
@@ -50,8 +50,8 @@ def examine(part: Part, block: Block, fitted: Fitted) -> Health:
         mass,
         (np.abs(weights) * treated).sum(),
         (by_period.sum(axis=(0, 1, 3)) / fitted.counts[:, 0].sum(axis=(0, 2))).max(),
-        (block.weighting.singular(fitted.levels[:, :, 0, 1:]) * treated[:, 0]).sum(),
-        (part.widened(block) * treated).sum(),
+        (moment.weighting.singular(fitted.levels[:, :, 0, 1:]) * treated[:, 0]).sum(),
+        (part.widened(moment) * treated).sum(),
         (ratio * donors).sum(axis=(0, 2)),
         ((relative > RARE) * treated).sum(axis=(0, 2)),
     )
@@ -66,86 +66,102 @@ def _worst(healths: list[Health], field: str) -> float:
     return max(total / mass for total, mass in sums.values())
 
 
-def weight_findings(size: float, singular: bool, se: float = 0.0) -> dict[str, str]:
-    """Return the flag and the note for ill-conditioned weights, if they are."""
-    signs = {
-        "they are not unique, as some donors' pre-period series are collinear": singular,
-        f"their absolute values sum to {size:.3g}": size > EXTRAPOLATING,
-        f"one has a standard error of {se:.2g}": se > SHAKY,
-    }
-    if not any(signs.values()):
-        return {}
-    note = (
-        f"The weights are ill-conditioned: {'; '.join(k for k, on in signs.items() if on)}. The "
-        "pre-periods hardly tell the donors apart, so the protection from the synthetic control "
-        "assumption is doubtful. Try fewer donors=, nonnegative=True or ridge=."
+def weight_notes(size: float, singular: bool, se: float = 0.0) -> list[Note]:
+    """Say if the weights are ill-conditioned."""
+    signs = []
+    if singular:
+        signs.append("they are not unique, as some donors' pre-period series are collinear")
+    if size > EXTRAPOLATING:
+        signs.append(f"their absolute values sum to {size:.3g}")
+    if se > SHAKY:
+        signs.append(f"one has a standard error of {se:.2g}")
+    if not signs:
+        return []
+    note = doubt(
+        "ill_conditioned",
+        f"The weights are ill-conditioned: {'; '.join(signs)}. The pre-periods hardly tell the "
+        "donors apart, so the protection from the synthetic control assumption is doubtful.",
+        "Try fewer donors=, nonnegative=True or ridge=.",
+        sentence="the weights are ill-conditioned.",
     )
-    return {"the weights are ill-conditioned.": note}
+    return [note]
 
 
-def explosion_findings(leverage: float) -> dict[str, str]:
+def explosion_notes(leverage: float) -> list[Note]:
     """Warn if the estimate magnifies the donors' outcomes out of all proportion."""
     if leverage <= EXPLODED:
-        return {}
-    note = (
-        f"The estimate may have exploded: the absolute weights on the donors' outcomes sum to "
-        f"{leverage:.3g}, where 1 is an average. Do not rely on it. Try fewer donors=, "
-        "nonnegative=True or ridge=, or with covariates a larger bandwidth= or a trimmed sample."
+        return []
+    note = alarm(
+        "exploded",
+        "The estimate may have exploded: the absolute weights on the donors' outcomes sum to "
+        f"{leverage:.3g}, where 1 is an average. Do not rely on it.",
+        "Try fewer donors=, nonnegative=True or ridge=, or with covariates a larger bandwidth= or "
+        "a trimmed sample.",
+        sentence="the estimate may have exploded.",
     )
-    return {"the estimate may have exploded.": warn(note)}
+    return [note]
 
 
-def _overlap_findings(healths: list[Health], cells: Cells) -> dict[str, str]:
+def _overlap_notes(healths: list[Health], cells: Cells) -> list[Note]:
     scores = [np.maximum(h.rare / 0.05, np.abs(h.cover - 1) / 0.25) for h in healths]
     poor = [g for h, s in zip(healths, scores, strict=True) for g in h.part.pool.donors[s > 1]]
     if not poor:
-        return {}
+        return []
     worst = int(np.argmax([score.max() for score in scores]))
     health, j = healths[worst], scores[worst].argmax()
     name, where = cells.labels.name, health.part.stratum.name
-    note = (
+    severity = alarm if scores[worst].max() > 2 else doubt
+    note = severity(
+        "poor_overlap",
         f"Overlap is poor for {name} {listing(cells.labels[poor].unique())}. At worst, for {name} "
         f"{show(cells.labels[health.part.pool.donors[j]])}{where and ' with ' + where}, "
         f"{health.rare[j]:.0%} of the treated have covariates that are {RARE} times rarer in the "
         f"donor, and its reweighted units amount to {health.cover[j]:.0%} of the treated instead "
-        "of 100%. Trim the sample to common covariate values, or choose other donors=."
+        "of 100%.",
+        "Trim the sample to common covariate values, or choose other donors=.",
+        sentence="overlap is poor.",
     )
-    return {"overlap is poor.": warn(note) if scores[worst].max() > 2 else note}
+    return [note]
 
 
-def findings(healths: list[Health], pieces: list[Piece], cells: Cells) -> dict[str, str]:
-    """Return the caveats that tables must show, each with its note."""
+def fit_notes(healths: list[Health], pieces: list[Piece], cells: Cells) -> list[Note]:
+    """Return the doubts about the weights and the overlap."""
     errors = [
         np.nan_to_num(spread(totals.weights[:, 1:] / totals.mass[pool.start - 1, 1:])).max()
         for subgroup in {piece.subgroup for piece in pieces}
         for pool, totals in add_up([p for p in pieces if p.subgroup == subgroup]).items()
     ]
     size, singular = _worst(healths, "size"), _worst(healths, "singular") > 0.05
-    return (
-        explosion_findings(_worst(healths, "leverage"))
-        | weight_findings(size, singular, max(errors))
-        | _overlap_findings([h for h in healths if h.part.x.size], cells)
-    )
+    return [
+        *explosion_notes(_worst(healths, "leverage")),
+        *weight_notes(size, singular, max(errors)),
+        *_overlap_notes([h for h in healths if h.part.x.size], cells),
+    ]
 
 
-def sample_notes(parts: list[Part], strata: list[Stratum]) -> list[str]:
+def sample_notes(parts: list[Part], strata: list[Stratum]) -> list[Note]:
     """Say where the cells are too small for the theory, or the covariates drift."""
     notes, smallest = [], min(parts, key=lambda part: part.smallest)
     if smallest.smallest < FEW_UNITS:
         where, noun = smallest.stratum.name, "row" if smallest.cross else "unit"
-        notes.append(
+        note = doubt(
+            "small_cells",
             f"The smallest cell has {count(smallest.smallest, noun)}{where and f' ({where})'}. "
             "The method needs many in every cluster and period, so its sampling error is poorly "
-            "measured."
+            "measured.",
+            sentence="some cells are small, so the sampling error is poorly measured.",
         )
+        notes.append(note)
     if smallest.x.size and _drift_pvalue(strata) < 0.001:
-        notes.append(
-            warn(
-                "The covariates' means change over time within clusters (p < 0.001). With "
-                "cross-sections the method assumes that their distribution does not, so the "
-                "estimate may be biased. Covariates that partition the data may change freely."
-            )
+        note = alarm(
+            "drifting_covariates",
+            "The covariates' means change over time within clusters (p < 0.001). With "
+            "cross-sections the method assumes that their distribution does not, so the estimate "
+            "may be biased.",
+            "Covariates that partition the data may change freely.",
+            sentence="the covariates change over time, so the estimate may be biased.",
         )
+        notes.append(note)
     return notes
 
 

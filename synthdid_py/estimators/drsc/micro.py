@@ -1,25 +1,35 @@
-"""Estimate from a micro panel or repeated cross-sections, and assemble the result."""
+"""Estimate from a micro panel or repeated cross-sections."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.cells import Cells
-from synthdid_py.data.panel import Panel
-from synthdid_py.errors import show
-from synthdid_py.estimators.drsc import diagnostics, effects, notes
-from synthdid_py.estimators.drsc.blocks import Part, Settings
-from synthdid_py.estimators.drsc.bootstrap import Symmetric, resample
-from synthdid_py.estimators.drsc.effects import Effects, Piece, add_up
-from synthdid_py.estimators.drsc.moment import Block, Totals
-from synthdid_py.estimators.drsc.pools import Comparison
-from synthdid_py.estimators.drsc.request import Request
-from synthdid_py.estimators.drsc.result import METHOD, TITLE, DrscResult
-from synthdid_py.estimators.drsc.units import Roles, split
-from synthdid_py.results.sample import Sample
+from synthdid_py.arrays import Floats
+from synthdid_py.core.cell_study import CellStudy
+from synthdid_py.core.shared import Resampling
+from synthdid_py.core.study import Study
+from synthdid_py.errors import SynthdidError, silently
+from synthdid_py.estimators.drsc import diagnostics
+from synthdid_py.estimators.drsc.bootstrap import Multipliers, resample, symmetric
+from synthdid_py.estimators.drsc.moment import Moment, Piece, Totals, add_up
+from synthdid_py.estimators.drsc.parts import Part
+from synthdid_py.estimators.drsc.pools import Pool, mean_weights
+from synthdid_py.inference.tests import Inference, sup_t
+from synthdid_py.results.frames import Answer, tested_frame
+from synthdid_py.results.hypothesis import HypothesisTest
+from synthdid_py.results.robustness import (
+    LEAVE_ONE_OUT,
+    LONE_DONOR,
+    RefittedEffects,
+    dispensable,
+    estimate_and_misfit,
+)
+from synthdid_py.results.tables import Effects
+
+NO_ROWS_KEPT = "This refits the rows, and a pickled result holds none. Fit the data again."
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,100 +41,164 @@ class Estimates:
     healths: list[diagnostics.Health]
 
 
-def estimate(strata: list[list[Part]], request: Request) -> Estimates:
-    """Fit every part to the sample, and again in each draw."""
-    blocks: list[list[Block]] = [[] for _ in strata]
+def fit_parts(strata: list[list[Part]], reps: int, resampling: Resampling) -> Estimates:
+    """Fit every part to the sample, and again in each of `reps` draws."""
+    moments: list[list[Moment]] = [[] for _ in strata]
     points, coarse, healths, binned = [], [], [], False
-    for own, parts in zip(blocks, strata, strict=True):
+    for of_stratum, parts in zip(moments, strata, strict=True):
         for part in parts:
-            (block, exact), ones = part.block(), np.ones((len(part.stratum.y), 1))
-            fitted = block.fit(ones)
-            own.append(block)
-            points.append(rough := block.totals(fitted))
-            healths.append(diagnostics.examine(part, block, fitted))
+            (moment, exact), ones = part.moment(), np.ones((len(part.stratum.y), 1))
+            fitted = moment.fit(ones)
+            of_stratum.append(moment)
+            points.append(rough := moment.totals(fitted))
+            healths.append(diagnostics.examine(part, moment, fitted))
             if not exact:
-                block, binned = part.block(coarsen=2)[0], True
-                rough = block.totals(block.fit(ones))
+                moment, binned = part.moment(coarsen=2)[0], True
+                rough = moment.totals(moment.fit(ones))
             coarse.append(Piece(part.stratum.subgroup, part.pool, rough))
-    drawn = resample(blocks, request.draws, request.seed, request.n_jobs, request.progress)
+
+    # Put each part's batches of draws after its estimate.
+    drawn = resample(moments, reps, resampling)
     draws = [[b[j] for b in drawn[s]] for s, parts in enumerate(strata) for j in range(len(parts))]
-    pieces = [
-        piece._replace(
-            totals=Totals(*map(partial(np.concatenate, axis=-1), zip(point, *own, strict=True)))
-        )
-        for piece, point, own in zip(coarse, points, draws, strict=True)
-    ]
+    pieces = []
+    for piece, point, batches in zip(coarse, points, draws, strict=True):
+        fields = map(partial(np.concatenate, axis=-1), zip(point, *batches, strict=True))
+        pieces.append(piece._replace(totals=Totals(*fields)))
     return Estimates(pieces, coarse if binned else None, healths)
 
 
-def _overall(pieces: list[Piece]) -> Floats:
-    table = Effects.of(add_up(pieces), 0.0)
-    return table.mean(table.post)
+def effects_of(pieces: list[Piece], study: Study, cells: CellStudy) -> Effects:
+    """Add up some strata, which need not have every cohort."""
+    panel, totals = study.panel, add_up(pieces)
+    n_columns = next(iter(totals.values())).mass.shape[1]
+    shape = (n_columns, *cells.grid.known.shape)  # the estimate comes before its draws
+    values, sizes, outcomes = np.full(shape, np.nan), np.ones(shape), np.full(shape[1:], np.nan)
+    for pool, total in totals.items():
+        c, periods = cells.cohorts.index(pool.start), slice(pool.first, pool.stop)
+        base_mass = total.mass[pool.start - 1]
+        values[:, c, periods] = (total.effect / total.mass)[periods].T
+        sizes[:, c, periods] = base_mass[:, None]
+        # A cohort's last pool has all its periods. The outcome was centred on its mean.
+        since_base = total.change[:, 0] / total.mass[:, 0]
+        outcomes[c, : pool.stop] = panel.y.mean() + total.level[0] / base_mass[0] + since_base
+    # Gaps before the onset that are mere rounding are zero, as they are after an exact fit.
+    values[:, cells.grid.before & (np.abs(values[0]) <= 1e-9 * panel.y.std())] = 0.0
 
-
-def _coefficients(pieces: list[Piece], treatment: str, by: pd.Index | None) -> tuple[Floats, list]:
-    """Return the overall effect and that of each subgroup, with their names."""
-    rows, names = [_overall(pieces)], [treatment]
-    if by is not None:
-        for s, values in enumerate(by.to_frame().itertuples(index=False)):
-            rows.append(_overall([piece for piece in pieces if piece.subgroup == s]))
-            traits = (f"{name}={show(v)}" for name, v in zip(by.names, values, strict=True))
-            names.append(f"{treatment} ({', '.join(traits)})")
-    return np.array(rows), names
-
-
-def fit_micro(
-    panel: Panel, cells: Cells, group: Ints, pools: list[Comparison], roles: Roles,
-    settings: Settings, request: Request,
-) -> DrscResult:  # fmt: skip
-    """Estimate and bootstrap every effect."""
-    subgroup, labels = roles.subgroups(panel)
-    strata = split(panel, roles, group, subgroup, settings.folds, request.seed)
-    parts = [
-        [Part(s, pool, cells, settings) for pool in pools if pool.start in cells.start[s.group]]
-        for s in strata
-    ]
-    found = estimate([own for own in parts if own], request)
-    flat, alpha, tested = [part for own in parts for part in own], request.alpha, request.draws > 0
-    totals, by = add_up(found.pieces), labels if roles.by else None
-    table = Effects.of(totals, rounding := 1e-9 * panel.y.std())
-    rows, names = _coefficients(found.pieces, panel.names.treatment, by)
-    by_event, times = table.by_event_time()
-    main, events = Symmetric.of(rows), Symmetric.of(by_event)
-    tidy = main.tidy(pd.Index(names), alpha)
-    test = effects.trend_test(totals) if tested else "The test needs the bootstrap."
-    binning = None
-    if found.coarse is not None:
-        binning = np.abs(_coefficients(found.coarse, "", by)[0][:, 0] - main.estimate)
-        binning[binning <= rounding] = 0.0
-    findings = diagnostics.findings(found.healths, found.pieces, cells)
-    findings |= notes.theory_findings(settings.weighting)
-    return DrscResult(
-        method=METHOD,
-        inference="bootstrap" if tested else "none",
-        alpha=alpha,
-        notes=(
-            *panel.notes,
-            *findings.values(),
-            *diagnostics.sample_notes(flat, strata),
-            *notes.nuisance_notes(settings, found.healths),
-            *notes.pool_notes(pools, cells, settings.weighting),
-            *notes.inference_notes(main, alpha, test, binning),
-        ),
-        sample=Sample.of(panel),
-        _title=TITLE,
-        _facts=request.facts(pools, settings.weighting)
-        | notes.micro_facts(panel, roles, found.healths, binning, request, test),
-        _tidy=tidy,
-        _intervals=main if tested else None,
-        _event_study=events.tidy(times, alpha),
-        _bands=partial(events.jointly().tidy, times, alpha) if tested else None,
-        _cohorts=Symmetric.of(table.by_cohort()).tidy(cells.periods[cells.cohorts], alpha),
-        _weights=effects.weights_table(totals, cells),
-        _counterfactual=effects.counterfactual_table(totals, table, cells, panel.y.mean()),
-        _flags=tuple(findings),
-        _group_time=Symmetric.of(table.values).tidy(table.index(cells.periods), alpha),
-        _subgroups="Pass by= to get subgroups." if by is None else tidy.iloc[1:].set_axis(by),
-        _by_donor=effects.donor_table(totals, cells, alpha),
-        _trend_test=test,
+    grid = replace(cells.grid, sizes=sizes[0], known=cells.grid.known & ~np.isnan(values[0]))
+    inference = Inference()
+    if n_columns > 1:
+        drawn = f"units ({panel.units.name})" if panel.shape == "micro panel" else "rows"
+        inference = Multipliers(grid, values[1:], sizes[1:], drawn)
+    return Effects(
+        grid=grid,
+        values=values[0],
+        outcomes=outcomes,
+        inference=inference,
+        alpha=cells.alpha,
+        donor_weights=_weights(totals, cells),
     )
+
+
+def _mean_weights(totals: dict[Pool, Totals], cells: CellStudy) -> Floats:
+    """Average the weights over the treated's covariates and, if the pool shrinks, over periods."""
+    by_pool = {pool: t.weights[:, 0] / t.mass[pool.start - 1, 0] for pool, t in totals.items()}
+    return mean_weights(cells, by_pool)
+
+
+def dispensable_donors(totals: dict[Pool, Totals], cells: CellStudy) -> pd.Index:
+    """Return the clusters that `leave_one_out` goes through."""
+    return cells.cells.by_label(dispensable(cells, _mean_weights(totals, cells))).index.unique()
+
+
+def _weights(totals: dict[Pool, Totals], cells: CellStudy) -> pd.DataFrame:
+    weights, tables = _mean_weights(totals, cells), {}
+    for pool in (pool for pool in totals if pool.first == 0):  # it holds the cohort's later pools
+        c = cells.cohorts.index(pool.start)
+        tables[c] = cells.cells.by_label(pool.donors, weight=weights[c, pool.donors])
+    return cells.grid.stack(tables)
+
+
+def by_donor(totals: dict[Pool, Totals], cells: CellStudy) -> pd.DataFrame:
+    """Tabulate the effect against each donor alone, over the treated periods in which it serves."""
+    series: dict[int, dict[int, list[Floats]]] = {}
+    for pool, total in totals.items():
+        c = cells.cohorts.index(pool.start)
+        periods = pool.first + np.flatnonzero(cells.grid.treated[c, pool.first : pool.stop])
+        for donor, effects in zip(pool.donors.tolist(), total.by_donor / total.mass, strict=True):
+            if len(periods):
+                series.setdefault(c, {}).setdefault(donor, []).extend(effects[periods])
+    tables = {}
+    for c, of_donor in series.items():
+        donors = sorted(of_donor, key=lambda g: (cells.cells.cluster[g], cells.cells.start[g]))
+        means = np.array([np.mean(of_donor[donor], axis=0) for donor in donors]).T
+        tests = symmetric(means[0], means[1:])
+        tables[c] = tested_frame(tests, cells.cells.labels[donors], cells.alpha)
+    return cells.grid.stack(tables)
+
+
+def trend_test(totals: dict[Pool, Totals]) -> HypothesisTest | str:
+    """Test that all donors give the same effect in each period from the onset, by the largest t."""
+    gaps = []
+    for pool, total in totals.items():
+        if len(pool.donors) > 1:
+            effects = (total.by_donor / total.mass)[:, max(pool.first, pool.start) :]
+            gaps.append(np.vstack(effects - effects.mean(axis=0)))
+    if not gaps:
+        return "The test compares donors, and there is only one."
+    values = np.vstack(gaps).T
+    pointwise = symmetric(values[0], values[1:])
+    if not (varies := pointwise.se > 0).any():
+        return "The test needs sampling error, and the donors' trends show none."
+    return HypothesisTest(
+        "the donors share one trend from the period before adoption on",
+        float(np.abs(pointwise.estimate[varies] / pointwise.se[varies]).max()),
+        float(sup_t(pointwise, pointwise.errors).pvalues()[varies].min()),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MicroEffects(RefittedEffects):
+    """Effects that keep their rows for refits, until they are pickled.
+
+    Attributes
+    ----------
+    refit
+        From a study, and the lead if it is a placebo in time, to its effects. Without a lead there
+        is no inference.
+    donors
+        The clusters that have weight and can be done without.
+    """
+
+    study: Study | None
+    refit: Callable[[Study, int | None], Effects] | None
+    min_periods: int
+    donors: pd.Index
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"study": None, "refit": None}
+
+    def pre_periods(self) -> tuple[int, int] | str:
+        """Count those of the first cohort."""
+        return NO_ROWS_KEPT if self.study is None else (int(self.grid.onset[0]), self.min_periods)
+
+    def backdated(self, lead: int) -> Effects:
+        """Estimate and bootstrap again."""
+        return self._refitted(lambda study: study.backdated(lead), lead)
+
+    def leave_one_out(self) -> Answer:
+        """Estimate again without each donor."""
+        if self.study is None:
+            return NO_ROWS_KEPT
+        if self.donors.empty:
+            return LONE_DONOR
+        rows = []
+        for donor in self.donors:
+            effects = self._refitted(partial(Study.without_donor, label=donor), None)
+            rows.append(estimate_and_misfit(effects.grid, effects.values))
+        return pd.DataFrame(rows, self.donors, LEAVE_ONE_OUT)
+
+    def _refitted(self, change: Callable[[Study], Study], lead: int | None) -> Effects:
+        if self.study is None or self.refit is None:
+            raise SynthdidError(NO_ROWS_KEPT)
+        with silently():
+            return self.refit(change(self.study), lead)

@@ -10,9 +10,8 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SolverError
-from synthdid_py.estimators.drsc.pools import Comparison
+from synthdid_py.estimators.drsc.pools import Pool, Weighting
 from synthdid_py.estimators.drsc.smoothers import Learner, LocalPolynomial
-from synthdid_py.estimators.drsc.weights import Weighting
 
 
 class Totals(NamedTuple):
@@ -31,6 +30,24 @@ class Totals(NamedTuple):
     weights: Floats
 
 
+class Piece(NamedTuple):
+    """One stratum's totals in one pool. Their last axis holds the estimate and then its draws."""
+
+    subgroup: int
+    pool: Pool
+    totals: Totals
+
+
+def add_up(pieces: list[Piece]) -> dict[Pool, Totals]:
+    """Sum the totals of each pool over the strata, in the order of cohorts and periods."""
+    pools = sorted({piece.pool for piece in pieces}, key=lambda pool: (pool.start, pool.first))
+    sums = {}
+    for pool in pools:
+        fields = zip(*(piece.totals for piece in pieces if piece.pool is pool), strict=True)
+        sums[pool] = Totals(*(np.sum(field, axis=0) for field in fields))
+    return sums
+
+
 class Fitted(NamedTuple):
     """Each fold's own data, and the nuisances that were fitted on the other folds."""
 
@@ -43,7 +60,7 @@ class Fitted(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Moment:
     """One stratum's part of a comparison.
 
     `counts` and `sums` are sparse matrices that turn multipliers into binned data of the given
@@ -52,7 +69,7 @@ class Block:
     cluster has its own place until its periods are normalized.
     """
 
-    pool: Comparison
+    pool: Pool
     cross: bool
     counts: Any
     sums: Any
@@ -64,6 +81,7 @@ class Block:
     def fit(self, multipliers: Floats) -> Fitted:
         """Fit every nuisance under each column of multipliers."""
         counts, sums = self._bin(multipliers)
+        # Each fold's nuisances are fitted on all the other folds.
         train, train_sums = (a.sum(axis=0) - a if len(a) > 1 else a for a in (counts, sums))
         start, regress = self.pool.start, self.smoother.regress
         if self.own_means:
@@ -89,6 +107,8 @@ class Block:
         """Evaluate the moment. As the weights sum to one, it averages one moment per donor."""
         counts, sums, _, reference, ratio, weights = fitted
         base, treated = self.pool.start - 1, counts[:, 0]
+        # Equation (3): the treated's residual from the reference trend, less each donor's
+        # residual reweighted by the propensity ratio.
         moments = sums[:, :1] - reference * counts[:, :1]
         moments = moments - ratio * (sums[:, 1:] - reference * counts[:, 1:])
         outcome = sums[:, 0].sum(axis=(0, 2))

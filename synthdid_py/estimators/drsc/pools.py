@@ -1,23 +1,58 @@
-"""Who is compared with whom: the donor pool of each cohort and period (section 5)."""
+"""The donor pool of each cohort and period (section 5), and its weights (equation 8)."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from synthdid_py.arrays import Bools, Ints
-from synthdid_py.data.cells import Cells
-from synthdid_py.data.panel import Panel
-from synthdid_py.errors import SynthdidError, count, listing, nearest, show
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.cell_study import CellStudy
+from synthdid_py.errors import SynthdidError, count, listing, show
+from synthdid_py.notes import Note, doubt, info
+from synthdid_py.solvers.simplex import simplex_least_squares
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Least squares on the pre-period levels, with weights that sum to one."""
+
+    nonnegative: bool
+    ridge: float
+
+    def __call__(self, donors: Floats, treated: Floats) -> Floats:
+        """Weight `donors` (..., donors, periods) to match `treated` (..., periods).
+
+        The penalty is `ridge` times the donors' mean squared distance from their average, so it
+        has no units and bounds the condition number.
+        """
+        *batch, k, periods = donors.shape
+        points = np.ascontiguousarray(donors).reshape(-1, k, periods)
+        solution = simplex_least_squares(
+            points,
+            treated.reshape(-1, periods),
+            ridge=self.ridge * points.var(axis=1).sum(axis=1) if self.ridge else 0.0,
+            lower=0.0 if self.nonnegative else -np.inf,
+            start=1 / k,
+        )
+        return solution.weights.reshape(*batch, k)
+
+    def singular(self, donors: Floats) -> Bools:
+        """Mark the problems in which one donor's series is an affine mix of the others'."""
+        if self.ridge or donors.shape[-2] == 1:
+            return np.zeros(donors.shape[:-2], bool)
+        values = np.linalg.svd(donors[..., 1:, :] - donors[..., :1, :], compute_uv=False)
+        return values[..., -1] <= 1e-6 * np.maximum(values[..., 0], 1e-6 * np.abs(donors).max())
+
+    def __str__(self) -> str:
+        sign = "nonnegative" if self.nonnegative else "of either sign"
+        return f"sum to one, {sign}" + (f", ridge {self.ridge:g}" if self.ridge else "")
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
-    """One cohort against one pool of donors, which are groups of the `Cells`.
+class Pool:
+    """The donors of one cohort, whose onset is `start`. They are groups of the `Cells`.
 
     It uses the periods before `stop`, and gives the effects from `first` to there. A cohort's
-    first comparison has `first` 0, and so also gives the gaps before adoption.
+    first pool has `first` 0, and so also gives the gaps before adoption.
     """
 
     start: int
@@ -26,63 +61,114 @@ class Comparison:
     stop: int
 
 
-def choose_donors(panel: Panel, donors: object, not_yet: bool) -> tuple[Panel, pd.Index]:
-    """Leave out the never-treated units outside `donors`. Also return the clusters allowed."""
-    if donors is None:
-        return panel, panel.clusters
-    name = panel.clusters.name
-    if isinstance(donors, str) or not isinstance(donors, Iterable) or not (chosen := list(donors)):
-        raise SynthdidError(f"donors={donors!r} must be a list of values of {name!r}.")
-    for label in chosen:
-        if not pd.api.types.is_scalar(label) or label not in panel.clusters:
-            raise SynthdidError(
-                f"donors= lists {label!r}, which is not a {name} in the rows used. "
-                f"{nearest(label, panel.clusters)}"
+@dataclass(frozen=True)
+class PoolRule:
+    """How the pools are chosen and weighted."""
+
+    not_yet: bool
+    horizon: int | None
+    weighting: Weighting
+
+    def pools(self, study: CellStudy) -> list[Pool]:
+        """List each cohort's pools. One with later adopters shrinks, unless a horizon fixes it."""
+        cells, n, pools = study.cells, study.n_periods, []
+        for start, adoption in zip(study.cohorts, study.grid.adoption.tolist(), strict=True):
+            stops = [n if self.horizon is None else min(adoption + self.horizon + 1, n)]
+            if self.not_yet and self.horizon is None:
+                later = cells.start[study.may_serve & (cells.start > start)]
+                stops = np.unique(np.append(later, n)).tolist()
+            for first, stop in zip([0, *stops], stops, strict=False):
+                untreated = cells.start >= (stop if self.not_yet else n)
+                pools.append(Pool(start, np.flatnonzero(study.may_serve & untreated), first, stop))
+                self._check(study, pools[-1])
+        return pools
+
+    def min_periods(self, pools: list[Pool]) -> int:
+        """Count the pre-periods that the first cohort must keep, if all onsets move back alike."""
+        if self.weighting.ridge:
+            return 1
+        spare = min(pool.start - max(len(pool.donors) - 1, 1) for pool in pools)
+        return pools[0].start - spare
+
+    def for_lead(self, lead: int) -> "PoolRule":
+        """Return the rule for a placebo in time, whose horizon is the real onset."""
+        return self if self.horizon is None else PoolRule(self.not_yet, lead - 1, self.weighting)
+
+    def facts(self, pools: list[Pool]) -> dict[str, str]:
+        """Return the summary's lines on donors and weights."""
+        sizes = [len(pool.donors) for pool in pools]
+        donors = " to ".join(dict.fromkeys([str(min(sizes)), str(max(sizes))]))
+        if not self.not_yet:
+            donors += ", never treated"
+        elif self.horizon is None:
+            donors += ", not yet treated, by period"
+        else:
+            donors += ", not yet treated, fixed by cohort"
+        if self.horizon is not None:
+            donors += f"; effects up to event time {self.horizon}"
+        return {"Donors": donors, "Weights": str(self.weighting)}
+
+    def notes(self, study: CellStudy, pools: list[Pool]) -> list[Note]:
+        """Say where the weights are penalized, or have nothing to choose or nothing to miss."""
+        dates, notes = study.cells.dates, []
+        if self.weighting.ridge:
+            note = doubt(
+                "penalized_weights",
+                "ridge= is outside the paper's theory (footnote 3). The penalty pulls the weights "
+                "toward equality, which is harmless under parallel trends and biases the estimate "
+                "if only the synthetic control assumption holds.",
+                sentence="penalized weights are outside the theory.",
             )
-    listed, never = panel.clusters.isin(chosen), panel.start == panel.n_periods
-    usable = panel.start > panel.cohorts[0] if not_yet else never
-    if (unusable := np.setdiff1d(np.flatnonzero(listed), panel.cluster[usable])).size:
-        way_out = "" if not_yet else " Later adopters can serve with control_group='not_yet'."
-        raise SynthdidError(
-            f"donors= lists {name} {listing(panel.clusters[unusable])}, which is treated.{way_out}"
-        )
-    idle = never & ~listed[panel.cluster]
-    if not idle.any():
-        return panel, panel.clusters[listed]
-    left_out = count(len(np.unique(panel.cluster[idle])), "untreated cluster")
-    kept = panel.keep(~idle[panel.unit]).noting(f"donors= leaves out {left_out}.")
-    return kept, panel.clusters[listed]
+            notes.append(note)
+        if single := sorted({pool.start for pool in pools if len(pool.donors) == 1}):
+            finding = (
+                f"The cohort of {listing(dates[single])} has a single donor in some period. There "
+                "the estimate is a difference-in-differences, and needs parallel trends."
+            )
+            notes.append(info("single_donor", finding))
+        exact = sorted({pool.start for pool in pools if len(pool.donors) == pool.start + 1})
+        if exact and not (self.weighting.ridge or self.weighting.nonnegative):
+            finding = (
+                f"The cohort of {listing(dates[exact])} has as many donors as periods, so the "
+                "weights fit any pre-periods exactly, noise included, and a good fit is no "
+                "evidence."
+            )
+            notes.append(info("exact_fit", finding))
+        return notes
+
+    def _check(self, study: CellStudy, pool: Pool) -> None:
+        """Refuse an empty pool, and one whose weights the pre-periods cannot identify."""
+        cohort = f"cohort of {show(study.cells.dates[pool.start])}"
+        if not len(pool.donors):
+            raise SynthdidError(
+                f"The {cohort} has no donor that is untreated in "
+                f"{show(study.cells.periods[pool.stop - 1])}. List more clusters in donors=."
+            )
+        if len(pool.donors) > pool.start + 1 and not self.weighting.ridge:
+            raise SynthdidError(
+                f"The weights need at least as many periods as donors, and the {cohort} has "
+                f"{count(pool.start + 1, 'period')} up to and including its adoption for "
+                f"{count(len(pool.donors), 'donor')}. Choose at most {pool.start + 1} with "
+                "donors=[...], or penalize the weights with ridge=0.01 or the like, which is "
+                "outside the paper's theory."
+            )
 
 
-def comparisons(
-    cells: Cells, allowed: Bools, not_yet: bool, horizon: int | None
-) -> list[Comparison]:
-    """List each cohort's pools. A pool of later adopters is fixed by a horizon, or else shrinks."""
-    n, found = len(cells.periods), []
-    for start in cells.cohorts.tolist():
-        stop = n if horizon is None else min(start + horizon + 1, n)
-        stops = [stop]
-        if not_yet and horizon is None:
-            stops = np.unique(np.r_[cells.start[allowed & (cells.start > start)], n]).tolist()
-        for first, stop in zip([0, *stops], stops, strict=False):
-            donors = np.flatnonzero(allowed & (cells.start >= (stop if not_yet else n)))
-            if not len(donors):
-                raise SynthdidError(
-                    f"The cohort of {show(cells.periods[start])} has no donor that is untreated "
-                    f"in {show(cells.periods[stop - 1])}. List more clusters in donors=."
-                )
-            found.append(Comparison(start, donors, first, stop))
-    return found
-
-
-def require_periods(cells: Cells, pools: list[Comparison]) -> None:
-    """Refuse pools whose weights the pre-periods cannot identify."""
+def pool_ends(study: CellStudy, pools: list[Pool]) -> Ints:
+    """Return the `stop` of the pool of each cohort and period; 0 where there is no effect."""
+    ends = np.zeros(study.grid.known.shape, np.intp)
     for pool in pools:
-        if len(pool.donors) > pool.start + 1:
-            raise SynthdidError(
-                "The weights need at least as many periods as donors, and the cohort of "
-                f"{show(cells.periods[pool.start])} has {count(pool.start + 1, 'period')} up to "
-                f"and including its adoption for {count(len(pool.donors), 'donor')}. Choose at "
-                f"most {pool.start + 1} with donors=[...], or penalize the weights with ridge=0.01 "
-                "or the like, which is outside the paper's theory."
-            )
+        ends[study.cohorts.index(pool.start), pool.first : pool.stop] = pool.stop
+    return ends
+
+
+def mean_weights(study: CellStudy, weights: dict[Pool, Floats]) -> Floats:
+    """Average each cohort's pools' weights over its treated periods: (cohorts, groups)."""
+    table = np.zeros((len(study.cohorts), len(study.cluster)))
+    for pool, on_donors in weights.items():
+        c = study.cohorts.index(pool.start)
+        treated = study.grid.treated[c]
+        if not treated.any():  # a cohort that is not reported shows its first weights
+            treated = np.arange(len(treated)) == pool.start
+        table[c, pool.donors] += on_donors * treated[pool.first : pool.stop].sum() / treated.sum()
+    return table

@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.subgroups import Partition
 from synthdid_py.data.cells import signature
 from synthdid_py.data.collinear import independent_columns
+from synthdid_py.data.columns import distinct_rows
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import listing, show
+from synthdid_py.notes import info
 
 MOST_LEVELS = 5  # a covariate with no more values than this is discrete
 
@@ -39,49 +42,29 @@ class Stratum:
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    """Which covariates partition the data, and the labels of the `by` columns in `Panel.extra`."""
+    """Which covariates partition the data, and the subgroups, which do so too."""
 
     discrete: Bools
-    by: dict[str, pd.Index]
+    by: Partition
 
     def partition(self, panel: Panel) -> Ints:
         """Return the stratum of every row."""
         return distinct_rows(np.column_stack([*panel.extra.values(), panel.x[:, self.discrete]]))
 
-    def subgroups(self, panel: Panel) -> tuple[Ints, pd.Index]:
-        """Return the subgroup of every row, and the subgroups' labels."""
-        if not self.by:
-            return np.zeros(len(panel.y), np.intp), pd.RangeIndex(1)
-        codes = np.column_stack(list(panel.extra.values()))
-        subgroup = distinct_rows(codes)
-        examples = codes[np.unique(subgroup, return_index=True)[1]].astype(np.intp).T
-        levels = [labels[c] for labels, c in zip(self.by.values(), examples, strict=True)]
-        return subgroup, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-
     def describe(self, panel: Panel, row: int) -> str:
         """Name the stratum of a row, as in 'educ=1, kids=0'."""
-        values = {labels.name: labels[int(panel.extra[c][row])] for c, labels in self.by.items()}
+        by = self.by.labels.items()
+        values = {labels.name: labels[int(panel.extra[key][row])] for key, labels in by}
         for j in np.flatnonzero(self.discrete):
             values.setdefault(panel.names.covariates[j], panel.x[row, j])
         return ", ".join(f"{name}={show(value)}" for name, value in values.items())
-
-
-def distinct_rows(table: Floats) -> Ints:
-    """Code the distinct rows of a table 0, 1, ... in sorted order."""
-    codes = np.zeros(len(table), np.intp)
-    for column in table.T:
-        own, values = pd.factorize(column, sort=True)
-        codes = pd.factorize(codes * len(values) + own, sort=True)[0]
-    return codes
 
 
 def fix_traits(panel: Panel) -> Panel:
     """Give each unit of a micro panel the covariates, subgroup and weight of its first row."""
     if panel.shape != "micro panel":
         return panel
-    rows = np.full((len(panel.units), panel.n_periods), -1)
-    rows[panel.unit, panel.time] = np.arange(len(panel.y))
-    first = rows[np.arange(len(rows)), (rows >= 0).argmax(axis=1)][panel.unit]
+    first = panel.first_rows()
     names = [*panel.names.covariates, *(c.removeprefix("by=") for c in panel.extra)]
     columns = zip(
         [*names, panel.names.weights],
@@ -92,10 +75,12 @@ def fix_traits(panel: Panel) -> Panel:
     if not varying:
         return panel
     extra = {name: values[first] for name, values in panel.extra.items()}
-    return replace(panel, x=panel.x[first], weight=panel.weight[first], extra=extra).noting(
+    finding = (
         f"The method needs traits that are fixed over time, so each {panel.units.name} keeps the "
         f"value of {listing(varying)} from its first period."
     )
+    fixed = replace(panel, x=panel.x[first], weight=panel.weight[first], extra=extra)
+    return fixed.noting(info("varying_traits", finding))
 
 
 def drop_collinear(panel: Panel) -> Panel:
@@ -108,9 +93,9 @@ def drop_collinear(panel: Panel) -> Panel:
     names = np.array(panel.names.covariates)
     origins = tuple(compress(panel.names.origins, keep))
     kept = replace(panel.names, covariates=tuple(names[keep].tolist()), origins=origins)
-    return replace(panel, x=panel.x[:, keep], names=kept).noting(
-        f"Left out as constant or collinear with other covariates: {listing(names[~keep])}."
-    )
+    finding = f"Left out as constant or collinear with other covariates: {listing(names[~keep])}."
+    note = info("collinear_covariates", finding)
+    return replace(panel, x=panel.x[:, keep], names=kept).noting(note)
 
 
 def discrete_columns(panel: Panel) -> Bools:

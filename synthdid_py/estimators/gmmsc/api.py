@@ -1,40 +1,40 @@
-"""The public function `gmmsc`."""
+"""The public function `gmmsc`, and the checks of its options."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
-from synthdid_py.data.moments import build_for_cells
-from synthdid_py.estimators import refits
-from synthdid_py.estimators.blocks import Work, make_blocks
-from synthdid_py.estimators.gmmsc import describe, testing
-from synthdid_py.estimators.gmmsc.estimand import weigh_periods
-from synthdid_py.estimators.gmmsc.model import Model
-from synthdid_py.estimators.gmmsc.request import check_model, make_spec
+import numpy as np
+import pandas as pd
+
+from synthdid_py.core.cell_study import CellStudy, average_cells
+from synthdid_py.core.estimands import Grid
+from synthdid_py.core.projection import project
+from synthdid_py.core.shared import Options, Resampling, Shared, as_list, estimator
+from synthdid_py.core.study import Needs, Study, read_study
+from synthdid_py.data.cells import cell_notes
+from synthdid_py.errors import OptionError, SynthdidError, count, listing, show
+from synthdid_py.estimators.gmmsc import result
+from synthdid_py.estimators.gmmsc.model import GmmControl
+from synthdid_py.estimators.gmmsc.moments import Spec
 from synthdid_py.estimators.gmmsc.result import GmmscResult
 from synthdid_py.estimators.gmmsc.roles import make_roster, split_short
-from synthdid_py.estimators.projection import project
-from synthdid_py.estimators.sc.predictors import Wanted, parse, read
-from synthdid_py.options import (
-    check_alpha,
-    check_choice,
-    check_count,
-    check_resampling,
-    checked,
-    refuse_unused,
-)
-from synthdid_py.results.sample import Sample
+from synthdid_py.estimators.predictors import Wanted, parse_predictors, read_predictors
+from synthdid_py.inference import choice
+from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.subsampling import LEAST_POST, Subsampling, spans_enough
+from synthdid_py.options import check_choice, check_count, check_flag, refuse_unused
+from synthdid_py.results.assemble import Fit, estimate
+from synthdid_py.results.robustness import DonorEffects
+
+LONG_BEFORE, LONG_AFTER = 20, 10  # the periods that "auto" wants for subsampling
 
 
-@checked
+@estimator
 def gmmsc(
     formula: str,
     data: Any,
     *,
-    cluster: str | None = None,
-    weights: str | None = None,
-    alpha: float = 0.05,
-    donors: Iterable[object] | None = None,
     instruments: Iterable[object] | None = None,
     selection: str = "auto",
     weighting: str = "identity",
@@ -49,11 +49,11 @@ def gmmsc(
     inference: str = "auto",
     block_length: int | None = None,
     folds: int | None = None,
-    unbalanced: str = "keep",
     reps: int | None = None,
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool = True,
+    **shared: Unpack[Shared],
 ) -> GmmscResult:
     """Estimate a treatment effect by Fry's GMM synthetic control.
 
@@ -66,16 +66,12 @@ def gmmsc(
         ``"outcome ~ treatment + covariates | unit + time"``. Covariates are removed from the
         outcome, with slopes from a fixed effects regression on the donor pool.
     data : DataFrame, lazy frame or path
-    cluster : str, optional
-        The level at which treatment is assigned and donors are weighted. Default: the unit.
-    weights : str, optional
-        A column of survey or population weights.
-    alpha : float
-        One minus the confidence level.
-    donors, instruments : list of clusters, optional
-        The donor pool, and the clusters that are instruments only. With one list, the other
-        clusters get the other role; with both, none. By default, other treated clusters and those
-        that lack a period after adoption are instruments only.
+    **shared
+        `cluster`, `weights`, `alpha` and the other [shared options](options.md).
+    instruments : list of clusters, optional
+        The clusters that are instruments only. With this list or `donors` alone, the other clusters
+        get the other role; with both, none. By default, other treated clusters and those that lack
+        a period after adoption are instruments only.
     selection : {"auto", "sequential", "two_step", "none"}
         How members of the pool become instruments. "auto" is two-step where instrument-only
         clusters exist ("none" without the convex constraint), and otherwise sequential.
@@ -100,8 +96,6 @@ def gmmsc(
         many of both, and otherwise placebos or, with too few donors, the t-test.
     block_length, folds : int, optional
         Of subsampling (default: pre-periods to the power 2/3), and of the t-test (default: 3).
-    unbalanced : {"keep", "drop"}
-        Whether to keep the units that lack a period.
     reps : int, optional
         The most placebos with several treated clusters. Default: 500.
     seed : int
@@ -122,42 +116,180 @@ def gmmsc(
     >>> fit.inference, fit.coef().round(1).to_dict()
     ('subsampling', {'treat': 1.9})
     """
-    check_alpha(alpha)
-    check_choice("inference", inference, "auto", "subsampling", *refits.METHODS)
-    check_resampling(reps, seed, n_jobs)
+    options, resampling = Options(**shared), Resampling(reps, seed, n_jobs, progress)
+    check_choice("inference", inference, "auto", "subsampling", *choice.PROCEDURES)
     if block_length is not None:
         check_count("block_length", block_length, 2)
-    spec = make_spec(
+    spec = _make_spec(
         selection, weighting, constraint, standardize, intercept, trend, lags, differences
     )
-    if constraint == "uniform":
+    uniform = constraint == "uniform"
+    if uniform:
         refuse_unused("with constraint='uniform'", instruments=instruments, predictors=predictors)
-    wanted, work = parse(predictors), Work(alpha, reps, seed, n_jobs, progress)
+    wanted, instruments = parse_predictors(predictors), as_list(instruments)
+    if isinstance(period_weights, Iterable) and not isinstance(period_weights, Mapping | pd.Series):
+        period_weights = list(period_weights)
 
-    extra = dict.fromkeys(column for column, _ in wanted)
-    whole = build_for_cells(formula, data, cluster, weights, unbalanced == "drop", extra=extra)
-    panel, short = (whole, []) if unbalanced == "drop" else split_short(whole)
-    panel, blocks, group = make_blocks(panel, "gmmsc", 2 + spec.terms + lags, unbalanced)
-    roster = make_roster(blocks.cells, short, donors, instruments)
-    if blocks.projection is not None and len(roster.pool) < len(blocks.cells.never_treated):
-        projection, dropped = project(panel, group, roster.pool)
-        panel, blocks = panel.noting(*dropped), replace(blocks, projection=projection)
-    traits, skipped = read(panel, group, blocks.cells.labels, wanted, bool(spec.terms))
-    blocks = blocks if period_weights is None else weigh_periods(blocks, period_weights)
-    model = Model(blocks, roster, spec, traits)
-    check_model(model)
+    def fit(study: Study) -> Fit[GmmscResult]:
+        # Clusters that lack a period after adoption have no complete series, and stand apart.
+        complete, short = split_short(study)
+        cells, group = average_cells(complete)
+        roster = make_roster(cells.cells, short, options.donors, instruments, not study.subgroup)
+        in_pool = roster.pool[: len(cells.may_serve)]
+        everyone = in_pool.sum() == len(cells.donors)
+        pool = None if everyone else np.flatnonzero(in_pool)
+        projection, dropped = project(complete.responding, group, pool)
+        grid = cells.grid if period_weights is None else _weigh_periods(cells.grid, period_weights)
+        cells = replace(cells, may_serve=in_pool, projection=projection, grid=grid)
 
-    inference = testing.choose(model) if inference == "auto" else inference
-    found = testing.infer(model, inference, block_length, folds, work)
-    weighted = {} if period_weights is None else {"Average": "treated periods by period_weights"}
-    return GmmscResult(
-        method="Uniform SC" if constraint == "uniform" else "GMM-SC",
-        inference=inference,
-        notes=(*panel.notes, *skipped, *describe.notes(model), *found.notes),
-        sample=Sample.of(whole if short else panel),
-        _title="Uniform synthetic control" if constraint == "uniform" else "GMM synthetic control",
-        _facts=describe.facts(model) | weighted | found.facts(),
-        _base_period="the fitted gap before adoption" if spec.terms else "the synthetic control",
-        **describe.tables(model),
-        **found.fields(model, panel.names.treatment, alpha),
+        traits, skipped = read_predictors(
+            complete.responding, group, cells.cells.labels, wanted, bool(spec.terms)
+        )
+        model = GmmControl(cells, roster, spec, traits)
+        model.check()
+        procedure = _procedure(model, inference, resampling, block_length, folds)
+        notes = [*cell_notes(complete.panel, cells.cells), *dropped, *skipped]
+        return Fit(
+            result=GmmscResult,
+            method="Uniform SC" if uniform else "GMM-SC",
+            title="Uniform synthetic control" if uniform else "GMM synthetic control",
+            study=_with_pool(study, cells),
+            grid=grid,
+            tables=DonorEffects.of(procedure),
+            facts=result.facts(model),
+            notes=[*notes, *result.notes(model, procedure.name)],
+            base_period="the fitted gap before adoption" if spec.terms else "the synthetic control",
+            extras={"_model": model},
+        )
+
+    # The clusters outside `donors` stay in the data, as instruments.
+    columns = tuple(dict.fromkeys(column for column, _ in wanted))
+    needs = Needs("gmmsc", 2 + spec.terms + lags, columns=columns)
+    return estimate(read_study(formula, data, replace(options, donors=None), needs), fit)
+
+
+def _with_pool(study: Study, cells: CellStudy) -> Study:
+    """Record that the instruments are no controls, for `Result.counts`."""
+    panel = study.panel
+    in_pool = panel.clusters.isin(cells.cells.labels[cells.donors])[panel.cluster]
+    return replace(study, panel=replace(panel, barred=~in_pool))
+
+
+def _make_spec(
+    selection: str, weighting: str, constraint: str, standardize: bool, intercept: bool,
+    trend: bool, lags: int, differences: bool,
+) -> Spec:  # fmt: skip
+    """Check the options that define the estimator, and gather them."""
+    check_choice("selection", selection, "auto", "sequential", "two_step", "none")
+    check_choice("weighting", weighting, "identity", "efficient")
+    check_choice("constraint", constraint, "convex", "none", "uniform")
+    check_count("lags", lags, 0)
+    check_flag("standardize", standardize)
+    check_flag("intercept", intercept)
+    check_flag("trend", trend)
+    check_flag("differences", differences)
+    if constraint == "uniform":
+        refuse_unused(
+            "with constraint='uniform'",
+            selection=None if selection in ("auto", "none") else selection,
+            weighting=None if weighting == "identity" else weighting,
+            standardize=None if standardize else False,
+            lags=lags or None,
+            differences=differences or None,
+        )
+    if constraint == "none" and selection == "two_step":
+        raise OptionError(
+            "selection='two_step' moves the donors without weight, and constraint='none' gives "
+            "weight to all. Use selection='sequential' or 'none'."
+        )
+    terms, efficient = 2 if trend else int(intercept), weighting == "efficient"
+    return Spec(
+        selection, efficient, constraint, bool(standardize), terms, int(lags), bool(differences)
     )
+
+
+def _weigh_periods(grid: Grid, wanted: Any) -> Grid:
+    """Read one weight per event time from 0, or a mapping from treated periods to weights."""
+    event = grid.event_time
+    n_events = len(grid.periods) - grid.adoption[0]
+    if isinstance(wanted, Mapping | pd.Series):
+        given = {show(period): weight for period, weight in wanted.items()}
+        treated = [show(period) for period in grid.periods[grid.adoption[0] :]]
+        if unknown := [name for name in given if name not in treated]:
+            raise SynthdidError(
+                f"period_weights names {listing(unknown)}, but the treated periods are "
+                f"{treated[0]} to {treated[-1]}."
+            )
+        # A period's place in the list is its event time for the first cohort.
+        values, place = np.asarray([given.get(name, 0) for name in treated]), event[:1]
+    else:
+        values, place, n_events = np.asarray(wanted), event, len(grid.cumulative)
+    is_numbers = values.dtype.kind in "biuf" and values.shape == (n_events,)
+    if not is_numbers or not (np.isfinite(values) & (values >= 0)).all():
+        raise SynthdidError(
+            f"period_weights must be {n_events} numbers, one per event time from 0, or a mapping "
+            "from treated periods to numbers. None may be negative or missing."
+        )
+    emphasis = np.where(grid.treated, values[place.clip(0, n_events - 1)], 0.0)
+    if not emphasis.any(axis=1).all():
+        raise SynthdidError(
+            "period_weights is zero in every treated period of the cohort of "
+            f"{listing(grid.cohorts[~emphasis.any(axis=1)])}. Give one of them weight, or drop "
+            "that cohort."
+        )
+    return replace(grid, emphasis=emphasis)
+
+
+def choose(model: GmmControl) -> str:
+    """Settle ``inference="auto"``: subsampling with many periods on both sides, else as usual."""
+    study = model.study
+    n_pre = len(model.pre_periods(study.cohorts[0]))
+    n_post = np.count_nonzero(study.grid.overall.weights(0), axis=1).max()
+    if n_pre >= LONG_BEFORE and n_post >= LONG_AFTER and not choice.has_few_treated_periods(model):
+        return "subsampling"
+    return choice.choose(model)
+
+
+def _procedure(
+    model: GmmControl,
+    name: str,
+    resampling: Resampling,
+    block_length: int | None,
+    folds: int | None,
+) -> Refits:
+    """Set up the inference, and refuse the settings of the other procedures."""
+    study, spec = model.study, model.spec
+    weights, n_pre = study.grid.overall.weights(0), len(model.pre_periods(study.cohorts[0]))
+    if name == "auto":
+        name = choose(model)
+
+    if name == "subsampling":
+        choice.refuse_other_settings(name, resampling, folds)
+        subsampling = Subsampling(model, resampling, block_length=block_length)
+        if not spec.terms + 2 <= subsampling.lengths[0] < n_pre:
+            raise SynthdidError(
+                f"Subsampling needs blocks of at least {spec.terms + 2} periods and fewer than the "
+                f"{count(n_pre, 'pre-period')}, but block_length is {subsampling.lengths[0]}. "
+                "Change it, or use inference='placebo'."
+            )
+        if not spans_enough(weights):
+            raise SynthdidError(
+                "Subsampling estimates the noise from the treated periods, and needs at least "
+                f"{LEAST_POST}. Use inference='end_of_sample', 'conformal' or 'placebo'."
+            )
+        return subsampling
+
+    procedure = choice.procedure(model, name, resampling, folds)
+    refuse_unused(f"with inference={name!r}", block_length=block_length)
+    if name == "conformal" and spec.lags:
+        raise SynthdidError(
+            "Conformal tests move periods about, so they do not apply with lags. Leave those out, "
+            "or use inference='end_of_sample'."
+        )
+    emphasis = study.grid.overall.emphasis
+    if name == "conformal" and np.ptp(emphasis[emphasis > 0]):
+        raise SynthdidError(
+            "Conformal tests count all their periods alike, so period_weights may only choose "
+            "periods. Make the positive ones equal, or use inference='end_of_sample'."
+        )
+    return procedure

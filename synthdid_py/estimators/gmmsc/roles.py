@@ -1,15 +1,16 @@
 """Which units may be donors, and which can only be instruments."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.controls import find_clusters
+from synthdid_py.core.study import Study
 from synthdid_py.data.cells import Cells, cell_means
-from synthdid_py.data.panel import Panel
-from synthdid_py.errors import SynthdidError, listing, nearest, show
+from synthdid_py.errors import SynthdidError, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,8 @@ class Roster:
         The latter's means, NaN from their first missing period.
     until : (all groups,)
         The first period in which a group is treated or missing.
-    pool
-        The groups that may be donors.
+    pool : (all groups,)
+        Marks the groups that may be donors.
     outside : (all groups,)
         Marks the groups that are instruments only, for the cohorts that adopt by their `until`.
     """
@@ -31,7 +32,7 @@ class Roster:
     labels: pd.Index
     short: Floats
     until: Ints
-    pool: Ints
+    pool: Bools
     outside: Bools
 
     def serving(self, group: int, end: int) -> Ints:
@@ -39,20 +40,26 @@ class Roster:
         others = np.flatnonzero(self.outside & (self.until >= end))
         return others[others != group]
 
+    def backdated(self, start: Ints, end: int) -> "Roster":
+        """Give the cells' groups a new `start`, in a sample that stops before period `end`."""
+        until = np.concatenate([start, np.minimum(self.until[len(start) :], end)])
+        return replace(self, short=self.short[:, :end], until=until)
 
-def split_short(panel: Panel) -> tuple[Panel, list[Cells]]:
+
+def split_short(study: Study) -> tuple[Study, list[Cells]]:
     """Take out the never-treated groups whose first missing period comes after an adoption.
 
     Return the rest, and their cells up to that period. Earlier gaps stay, to be refused.
     """
-    n, never = panel.n_periods, panel.start[panel.unit] == panel.n_periods
+    panel = study.responding
+    n, never = panel.n_periods, panel.never_treated[panel.unit]
     cluster = panel.cluster[panel.unit]
     seen = np.zeros((len(panel.clusters), n + 1), bool)
     seen[cluster[never], panel.time[never]] = True
     until = seen.argmin(axis=1)
     short = (until >= panel.cohorts[0]) & (until < n)
     if not short.any():
-        return panel, []
+        return study, []
     if not (until == n).any():
         why = panel.why_missing(panel.clusters[np.unique(cluster[never])])
         raise SynthdidError(
@@ -60,10 +67,13 @@ def split_short(panel: Panel) -> tuple[Panel, list[Cells]]:
             f"donors.{why} Fill the gaps, or leave out the periods that have them for all units."
         )
     parts = [never & (until[cluster] == t) & (panel.time < t) for t in np.unique(until[short])]
-    return panel.keep(~(never & short[cluster])), [cell_means(panel.keep(p))[0] for p in parts]
+    complete = replace(study, panel=study.panel.keep(~(never & short[cluster])))
+    return complete, [cell_means(panel.keep(rows))[0] for rows in parts]
 
 
-def make_roster(cells: Cells, short: list[Cells], donors: object, instruments: object) -> Roster:
+def make_roster(
+    cells: Cells, short: list[Cells], donors: Any, instruments: Any, strict: bool = True
+) -> Roster:
     """Apply the user's lists. With one list the other units get the other role; with two, none."""
     n = len(cells.periods)
     labels = cells.labels.append([part.labels for part in short])
@@ -74,9 +84,9 @@ def make_roster(cells: Cells, short: list[Cells], donors: object, instruments: o
     pool = until == n
     named = np.zeros(len(labels), bool)
     if instruments is not None:
-        named = _find("instruments", instruments, labels)
+        named = find_clusters("instruments", instruments, labels, strict)
     if donors is not None:
-        chosen = _find("donors", donors, labels)
+        chosen = find_clusters("donors", donors, labels, strict)
         if len(unfit := labels[chosen].difference(labels[pool])):
             raise SynthdidError(
                 f"donors= names {listing(unfit)}, but a donor must be untreated and observed in "
@@ -90,16 +100,4 @@ def make_roster(cells: Cells, short: list[Cells], donors: object, instruments: o
     if not pool.any():
         raise SynthdidError("No donor is left. Name one in donors=, or fewer in instruments=.")
     outside = ~pool if donors is None or instruments is None else named
-    return Roster(labels, means[len(cells.start) :], until, np.flatnonzero(pool), outside)
-
-
-def _find(option: str, wanted: object, labels: pd.Index) -> Bools:
-    given = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    known, names = [show(label) for label in labels], [show(name) for name in given]
-    for name in names:
-        if name not in known:
-            raise SynthdidError(
-                f"{option}= names {name!r}, which is no {labels.name} in the rows used. "
-                f"{nearest(name, sorted(known))}"
-            )
-    return np.isin(known, names)
+    return Roster(labels, means[len(cells.start) :], until, pool, outside)

@@ -22,7 +22,7 @@ class Choice(NamedTuple):
     path: Floats
 
 
-def procedure(spec: Spec, n_outside: int) -> str:
+def selection_rule(spec: Spec, n_outside: int) -> str:
     """Settle ``selection="auto"``, given the number of units that can only be instruments."""
     if spec.selection != "auto":
         return spec.selection
@@ -36,7 +36,7 @@ def procedure(spec: Spec, n_outside: int) -> str:
 def select(system: System, spec: Spec) -> Choice:
     """Choose the roles, and fit the weights."""
     donors = np.ones(system.pool.shape[:2], bool)
-    how = procedure(spec, system.units.shape[1] - system.pool.shape[1])
+    how = selection_rule(spec, system.units.shape[1] - system.pool.shape[1])
     if how == "sequential":
         return _sequential(system, spec)
     step, noise = solve(system, donors, spec), _noise(system, spec)

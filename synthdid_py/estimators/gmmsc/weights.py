@@ -26,18 +26,18 @@ class Series(NamedTuple):
     traits: Floats | None = None
 
 
-class Fit(NamedTuple):
+class UnitFit(NamedTuple):
     """The gaps in all periods, and the models behind them."""
 
     gaps: Floats
     choice: Choice
 
 
-def fit(series: Series, periods: Ints, spec: Spec) -> Fit:
+def fit(series: Series, periods: Ints, spec: Spec) -> UnitFit:
     """Select the donors and fit their weights on `periods`, which is (batch, n)."""
     system, own, pool = _prepare(series, periods, spec)
     choice = select(system, spec)
-    return Fit(own - (choice.weights[:, None] @ pool)[:, 0], choice)
+    return UnitFit(own - (choice.weights[:, None] @ pool)[:, 0], choice)
 
 
 def fit_blocks(series: Series, periods: Ints, blocks: Ints, donors: Bools, spec: Spec) -> Floats:

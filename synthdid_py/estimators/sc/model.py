@@ -1,105 +1,186 @@
-"""Fit batches of blocks, in the forms that the placebo and conformal tests ask for."""
+"""Synthetic control on cell means, for real cohorts and for placebos."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.estimators.blocks import Blocks
-from synthdid_py.estimators.sc.nested import Match, nested_weights
-from synthdid_py.estimators.sc.predictors import Predictors
-from synthdid_py.estimators.sc.weights import distances, penalized, sc_weights
+from synthdid_py.core.model import DonorModel, Solution
+from synthdid_py.errors import listing
+from synthdid_py.estimators.predictors import Predictors
+from synthdid_py.estimators.sc.weights import (
+    Match,
+    distances,
+    nested_weights,
+    penalized,
+    sc_weights,
+)
 from synthdid_py.estimators.sdid.weights import noise_level
+from synthdid_py.notes import Note, doubt
+from synthdid_py.solvers.ridge import is_unique
+
+EXACT = 1e-6  # a misfit below this share of the donors' distance is an exact fit
 
 
-class Solution(NamedTuple):
-    """The weights and gaps of a batch of blocks, and with predictors how each was matched."""
+@dataclass(frozen=True, eq=False)
+class Matched(Solution):
+    """A batch of fits and, with predictors, how each was matched."""
 
-    weights: Floats
-    gaps: Floats
     matches: list[Match]
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SyntheticControl(DonorModel[Matched]):
     """The cell means, and the options that define the estimator."""
 
-    blocks: Blocks
     predictors: Predictors | None
     intercept: bool
     penalty: float
     solver: str
 
+    @property
+    def min_periods(self) -> int:
+        """The fewest periods that a fit needs."""
+        return 2 if self.intercept else 1
+
+    @property
+    def batch(self) -> int:
+        """With predictors each fit is a search, which is a batch of its own."""
+        return super().batch if self.predictors is None else 1
+
+    @property
+    def can_refit_periods(self) -> bool:
+        """Whether the weights come from the outcome alone, exactly, as conformal tests need."""
+        return self.predictors is None and self.solver == "exact"
+
     @cached_property
     def series(self) -> dict[int, tuple[Floats, Floats]]:
         """Each cohort's own series and its donors'."""
-        pairs = {g: self.blocks.series(*self.blocks.roles(g)) for g in self.blocks.cohorts}
-        return {cohort: (own[0], others[0]) for cohort, (own, others) in pairs.items()}
+        batches = {g: self.study.series(*self.study.roles(g)) for g in self.study.cohorts}
+        return {g: (treated[0], donors[0]) for g, (treated, donors) in batches.items()}
 
     @cached_property
-    def solutions(self) -> list[Solution]:
-        """The fit of each cohort."""
-        return [self.solve(cohort, *self.blocks.roles(cohort)) for cohort in self.blocks.cohorts]
-
-    @property
-    def own_gaps(self) -> Floats:
-        """The gaps of the real data: (cohorts, periods)."""
-        return np.concatenate([solution.gaps for solution in self.solutions])
-
-    @property
     def spread(self) -> float:
         """How far the donors typically lie from the treated series before adoption."""
         apart = [distances(*pair, g, self.intercept)[:, :g] for g, pair in self.series.items()]
         return float(np.median(np.sqrt([(a**2).mean(axis=1) for a in apart]))) or 1.0
 
-    def gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None) -> Floats:
-        """Return the treated series less its synthetic control."""
-        return self.solve(cohort, treated, donors, sizes).gaps
-
-    def solve(
-        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None
-    ) -> Solution:
-        """Fit a batch of blocks that adopt in period `cohort`."""
-        own, others = self.blocks.series(treated, donors, sizes)
-        apart, matches = distances(own, others, cohort, self.intercept), []
+    def fit_groups(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None) -> Matched:
+        """Match the predictors if there are any, and otherwise the outcome in every pre-period."""
+        y_treated, y_donors = self.study.series(treated, donors, sizes)
+        apart, matches = distances(y_treated, y_donors, cohort, self.intercept), []
         if self.predictors is not None:
-            values = self.predictors.before(cohort)
-            traits = _standardized(values, self.blocks.pool(values, treated, sizes), donors)
-            pairs = zip(traits, apart[..., :cohort], strict=True)
+            x = self.predictors.before(cohort)
+            x_apart = _standardized(x, self.study.pooled(x, treated, sizes), donors)
+            pairs = zip(x_apart, apart[..., :cohort], strict=True)
             matches = [nested_weights(x, y, self.penalty) for x, y in pairs]
             weights = np.array([match.weights for match in matches])
         elif self.solver == "synthdid":
             from synthdid_py.solvers.frank_wolfe import frank_wolfe
 
-            noise = noise_level(self.series[cohort][1], cohort)
+            # The stopping rule is that of all real donors, in placebos and without one of them.
+            every_donor = self.study.cells.never_treated[None]
+            noise = noise_level(self.study.series(treated[:1], every_donor, sizes)[1], cohort)
             weights = np.array([frank_wolfe(a[:, :cohort], 1e-6 * noise, noise) for a in apart])
         else:
             weights = sc_weights(
-                own, others, cohort, intercept=self.intercept, penalty=self.penalty
+                y_treated, y_donors, cohort, intercept=self.intercept, penalty=self.penalty
             )
-        return Solution(weights, -np.einsum("bk,bkt->bt", weights, apart), matches)
+        # The weights sum to one, so treated - weights @ donors = -weights @ (donors - treated).
+        return Matched(-np.einsum("bk,bkt->bt", weights, apart), weights, matches)
 
     def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
         """Take `effect` out of a cohort's series, and fit on all of `periods`."""
-        own, others = self.series[cohort]
-        apart = distances(-effect, others[:, periods] - own[periods], len(periods), self.intercept)
+        y_treated, y_donors = self.series[cohort]
+        apart = y_donors[:, periods] - y_treated[periods]
+        apart = distances(-effect, apart, len(periods), self.intercept)
         return -penalized(apart, self.penalty) @ apart
 
-    def backdated(self, periods: int) -> "Model":
-        """Move every adoption `periods` earlier. The caller must not use the real post-periods."""
-        cells = self.blocks.cells
-        start = np.where(cells.start < self.blocks.n_periods, cells.start - periods, cells.start)
-        model = replace(self, blocks=replace(self.blocks, cells=replace(cells, start=start)))
+    def exact_misfit(self, placebo_gaps: Floats) -> float:
+        """Judge a misfit by the donors' distance, since most placebos may be fitted exactly."""
+        return EXACT * self.spread
+
+    def residual_scale(self) -> float:
+        """Return the pre-period RMSPE, or after an exact fit a share of the donors' distance."""
+        return max(float(self.study.grid.pre_rmspe(self.gaps)), self.spread / 100)
+
+    def backdated(self, lead: int) -> Self:
+        """Keep the predictors that are known by the earlier date."""
+        model = super().backdated(lead)
         if self.predictors is None:
             return model
-        known = np.isfinite(self.predictors.before(model.blocks.cohorts[0]).sum(axis=0))
-        return replace(model, predictors=self.predictors.keep(known))
+        return replace(model, predictors=self.predictors.known_before(model.study.cohorts[0]))
+
+    def facts(self) -> dict[str, str]:
+        """Return the summary's lines on what is matched, and how well."""
+        matched = "the outcome in every pre-period"
+        if self.predictors is not None:
+            matched = listing(self.predictors.names, 20)
+        if self.intercept:
+            matched += "; with an intercept"
+        if self.penalty:
+            matched += f"; penalty {self.penalty:g}"
+        if self.solver == "synthdid":
+            matched += "; solved as in R"
+        misfit = float(self.study.grid.pre_rmspe(self.gaps))
+        if misfit <= EXACT * self.spread:
+            misfit = 0.0
+        n_used, n_donors = (self.weights.max(axis=0) > 1e-6).sum(), len(self.study.donors)
+        fit = f"pre-period RMSPE {misfit:.4g}, with weight on {n_used:,} of {n_donors:,} donors"
+        return {"Matched on": matched, **self.study.facts(), "Fit": fit}
+
+    def notes(self) -> list[Note]:
+        """Name the cohorts whose weights are not unique, or that no convex weights can reach."""
+        loose, outside, dates = [], [], self.study.cells.dates
+        for (cohort, pair), solution in zip(self.series.items(), self.solutions, strict=True):
+            points = distances(*pair, cohort, self.intercept)[:, :cohort]
+            if not self._is_unique(cohort, points, solution):
+                loose.append(cohort)
+            levels = points.mean(axis=1)
+            if not self.intercept and ((levels > 0).all() or (levels < 0).all()):
+                outside.append(cohort)
+        notes = []
+        if loose:
+            used = "the most even"
+            if self.penalty or self.solver == "synthdid":
+                used = "those at which the solver stopped"
+            elif self.predictors is not None:
+                used = "those that track the outcome best"
+            note = doubt(
+                "weights_not_unique",
+                f"The weights are not unique for the cohort of {listing(dates[loose])}: several "
+                f"match equally well, and {used} are used. Others may give another estimate.",
+                "spt bounds the effect over all weights that fit the trends.",
+                sentence="other weights fit as well, and may give another estimate.",
+            )
+            notes.append(note)
+        if outside:
+            note = doubt(
+                "level_gap",
+                f"The cohort of {listing(dates[outside])} lies above or below all donors before "
+                "adoption, so the estimate includes a gap in levels.",
+                "Use intercept=True, or sdid.",
+                sentence="the treated lie beyond all donors, so the estimate includes a level gap.",
+            )
+            notes.append(note)
+        return notes
+
+    def _is_unique(self, cohort: int, points: Floats, solution: Matched) -> bool:
+        if self.predictors is not None:
+            if solution.matches[0].exact:
+                return False
+            points = self.predictors.before(cohort)[self.study.donors]
+        elif not self.penalty:
+            return is_unique(points)
+        # In these two cases, only donors that are each other's copies tie.
+        used = points[solution.weights[0] > 1e-6]
+        return bool(np.isclose(points[:, None], used, 1e-12, 0).all(axis=2).sum() == len(used))
 
 
-def _standardized(values: Floats, own: Floats, donors: Ints) -> Floats:
-    """Return the donors' predictors less the treated's, in standard deviations of the block."""
-    apart = values[donors] - own[:, None]
+def _standardized(x: Floats, x_treated: Floats, donors: Ints) -> Floats:
+    """Return the donors' predictors less the treated's, in standard deviations of them all."""
+    apart = x[donors] - x_treated[:, None]
     scale = np.pad(apart, ((0, 0), (0, 1), (0, 0))).std(axis=1, ddof=1, keepdims=True)
-    return apart / np.where(scale > 1e-12 * np.abs(values).max(axis=0), scale, np.inf)
+    return apart / np.where(scale > 1e-12 * np.abs(x).max(axis=0), scale, np.inf)

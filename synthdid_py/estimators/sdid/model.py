@@ -1,24 +1,27 @@
-"""Fit batches of blocks, by either solver and with either kind of covariate adjustment."""
+"""Synthetic DiD on cell means, by either solver and with either kind of covariate adjustment."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.model import DonorModel, PlaceboUnits, Solution
 from synthdid_py.data.collinear import pseudo_inverse
-from synthdid_py.errors import SolverError
-from synthdid_py.estimators.blocks import Blocks
+from synthdid_py.errors import SolverError, listing
 from synthdid_py.estimators.sdid.weights import noise_level, time_points, unit_penalty, unit_points
-from synthdid_py.solvers.ridge import ridge_weights
+from synthdid_py.notes import Note, info
+from synthdid_py.solvers.ridge import is_unique, ridge_weights
 
 
-class Solution(NamedTuple):
-    """The weights, the covariates' slopes and the gaps of a batch of blocks."""
+@dataclass(frozen=True, eq=False)
+class DoublyWeighted(Solution):
+    """A batch of fits, with their weights on the pre-periods and the covariates' slopes."""
 
-    units: Floats
-    times: Floats
+    time_weights: Floats
     slopes: Floats
-    gaps: Floats
 
 
 class Problem(NamedTuple):
@@ -30,51 +33,152 @@ class Problem(NamedTuple):
     zeta: float
 
 
-class Model:
-    """The estimator, with each cohort's penalty fixed at that of the real data."""
+@dataclass(frozen=True, eq=False)
+class SyntheticDid(DonorModel[DoublyWeighted]):
+    """The estimator. Unless `collapsed`, the groups are the units within the clusters."""
 
-    def __init__(self, blocks: Blocks, solver: str, optimized: bool) -> None:
-        self.blocks, self.solver = blocks, solver
-        self.projection = blocks.projection
-        self.optimized = optimized and self.projection is not None
-        self.values = blocks.cells.means[:, None]  # (groups, outcome and covariates, periods)
-        if self.projection is not None:
-            self.values = np.concatenate([self.values, self.projection.x], axis=1)
-        self.noise, self.zeta = {}, {}
-        for cohort in blocks.cohorts:
-            treated, donors = blocks.roles(cohort)
-            series = self.values[donors, 0] if optimized else blocks.series(treated, donors)[1]
-            self.noise[cohort] = noise_level(series, cohort)
-            self.zeta[cohort] = unit_penalty(series, cohort, treated.size)
+    solver: str
+    optimized: bool
+    collapsed: bool
 
-    def gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None) -> Floats:
-        """Return the gaps, relative to their time-weighted mean before adoption."""
-        return self.solve(cohort, treated, donors, sizes).gaps
+    @property
+    def min_periods(self) -> int:
+        """The fewest periods that a fit needs."""
+        return 2
 
-    def solve(
-        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None
-    ) -> Solution:
-        """Fit a batch of blocks that adopt in period `cohort`."""
-        own = self.blocks.pool(self.values, treated, sizes)
-        others = self.values[donors].swapaxes(1, 2)
-        present = donors >= 0
-        slopes = np.empty((len(own), 0))
-        if self.projection is not None:
-            slopes = self.projection.slopes(donors)
+    @cached_property
+    def values(self) -> Floats:
+        """The outcome and then the covariates: (groups, variables, periods)."""
+        y, projection = self.study.cells.means[:, None], self.study.projection
+        return y if projection is None else np.concatenate([y, projection.x], axis=1)
+
+    @cached_property
+    def penalties(self) -> dict[int, tuple[float, float]]:
+        """Each cohort's noise level and zeta. Placebos and draws keep those of the real data."""
+        penalties = {}
+        for cohort in self.study.cohorts:
+            treated, donors = self.study.roles(cohort)
+            y = self.values[donors, 0] if self.optimized else self.study.series(treated, donors)[1]
+            penalties[cohort] = noise_level(y, cohort), unit_penalty(y, cohort, treated.size)
+        return penalties
+
+    def fit_groups(
+        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None
+    ) -> DoublyWeighted:
+        """Fit both sets of weights, and measure the gaps from the time-weighted pre-periods."""
+        projection, (noise, zeta) = self.study.projection, self.penalties[cohort]
+        of_treated = self.study.pooled(self.values, treated, sizes)
+        of_donors, present = self.values[donors].swapaxes(1, 2), donors >= 0
         problem = Problem(
-            unit_points(own, others, cohort),
-            time_points(others, cohort, present[:, None]),
+            unit_points(of_treated, of_donors, cohort),
+            time_points(of_donors, cohort, present[:, None]),
             present,
-            self.zeta[cohort],
+            zeta,
         )
+        slopes = np.empty((len(treated), 0)) if projection is None else projection.slopes(donors)
         if self.solver == "synthdid":
-            units, times, slopes = _replicate(problem, slopes, self.noise[cohort], self.optimized)
+            optimized = self.optimized and projection is not None
+            units, times, slopes = _replicate(problem, slopes, noise, optimized)
         else:
-            if self.optimized and self.projection is not None:
-                slopes = _best_slopes(problem, slopes, self.projection.whiten)
+            if self.optimized and projection is not None:
+                slopes = _best_slopes(problem, slopes, projection.whiten)
             units, times = _weights(problem, slopes)
-        gaps = -np.einsum("bk,bkt->bt", units, net(others - own[:, :, None], slopes))
-        return Solution(units, times, slopes, rebase(gaps, times))
+        gaps = -np.einsum("bk,bkt->bt", units, net(of_donors - of_treated[:, :, None], slopes))
+        return DoublyWeighted(rebase(gaps, times), units, times, slopes)
+
+    def adjusted(self, solution: DoublyWeighted) -> Floats:
+        """Return every group's series net of the covariates, by one fit's slopes."""
+        return net(self.values.swapaxes(0, 1)[None], solution.slopes)[0]
+
+    @cached_property
+    def cluster_starts(self) -> Ints | None:
+        """Each cluster's onset, or None if the groups of one differ in that."""
+        study, start = self.study, super().placebo_units().start
+        by_cluster = np.zeros(len(study.clusters), np.intp)
+        by_cluster[study.cluster] = start
+        return by_cluster if (by_cluster[study.cluster] == start).all() else None
+
+    def placebo_units(self) -> PlaceboUnits:
+        """Move whole clusters, also where the weights are on their units."""
+        if self.collapsed or self.cluster_starts is None:
+            return super().placebo_units()
+        sizes = np.bincount(self.study.cluster, self.study.cells.sizes).astype(float)
+        return PlaceboUnits(self.cluster_starts, sizes, self.study.clusters)
+
+    def placebo_gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats) -> Floats:
+        """Fit a batch of placebos. Clusters are first replaced by their units."""
+        if self.collapsed:
+            return super().placebo_gaps(cohort, treated, donors, sizes)
+        cluster, cluster_sizes = self.study.cluster, self.placebo_units().sizes
+
+        def units_of(clusters: Ints) -> Ints:
+            return places(np.array([np.isin(cluster, row) for row in clusters], np.intp))
+
+        # Scale the units of each stand-in so that together they have the size that it takes over.
+        factors, units = np.zeros((len(treated), len(cluster_sizes))), units_of(treated)
+        np.put_along_axis(factors, treated, sizes / cluster_sizes[treated], axis=1)
+        scaled = np.take_along_axis(factors, cluster[units], axis=1) * self.study.cells.sizes[units]
+        return self.fit_groups(cohort, units, units_of(donors), scaled).gaps
+
+    def time_weights(self) -> pd.DataFrame:
+        """Label each cohort's weights on its pre-periods."""
+        weights = [solution.time_weights[0] for solution in self.solutions]
+        periods = self.study.cells.periods
+        return self.study.grid.stack(
+            [pd.DataFrame({"weight": w}, periods[: len(w)]) for w in weights]
+        )
+
+    def facts(self) -> dict[str, str]:
+        """Return the summary's lines on the weights and the covariates."""
+        study, solutions = self.study, self.solutions
+        n_donors = _effective([solution.weights for solution in solutions])
+        n_periods = _effective([solution.time_weights for solution in solutions])
+        solver = "solved exactly" if self.solver == "exact" else "solved as in R and Stata"
+        facts = {
+            "Weights": f"in effect {n_donors} of {len(study.donors):,} donors "
+            f"({study.cells.labels.name}) and {n_periods} pre-periods; {solver}"
+        }
+        if study.projection is None or not self.optimized:
+            return facts | study.facts()
+        slopes = np.average(
+            [s.slopes[0] for s in solutions], axis=0, weights=study.grid.sizes[:, 0]
+        )
+        how = "optimized with the weights"
+        if len(solutions) > 1:
+            how += ", mean over cohorts"
+        return facts | {"Adjusted for": f"{study.projection.describe(slopes)}; {how}"}
+
+    def notes(self) -> list[Note]:
+        """Name the cohorts whose time weights are not unique. The unit weights always are."""
+        loose = []
+        for cohort, solution in zip(self.study.cohorts, self.solutions, strict=True):
+            donors = self.adjusted(solution)[self.study.donors]
+            if not is_unique(time_points(donors, cohort, np.ones(len(donors), bool))):
+                loose.append(cohort)
+        if not loose:
+            return []
+        used = "the most even" if self.solver == "exact" else "those at which the solver stopped"
+        finding = (
+            f"The time weights are not unique for the cohort of "
+            f"{listing(self.study.cells.dates[loose])}: several fit the donors equally well, and "
+            f"{used} are used."
+        )
+        return [info("time_weights_not_unique", finding)]
+
+
+def _effective(weights: list[Floats]) -> str:
+    """Give the range of the effective numbers, 1 / sum(w^2), of some sets of weights."""
+    numbers = [f"{n:,.1f}" for n in sorted(1 / (w**2).sum() for w in weights)]
+    return " to ".join(dict.fromkeys([numbers[0], numbers[-1]]))
+
+
+def places(counts: Ints) -> Ints:
+    """List each group as often as a row of `counts` says, and fill the rows up with -1."""
+    totals = counts.sum(axis=1)
+    listed = np.full((len(counts), totals.max()), -1)
+    groups = np.tile(np.arange(counts.shape[1]), len(counts))
+    listed[np.arange(totals.max()) < totals[:, None]] = np.repeat(groups, counts.ravel())
+    return listed
 
 
 def net(values: Floats, slopes: Floats) -> Floats:
@@ -129,10 +233,10 @@ def _best_slopes(problem: Problem, slopes: Floats, whiten: Floats) -> Floats:
         live = np.flatnonzero(-(steps * gradient).sum(axis=1) > floor)
         if not len(live):
             return slopes @ whiten.T
-        part = Problem(
+        unfinished = Problem(
             problem.units[live], problem.times[live], problem.present[live], problem.zeta
         )
-        new_value, new_gradient, _ = _profile(part, slopes[live] + steps[live])
+        new_value, new_gradient, _ = _profile(unfinished, slopes[live] + steps[live])
         better = new_value < value[live]
         length[live] = np.where(better, 1.0, length[live] / 2)
         for i, b in zip(np.flatnonzero(better), live[better], strict=True):
@@ -149,7 +253,7 @@ def _best_slopes(problem: Problem, slopes: Floats, whiten: Floats) -> Floats:
 def _replicate(
     problem: Problem, slopes: Floats, noise: float, optimized: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """Follow the iterations of the R and Stata packages, block by block."""
+    """Follow the iterations of the R and Stata packages, one problem at a time."""
     from synthdid_py.solvers.frank_wolfe import frank_wolfe, frank_wolfe_with_slopes
 
     units, times, slopes = np.zeros(problem.present.shape), [], slopes.copy()

@@ -1,185 +1,255 @@
 """Standard errors by placebo, bootstrap and jackknife. All three move whole clusters."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.errors import SynthdidError, count, listing
-from synthdid_py.estimators.blocks import Blocks, Work
-from synthdid_py.estimators.sdid.model import Model, Solution, net, rebase
-from synthdid_py.inference.parallel import run
-from synthdid_py.inference.placebo import REPS, Fit, Student, fit_placebos
+from synthdid_py.core.cell_study import CellStudy
+from synthdid_py.core.estimands import Estimands
+from synthdid_py.core.shared import Resampling
+from synthdid_py.errors import SynthdidError, count, show
+from synthdid_py.estimators.sdid.model import SyntheticDid, places, rebase
+from synthdid_py.inference.clusters import FEW_CLUSTERS, few_treated_clusters
+from synthdid_py.inference.placebo import REPS, Placebos
+from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.tests import Inference, Student, Tests, covariance_of
+from synthdid_py.notes import Note, info
 
 MANY_TREATED = 10  # from here on, 'auto' bootstraps
-FEW_TREATED = 5  # up to here, the spread of the treated clusters is poorly measured
 
 
-class Inference(NamedTuple):
-    """The tests, the summary's line on them, and notes."""
+def procedure(model: SyntheticDid, name: str, resampling: Resampling) -> Refits:
+    """Set up the inference, or refuse it and name one that applies."""
+    n_treated, n_donors = _count_clusters(model.study)
+    moves_clusters = model.collapsed or model.cluster_starts is not None
+    if name == "auto":
+        few = n_treated < min(MANY_TREATED, n_donors) and moves_clusters
+        name = "placebo" if few or n_treated == 1 else "bootstrap"
 
-    tests: Student | None
-    description: str
-    notes: list[str]
-
-
-def choose(blocks: Blocks, collapse: bool) -> str:
-    """Settle ``inference="auto"``."""
-    treated, donors = _counts(blocks)
-    placebo_applies = donors > treated and (collapse or _cluster_starts(blocks) is not None)
-    return (
-        "placebo" if treated == 1 or (placebo_applies and treated < MANY_TREATED) else "bootstrap"
-    )
-
-
-def placebo(model: Model, estimate: Floats, work: Work, collapse: bool) -> Inference:
-    """Let donors stand in for the treated clusters (the paper's Algorithm 4)."""
-    blocks = model.blocks
-    fit: Fit = model.gaps
-    start, sizes = blocks.cells.start, blocks.cells.sizes
-    other = "'bootstrap'" if min(_counts(blocks)) > 1 else "'none'"
-    if not collapse:
-        if (shared := _cluster_starts(blocks)) is None:
+    if name == "none":
+        return Refits(model, resampling)
+    if name == "placebo":  # the paper's Algorithm 4
+        other = "bootstrap" if min(n_treated, n_donors) > 1 else "none"
+        if not moves_clusters:
             raise SynthdidError(
                 "With collapse=False, placebos move whole clusters, but treatment varies within "
-                f"a cluster. Use collapse=True, or inference={other}."
+                f"a cluster. Use collapse=True, or inference={other!r}."
             )
-        start, sizes = shared, np.bincount(blocks.cluster, sizes).astype(float)
-
-        def members(clusters: Ints) -> Ints:
-            return _places(np.array([np.isin(blocks.cluster, row) for row in clusters], np.intp))
-
-        def fit(cohort: int, treated: Ints, donors: Ints, wanted: Floats) -> Floats:
-            totals, units = np.zeros((len(treated), len(sizes))), members(treated)
-            np.put_along_axis(totals, treated, wanted / sizes[treated], axis=1)
-            scale = np.take_along_axis(totals, blocks.cluster[units], axis=1)
-            return model.gaps(cohort, units, members(donors), scale * blocks.cells.sizes[units])
-
-    placebos = fit_placebos(
-        fit, start, sizes, blocks.n_periods, way_out=f"Use inference={other}.", batch=blocks.batch,
-        reps=work.reps or REPS, seed=work.seed, n_jobs=work.n_jobs,
-        progress=work.progress,
-    )  # fmt: skip
-    tests = Student.of(estimate, blocks.reported(placebos.gaps), placebos)
-    return Inference(
-        tests,
-        f"placebo standard errors, {placebos.describe()}; t({tests.df[0]:,.0f})",
-        placebos.notes(work.alpha, work.reps is not None) + blocks.placebo_notes(),
-    )
+        way_out = f"Use inference={other!r}."
+        return Placebos(model, resampling, single="spread", tests_leads=True, way_out=way_out)
+    if min(n_treated, n_donors) < 2:
+        raise SynthdidError(
+            f"The {name} needs at least 2 treated clusters and 2 donors, but the data have "
+            f"{count(n_treated, 'treated cluster')} and {count(n_donors, 'donor')}. Use "
+            f"inference={'placebo' if n_donors > n_treated else 'none'!r}."
+        )
+    return Bootstrap(model, resampling) if name == "bootstrap" else Jackknife(model, resampling)
 
 
-def bootstrap(model: Model, estimate: Floats, work: Work) -> Inference:
-    """Draw clusters with replacement and refit the weights (Algorithm 2)."""
-    blocks, cells, reps = model.blocks, model.blocks.cells, work.reps or REPS
-    _require_two(blocks, "bootstrap")
-    n, is_donor = blocks.cluster.max() + 1, cells.start == blocks.n_periods
-    rng, kept = np.random.default_rng(work.seed), np.empty((0, len(is_donor)), np.intp)
-    while len(kept) < reps:  # a draw needs both a treated group and a donor
-        drawn = rng.multinomial(n, np.full(n, 1 / n), reps)[:, blocks.cluster]
-        usable = drawn[:, is_donor].any(axis=1) & drawn[:, ~is_donor].any(axis=1)
-        kept = np.concatenate([kept, drawn[usable]])[:reps]
-
-    def task(first: int) -> Floats:
-        counts = kept[first : first + blocks.batch]
-        donors = _places(counts * is_donor)
-        gaps = np.zeros((len(counts), len(blocks.cohorts), blocks.n_periods))
-        sizes = np.zeros(gaps.shape[:2])
-        for c, cohort in enumerate(blocks.cohorts):
-            own = counts * (cells.start == cohort)
-            sizes[:, c], seen = own @ cells.sizes, own.any(axis=1)
-            if seen.any():
-                gaps[seen, c] = model.gaps(cohort, _places(own[seen]), donors[seen])
-        return blocks.reported(gaps, sizes)
-
-    firsts = range(0, reps, blocks.batch)
-    draws = np.concatenate(run(task, firsts, work.n_jobs, work.progress, "Bootstrap"))
-    se = np.ma.masked_invalid(draws).std(axis=0).filled(np.nan)
-    return _clustered(blocks, estimate, se, f"bootstrap standard errors, {reps:,} draws", reps)
+def _count_clusters(study: CellStudy) -> tuple[int, int]:
+    """Count the clusters that hold a treated group, and those that hold a donor."""
+    treated = study.cluster[study.cells.start < study.n_periods]
+    return len(np.unique(treated)), len(np.unique(study.cluster[study.donors]))
 
 
-def jackknife(model: Model, estimate: Floats, solutions: list[Solution]) -> Inference:
+@dataclass(frozen=True, eq=False)
+class ClusterDraws(Refits, ABC):
+    """t tests from the spread of the estimates as clusters are drawn or left out."""
+
+    model: SyntheticDid
+
+    @property
+    @abstractmethod
+    def draws(self) -> tuple[Floats, Floats]:
+        """The gaps (draws, cohorts, periods) and the cohorts' sizes (draws, cohorts, 1)."""
+
+    @abstractmethod
+    def spread(self, estimates: Floats) -> Floats:
+        """Turn the draws' estimates (draws, estimands) into standard errors."""
+
+    @property
+    def most_df(self) -> float:
+        """A limit on the degrees of freedom that the draws themselves set."""
+        return np.inf
+
+    def df(self, estimands: Estimands) -> Floats:
+        """Give each estimand one degree of freedom fewer than its treated or donor clusters."""
+        study = self.model.study
+        clusters = np.arange(len(study.clusters))
+        in_cohort = [np.isin(clusters, study.cluster[study.members(g)]) for g in study.cohorts]
+        n_treated = (estimands.members() @ np.array(in_cohort)).sum(axis=1)
+        df = np.minimum(estimands.least(n_treated), _count_clusters(study)[1]) - 1.0
+        return np.minimum(df, self.most_df)
+
+    def test(self, estimands: Estimands, estimate: Floats) -> Student:
+        """Test the estimands that rest on more than one treated cluster."""
+        se, df = self.spread(estimands.average(*self.draws)), self.df(estimands)
+        return Student(estimate, np.where(df > 0, se, np.nan), np.where(df > 0, df, np.nan))
+
+    def covariance(self, estimands: Estimands) -> Floats:
+        """Return the covariance of the draws' estimates."""
+        estimates = estimands.average(*self.draws)
+        return covariance_of(estimates, self.spread(estimates))
+
+    def notes(self) -> list[Note]:
+        """Say where the treated clusters are too few."""
+        n_treated, notes = _count_clusters(self.model.study)[0], []
+        if n_treated <= FEW_CLUSTERS:
+            advice = (
+                "Placebo inference, which needs more donors than that, and spt apply to this case."
+            )
+            notes.append(few_treated_clusters(n_treated, f"{self.name} standard errors", advice))
+        if not (self.df(self.grid.by_event_time).all() and self.df(self.grid.by_cohort).all()):
+            finding = (
+                "Cohorts and event times with one treated cluster have no standard error, since "
+                "resampling cannot measure its noise."
+            )
+            notes.append(info("no_standard_error", finding, "Placebo inference gives them one."))
+        return notes
+
+    def _difference(self, other: "ClusterDraws", difference: Floats, draws: Floats) -> Student:
+        df = np.minimum(self.df(self.grid.overall), other.df(other.grid.overall))
+        return Student(difference, self.spread(draws), df)
+
+    def _all_clusters(self, other: "ClusterDraws") -> pd.Index:
+        return self.model.study.clusters.append(other.model.study.clusters).unique()
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap(ClusterDraws):
+    """Draw clusters with replacement, and refit the weights (Algorithm 2)."""
+
+    name = "bootstrap"
+
+    @property
+    def reps(self) -> int:
+        """The number of draws."""
+        return self.resampling.reps or REPS
+
+    @property
+    def most_df(self) -> float:
+        """One fewer than the draws."""
+        return self.reps - 1
+
+    @cached_property
+    def draws(self) -> tuple[Floats, Floats]:
+        """The refits."""
+        return self._refit(self._multiplicities(self.model.study.clusters, [self])[0])
+
+    def spread(self, estimates: Floats) -> Floats:
+        """Return the standard deviation over the draws that have each estimand."""
+        return np.ma.masked_invalid(estimates).std(axis=0).filled(np.nan)
+
+    def describe(self) -> str:
+        """Count the draws."""
+        df = self.df(self.grid.overall)[0]
+        return f"bootstrap standard errors, {self.reps:,} draws; t({df:,.0f})"
+
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Draw each cluster for both subgroups at once."""
+        if not isinstance(other, Bootstrap):
+            return None
+        ours, theirs = self._multiplicities(self._all_clusters(other), [self, other])
+        draws = self.grid.overall.average(*self._refit(ours))
+        draws = draws - other.grid.overall.average(*other._refit(theirs))
+        return self._difference(other, difference, draws)
+
+    def _multiplicities(self, clusters: pd.Index, fits: list["Bootstrap"]) -> list[Ints]:
+        """Draw from the `clusters`, and say how often each fit has each of its groups."""
+        studies = [fit.model.study for fit in fits]
+        positions = [clusters.get_indexer(study.clusters)[study.cluster] for study in studies]
+        rng, n = np.random.default_rng(self.resampling.seed), len(clusters)
+        kept = np.empty((0, n), np.intp)
+        while len(kept) < self.reps:
+            drawn = rng.multinomial(n, np.full(n, 1 / n), self.reps)
+            for study, position in zip(studies, positions, strict=True):
+                # A draw needs both a treated group and a donor.
+                drawn = drawn[drawn[:, position[study.donors]].any(axis=1)]
+                drawn = drawn[drawn[:, position[study.cells.start < study.n_periods]].any(axis=1)]
+            kept = np.concatenate([kept, drawn])[: self.reps]
+        return [kept[:, position] for position in positions]
+
+    def _refit(self, multiplicities: Ints) -> tuple[Floats, Floats]:
+        study, cells = self.model.study, self.model.study.cells
+        is_member = cells.start == np.array(study.cohorts)[:, None]
+
+        def fit(counts: Ints) -> Floats:
+            donors = places(np.where(cells.start == study.n_periods, counts, 0))
+            gaps = np.zeros((len(counts), len(study.cohorts), study.n_periods))
+            for c, cohort in enumerate(study.cohorts):
+                members = np.where(is_member[c], counts, 0)
+                if (drawn := members.any(axis=1)).any():
+                    treated = places(members[drawn])
+                    gaps[drawn, c] = self.model.fit_groups(
+                        cohort, treated, donors[drawn], None
+                    ).gaps
+            return gaps
+
+        sizes = multiplicities @ (is_member * cells.sizes).T
+        return self.in_batches(fit, multiplicities, "Bootstrap"), sizes[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife(ClusterDraws):
     """Leave out each cluster in turn, with the weights held fixed (Algorithm 3)."""
-    blocks, cells = model.blocks, model.blocks.cells
-    _require_two(blocks, "jackknife")
-    n, gaps, sizes = blocks.cluster.max() + 1, [], []
 
-    def without_each(groups: Ints, weight: Floats, series: Floats, what: str) -> tuple:
-        if len(np.unique(blocks.cluster[groups][weight > 1e-9 * weight.sum()])) < 2:
+    name = "jackknife"
+
+    @cached_property
+    def draws(self) -> tuple[Floats, Floats]:
+        """The gaps without each cluster."""
+        study, gaps, sizes = self.model.study, [], []
+        for cohort, solution in zip(study.cohorts, self.model.solutions, strict=True):
+            series = rebase(self.model.adjusted(solution), solution.time_weights)
+            members = study.members(cohort)
+            treated, size = self._without_each(
+                cohort, members, study.cells.sizes[members], series, "treated clusters"
+            )
+            synthetic, _ = self._without_each(
+                cohort, study.donors, solution.weights[0], series, "donor clusters with weight"
+            )
+            gaps.append(treated - synthetic)
+            sizes.append(size)
+        return np.stack(gaps, axis=1), np.column_stack(sizes)[..., None]
+
+    def spread(self, estimates: Floats) -> Floats:
+        """Return the root of (n - 1) / n times the sum of squared deviations."""
+        return np.sqrt((len(estimates) - 1) * estimates.var(axis=0))
+
+    def describe(self) -> str:
+        """Give the degrees of freedom."""
+        df = self.df(self.grid.overall)[0]
+        return f"jackknife standard errors, with fixed weights; t({df:,.0f})"
+
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Leave each cluster out of both subgroups at once."""
+        if not isinstance(other, Jackknife):
+            return None
+        clusters, draws = self._all_clusters(other), []
+        for each in (self, other):
+            # Leaving out a cluster that a subgroup lacks leaves its estimate as it is.
+            estimates = np.tile(each.grid.overall.average(each.gaps), (len(clusters), 1))
+            present = clusters.get_indexer(each.model.study.clusters)
+            estimates[present] = each.grid.overall.average(*each.draws)
+            draws.append(estimates)
+        return self._difference(other, difference, draws[0] - draws[1])
+
+    def _without_each(
+        self, cohort: int, groups: Ints, weight: Floats, series: Floats, what: str
+    ) -> tuple[Floats, Floats]:
+        """Return the groups' weighted mean series, and their total weight, without each cluster."""
+        study = self.model.study
+        cluster, n = study.cluster[groups], len(study.clusters)
+        if len(np.unique(cluster[weight > 1e-9 * weight.sum()])) < 2:
             raise SynthdidError(
                 f"The jackknife needs two {what} in every cohort, but the cohort of "
-                f"{listing(cells.periods[[cohort]])} has 1. Use inference='bootstrap' or 'placebo'."
+                f"{show(study.cells.dates[cohort])} has 1. Use inference='bootstrap' or 'placebo'."
             )
-        sums = np.zeros((n, blocks.n_periods))
-        np.add.at(sums, blocks.cluster[groups], weight[:, None] * series[groups])
-        rest = weight.sum() - np.bincount(blocks.cluster[groups], weight, n)
+        sums = np.zeros((n, study.n_periods))
+        np.add.at(sums, cluster, weight[:, None] * series[groups])
+        rest = weight.sum() - np.bincount(cluster, weight, n)
         return (sums.sum(axis=0) - sums) / rest[:, None], rest
-
-    for cohort, solution in zip(blocks.cohorts, solutions, strict=True):
-        (treated,), (donors,) = blocks.roles(cohort)
-        series = net(model.values.swapaxes(0, 1)[None], solution.slopes)[0]
-        series = rebase(series, solution.times)
-        own, size = without_each(treated, cells.sizes[treated], series, "treated clusters")
-        others, _ = without_each(donors, solution.units[0], series, "donor clusters with weight")
-        gaps.append(own - others)
-        sizes.append(size)
-    draws = blocks.reported(np.stack(gaps, axis=1), np.column_stack(sizes))
-    se = np.sqrt((n - 1) * draws.var(axis=0))
-    return _clustered(blocks, estimate, se, "jackknife standard errors, with fixed weights")
-
-
-def _clustered(
-    blocks: Blocks, estimate: Floats, se: Floats, description: str, draws: float = np.inf
-) -> Inference:
-    """Give each estimand one degree of freedom fewer than its treated, donors or draws."""
-    treated, donors = _counts(blocks)
-    member = [
-        np.isin(np.arange(blocks.cluster.max() + 1), blocks.cluster[blocks.roles(cohort)[0]])
-        for cohort in blocks.cohorts
-    ]
-    df = np.minimum((blocks.masks.any(axis=2) @ np.array(member)).sum(axis=1), donors) - 1.0
-    df = np.minimum(df, draws - 1)
-    df, notes = np.tile(df, 2), []
-    if treated <= FEW_TREATED:
-        notes.append(
-            f"With {count(treated, 'treated cluster')}, these standard errors are unreliable. "
-            "Placebo inference, which needs more donors than that, and spt apply to this case."
-        )
-    if not df.all():
-        notes.append(
-            "Cohorts and event times with one treated cluster have no standard error, since "
-            "resampling cannot measure its noise. Placebo inference gives them one."
-        )
-    tests = Student(estimate, np.where(df > 0, se, np.nan), np.where(df > 0, df, np.nan))
-    return Inference(tests, f"{description}; t({df[0]:,.0f})", notes)
-
-
-def _counts(blocks: Blocks) -> tuple[int, int]:
-    """Count the clusters that hold a treated group, and those that hold a donor."""
-    is_donor = blocks.cells.start == blocks.n_periods
-    return len(np.unique(blocks.cluster[~is_donor])), len(np.unique(blocks.cluster[is_donor]))
-
-
-def _require_two(blocks: Blocks, method: str) -> None:
-    treated, donors = _counts(blocks)
-    if min(treated, donors) < 2:
-        raise SynthdidError(
-            f"The {method} needs at least 2 treated clusters and 2 donors, but the data have "
-            f"{count(treated, 'treated cluster')} and {count(donors, 'donor')}. Use "
-            f"inference={'placebo' if donors > treated else 'none'!r}."
-        )
-
-
-def _cluster_starts(blocks: Blocks) -> Ints | None:
-    """Return each cluster's first treated period, or None if its groups differ in that."""
-    start = np.zeros(blocks.cluster.max() + 1, np.intp)
-    start[blocks.cluster] = blocks.cells.start
-    return start if (start[blocks.cluster] == blocks.cells.start).all() else None
-
-
-def _places(counts: Ints) -> Ints:
-    """List each group as often as a row of `counts` says, and fill the rows up with -1."""
-    totals = counts.sum(axis=1)
-    places = np.full((len(counts), totals.max()), -1)
-    groups = np.tile(np.arange(counts.shape[1]), len(counts))
-    places[np.arange(totals.max()) < totals[:, None]] = np.repeat(groups, counts.ravel())
-    return places

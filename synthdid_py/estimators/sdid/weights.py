@@ -1,7 +1,7 @@
-"""The unit and time weights of one block, on plain arrays.
+"""The unit and time weights of one cohort, on plain arrays.
 
 `treated` is (periods,) and `donors` is (donors, periods). The points of the two problems can also
-be had for a batch, along leading axes; `present` then marks the donors that each block has.
+be had for a batch, along leading axes; `present` then marks the donors that each problem has.
 """
 
 import numpy as np

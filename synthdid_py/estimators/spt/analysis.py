@@ -9,9 +9,9 @@ from synthdid_py.arrays import Floats
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.spt.bootstrap import Bootstrap
 from synthdid_py.estimators.spt.bounds import Bounder
-from synthdid_py.estimators.spt.covariance import Covariances, MomentErrors
+from synthdid_py.estimators.spt.covariance import Covariances, MomentErrors, own_errors
 from synthdid_py.estimators.spt.criterion import EffectTest, RankTest
-from synthdid_py.estimators.spt.estimands import Estimand, Part, key
+from synthdid_py.estimators.spt.layout import Estimand, Part, key
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.permutation import Permutation
 from synthdid_py.estimators.spt.program import Groups
@@ -19,7 +19,6 @@ from synthdid_py.estimators.spt.ranges import DonorNoise
 from synthdid_py.estimators.spt.sampling import Noise
 from synthdid_py.estimators.spt.scaled import CohortPlacebos, Scaled
 from synthdid_py.estimators.spt.search import Fits, Search
-from synthdid_py.estimators.spt.studentized import own_errors
 from synthdid_py.estimators.spt.weighted import Weighted
 from synthdid_py.inference.inversion import Hull, rank_needed
 from synthdid_py.inference.parallel import run
@@ -129,7 +128,7 @@ class Analysis:
 
         `search` is the part's, if it has been built already.
         """
-        name = *part.fit_key, part.post
+        name = *part.fit_key, part.post_key
         if name not in self._ranges:
             bounds = self.bounder.extremes(part).bounds
             lower, upper = self._part_range(part, bounds, search)
@@ -141,7 +140,7 @@ class Analysis:
     def _part_range(self, part: Part, bounds: Floats, search: Search | None) -> Floats:
         assumption = self.model.assumption
         if self.model.inference.noise is None or assumption.over_time or assumption.affine:
-            name = *part.fit_key, assumption.over_time and part.post
+            name = *part.fit_key, assumption.over_time and part.post_key
             if name not in self._donor_noise:
                 self._donor_noise[name] = DonorNoise(assumption, part, self.data)
             return self._donor_noise[name].effect_range(self.bounder.effects(part), bounds)
@@ -169,17 +168,20 @@ class Analysis:
         overall = self.model.layout.overall()
         return self._hull(self._test_of(overall), overall, alpha)
 
-    def row(self, estimand: Estimand, alpha: float) -> Row:
-        """Bound an estimand and invert its test."""
-        scale, method = self.model.scale, self.model.inference.method
-        test = None if method == "none" else self._test_of(estimand)
-        built = {}
-        if method == "weighted" and isinstance(test, Weighted):
+    def estimates(self, estimand: Estimand, test: EffectTest | None = None) -> Row:
+        """Return an estimand's bounds and range. Its `test` may have built the searches already."""
+        scale, built = self.model.scale, {}
+        if self.model.inference.method == "weighted" and isinstance(test, Weighted):
             built = dict(zip(estimand, test.searches, strict=True))
         # Each cohort has its own weights, so their ranges average as their bounds do.
         ranges = [part.share * self.part_range(part, built.get(part)) for part in estimand]
-        effect_range = np.sum(ranges, axis=0)
-        row = Row(self.bounder.bounds(estimand) * scale, effect_range * scale)
+        return Row(self.bounder.bounds(estimand) * scale, np.sum(ranges, axis=0) * scale)
+
+    def row(self, estimand: Estimand, alpha: float) -> Row:
+        """Bound an estimand and invert its test."""
+        method = self.model.inference.method
+        test = None if method == "none" else self._test_of(estimand)
+        row = self.estimates(estimand, test)
         if method == "none":
             return row
         row = row._replace(hull=self._hull(test, estimand, alpha), pvalue=1.0)
@@ -221,8 +223,3 @@ class Analysis:
             _ = self.draws
         for part in estimand if self.model.inference.scaled else ():
             self.placebos(part)
-
-
-def overall_interval(model: Model, alpha: float) -> Floats:
-    """Return the overall confidence set at any level, as `Result.confint` needs it."""
-    return np.array([Analysis(model).overall_set(alpha)[:2]])

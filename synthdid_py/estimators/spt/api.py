@@ -1,46 +1,36 @@
 """The public function `spt`."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.data.cells import cell_means, cell_notes
-from synthdid_py.data.moments import build_for_cells
-from synthdid_py.data.panel import Panel
-from synthdid_py.data.sizes import without_small_donors
-from synthdid_py.errors import SynthdidError, count, show
-from synthdid_py.estimators.spt import caveats, diagnostics, frames, notes, restrictions, set_notes
-from synthdid_py.estimators.spt.analysis import Analysis, overall_interval
-from synthdid_py.estimators.spt.estimands import Layout
+from synthdid_py.arrays import Floats
+from synthdid_py.core.cell_study import average_cells
+from synthdid_py.core.shared import Options, Resampling, Shared, estimator
+from synthdid_py.core.study import Needs, Study, read_study
+from synthdid_py.data.cells import average, cell_notes
+from synthdid_py.errors import SynthdidError, show
+from synthdid_py.estimators.spt import caveats, diagnostics, notes, restrictions, set_notes, sets
+from synthdid_py.estimators.spt.analysis import Analysis
+from synthdid_py.estimators.spt.layout import Layout
 from synthdid_py.estimators.spt.model import Model, trend_scale
+from synthdid_py.estimators.spt.procedure import InferenceOptions
 from synthdid_py.estimators.spt.program import Assumption
-from synthdid_py.estimators.spt.request import Request
 from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.estimators.spt.sampling import adjust
-from synthdid_py.estimators.spt.tolerance import least_tolerance
-from synthdid_py.options import (
-    check_alpha,
-    check_choice,
-    check_count,
-    check_number,
-    checked,
-    refuse_unused,
-)
+from synthdid_py.estimators.spt.sensitivity import least_tolerance
+from synthdid_py.options import check_choice, check_count, check_number, refuse_unused
 from synthdid_py.report import numbers
-from synthdid_py.results.sample import Sample
+from synthdid_py.results.assemble import Fit, estimate
 
 
-@checked
+@estimator
 def spt(
     formula: str,
     data: Any,
     *,
-    cluster: str | None = None,
-    weights: str | None = None,
-    alpha: float = 0.05,
     constraint: str = "convex",
     over: str = "units",
     pre_periods: int | None = None,
@@ -48,8 +38,6 @@ def spt(
     balance: restrictions.Balance = None,
     max_weight: float | None = None,
     control_group: str = "never",
-    min_size: int | None = None,
-    unbalanced: str = "keep",
     inference: str = "auto",
     statistic: str = "auto",
     se: str | None = None,
@@ -59,6 +47,7 @@ def spt(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool = True,
+    **shared: Unpack[Shared],
 ) -> SptResult:
     """Bound a treatment effect under synthetic parallel trends (Liu, 2025).
 
@@ -73,12 +62,8 @@ def spt(
         outcome with coefficients fitted within cluster-period cells on untreated rows; in a
         micro panel, on their one-period changes.
     data : DataFrame, lazy frame or path
-    cluster : str, optional
-        The level at which treatment is assigned and donors are weighted. Default: the unit.
-    weights : str, optional
-        A column of survey or population weights.
-    alpha : float
-        One minus the confidence level.
+    **shared
+        `cluster`, `weights`, `alpha` and the other [shared options](options.md).
     constraint : {"convex", "affine"}
         Affine weights may be negative; they give a point or the whole line.
     over : {"units", "time"}
@@ -94,10 +79,6 @@ def spt(
         A cap on every weight.
     control_group : {"never", "not_yet"}
         Whether later adopters are donors until they adopt.
-    min_size : int, optional
-        Leave out the donors with fewer units, or with fewer rows in some cell of cross-sections.
-    unbalanced : {"keep", "drop"}
-        Whether to keep the units that lack a period.
     inference : {"auto", "weighted", "bootstrap", "studentized", "placebo", "none"}
         "auto" is the weighted test, or for an aggregate panel without `se` a permutation test. It
         is the paper's bootstrap with time or affine weights, `multiplier` or `step`.
@@ -135,44 +116,50 @@ def spt(
     Coefficient
     treat              -0.44         0.59
     """
-    check_alpha(alpha)
-    check_choice("control_group", control_group, "never", "not_yet")
-    check_choice("unbalanced", unbalanced, "keep", "drop")
-    if min_size is not None:
-        check_count("min_size", min_size)
+    options, resampling = Options(**shared), Resampling(reps, seed, n_jobs, progress)
+    if pre_periods is not None:
+        check_count("pre_periods", pre_periods)
     gaps = restrictions.allowed_gaps(balance)
     assumption = _assumption(constraint, over, tolerance, gaps, max_weight)
-    request = Request(inference, statistic, se, multiplier, step, reps, seed, n_jobs, progress)
+    testing = InferenceOptions(inference, statistic, se, multiplier, step, resampling)
 
-    def trim(panel: Panel) -> Panel:
-        way_out = "Pass control_group='not_yet' to use later adopters as donors."
-        panel = panel.with_donors(way_out if control_group == "never" else None)
-        return _window(panel, pre_periods)
+    def fit(study: Study) -> Fit[SptResult]:
+        # Take the covariates' effect out of the rows, and average them.
+        adjusted = adjust(study.responding)
+        net = replace(study.panel, y=adjusted.panel.y, notes=adjusted.panel.notes)
+        cells, group = average_cells(replace(study, panel=net))
+        outcomes = cells.observed
+        if adjusted.coefficients:
+            means = average(study.panel, study.panel.y, group)
+            outcomes = np.array([cells.cells.shares(cohort) @ means for cohort in cells.cohorts])
 
-    extra, noise = [*gaps, *filter(None, [se])], inference not in ("placebo", "none")
-    panel = build_for_cells(
-        formula, data, cluster, weights, unbalanced == "drop", extra=extra, noise=noise, trim=trim
+        layout = Layout(cells, study.not_yet, pre_periods)
+        scale = trend_scale(cells.cells)
+        traits = restrictions.group_traits(adjusted.panel, group, gaps)
+        scaled = replace(assumption, tolerance=tolerance / scale, balance=traits.ranges)
+        procedure = testing.procedure(adjusted, group, traits.pulls, layout, scaled)
+        model = Model(layout, scaled, procedure, traits.means, scale)
+        restrictions.check_restrictions(scaled, layout, model.data, list(gaps))
+
+        facts = {"Weights": notes.describe_assumption(model, list(gaps))}
+        if adjusted.coefficients:
+            slopes = (f"{name} ({value:.3g})" for name, value in adjusted.coefficients.items())
+            facts["Adjusted for"] = ", ".join(slopes)
+        noted = replace(study.panel, notes=net.notes).noting(
+            *cell_notes(study.panel, cells.cells),
+            *notes.balance_notes(model, traits.varying),
+            *caveats.slope_notes(model, adjusted),
+        )
+        return _bound(model, replace(study, panel=noted), outcomes, facts, testing)
+
+    needs = Needs(
+        "spt",
+        most_pre_periods=pre_periods,
+        control_group=control_group,
+        columns=(*gaps, *([se] if se else [])),
+        noise=inference not in ("placebo", "none"),
     )
-    panel = panel.balanced() if unbalanced == "drop" else panel
-    panel, large = without_small_donors(panel, min_size, control_group == "not_yet")
-    adjusted = adjust(panel)
-    panel = adjusted.panel
-    cells, group = cell_means(panel)
-    layout = Layout(cells, control_group == "not_yet", pre_periods, np.bincount(group, large) > 0)
-    scale, traits = trend_scale(cells), restrictions.group_traits(panel, group, gaps)
-    assumption = replace(assumption, tolerance=tolerance / scale, balance=traits.ranges)
-    settled = request.settle(adjusted, group, traits.pulls, layout, assumption)
-    model = Model(layout, assumption, settled, traits.means, scale)
-    restrictions.check_restrictions(assumption, layout, model.data, list(gaps))
-
-    facts = {"Weights": notes.describe_assumption(model, list(gaps))}
-    if adjusted.coefficients:
-        slopes = (f"{name} ({value:.3g})" for name, value in adjusted.coefficients.items())
-        facts["Adjusted for"] = ", ".join(slopes)
-    facts["Inference"] = caveats.describe_inference(model, panel.shape, se)
-    panel = panel.noting(*cell_notes(panel, cells), *notes.balance_notes(model, traits.varying))
-    panel = panel.noting(*caveats.slope_notes(model, adjusted))
-    return _fit(model, panel, alpha, facts, reps_given=reps is not None)
+    return estimate(read_study(formula, data, options, needs), fit)
 
 
 def _assumption(
@@ -192,83 +179,79 @@ def _assumption(
     return Assumption(over == "time", constraint == "affine", max_weight or np.inf)
 
 
-def _window(panel: Panel, pre_periods: int | None) -> Panel:
-    """Leave out the periods before the first that any cohort uses."""
-    if pre_periods is None:
-        return panel
-    check_count("pre_periods", pre_periods)
-    first, last = panel.cohorts[[0, -1]]
-    if pre_periods > last:
-        raise SynthdidError(
-            f"pre_periods={pre_periods}, but the cohort of {show(panel.periods[last])} has only "
-            f"{count(int(last), 'pre-period')}."
-        )
-    if first <= pre_periods:
-        return panel
-    start = show(panel.periods[first - pre_periods])
-    kept = panel.keep(panel.time >= first - pre_periods)
-    return kept.noting(f"Periods before {start} are left out (pre_periods={pre_periods}).")
-
-
-def _fit(
-    model: Model, panel: Panel, alpha: float, facts: dict[str, str], reps_given: bool
-) -> SptResult:
-    """Bound and test every estimand, and assemble the result."""
-    analysis, layout, over_time = Analysis(model), model.layout, model.assumption.over_time
-    overall, events, cohorts = layout.overall(), layout.by_event_time(), layout.by_cohort()
+def _bound(
+    model: Model, study: Study, outcomes: Floats, facts: dict[str, str], testing: InferenceOptions
+) -> Fit[SptResult]:
+    """Bound and test every estimand."""
+    analysis, layout, grid = Analysis(model), model.layout, model.layout.grid
+    alpha, shape, over_time = study.options.alpha, study.panel.shape, model.assumption.over_time
+    overall, events, cohorts = (
+        layout.overall(),
+        layout.by_event_time(),
+        layout.split(grid.by_cohort),
+    )
     main, *rest = analysis.rows([overall, *events, *cohorts], alpha)
     event_rows, cohort_rows = rest[: len(events)], rest[len(events) :]
-    labels = layout.cells.periods[layout.cells.cohorts]
-    named = {"the overall effect": main}
+    named = {set_notes.OVERALL: main}
     if len(cohorts) > 1:
+        labels = grid.by_cohort.index
         named |= {f"cohort {show(g)}": row for g, row in zip(labels, cohort_rows, strict=True)}
     if len(events) > 1:
-        named |= {f"event time {e}": row for e, row in enumerate(event_rows)}
+        times = grid.by_event_time.index[-len(events) :]
+        named |= {f"event time {e}": row for e, row in zip(times, event_rows, strict=True)}
 
-    exact, tested = analysis.bounder.exact(overall), model.inference.method != "none"
+    exact = analysis.bounder.exact(overall)
     smallest = np.nan if over_time else 0.0
     if not over_time and (model.assumption.tolerance or not exact):
         smallest = model.scale * least_tolerance(model.assumption, overall, analysis.data)
-    feasibility = diagnostics.feasibility(analysis) if tested else None
+    feasibility = None if model.inference.method == "none" else diagnostics.feasibility(analysis)
     facts["Fit"] = "not exact"
     if exact:
         digits = numbers.decimals(pd.Series(main.bounds))
         facts["Fit"] = f"exact, with bounds {numbers.span(main.bounds[0], main.bounds[1], digits)}"
     if feasibility:
         facts["Fit"] += f" (feasibility p = {feasibility.pvalue:.3f})"
-    flags = caveats.flags(model)
-    if tested and np.isnan(main.hull.lower):
-        flags.append("the confidence set is empty, so the data refute the assumption.")
 
-    gaps = frames.pre_gaps(analysis)
-    event_study = frames.event_study(model, gaps, event_rows, alpha)
-    return SptResult(
+    misses = sets.pre_misses(analysis, overall)
+    weights = sets.weights(analysis)
+    paths = {part: sets.counterfactual(analysis, part, path) for part, path in misses.items()}
+    tables = sets.Sets(
+        model=model,
+        description=caveats.describe_inference(model, shape, testing.se),
+        outcomes=outcomes,
+        main=sets.frame([main], grid.overall.index, alpha),
+        events=sets.event_study(model, misses, event_rows),
+        by_cohort=sets.frame(cohort_rows, grid.by_cohort.index, alpha),
+        end_weights=weights,
+        paths=sets.stack(model, paths),
+    )
+    # The misses before the onset are those of the overall effect, and so are their donors.
+    needed_until = np.indices(grid.known.shape)[1] + 1
+    for part in overall:
+        needed_until[layout.study.cohorts.index(part.cohort), : part.cohort] = part.post.stop
+    first_used = -np.inf if layout.pre_periods is None else grid.base + 1 - layout.pre_periods
+    return Fit(
+        result=SptResult,
         method="SPT",
-        inference=model.inference.method,
-        alpha=alpha,
-        notes=(
-            *panel.notes,
+        title="Synthetic parallel trends",
+        study=study,
+        grid=replace(grid, known=grid.known & (grid.event_time >= first_used)),
+        tables=tables,
+        facts=facts,
+        notes=[
             *set_notes.too_few(model, alpha),
             *set_notes.shape_notes(model, named, alpha),
             *set_notes.range_notes(main),
             *set_notes.end_notes(model, main),
             *notes.fit_notes(analysis, smallest),
-            *caveats.inference_notes(model, panel.shape, reps_given),
-        ),
-        sample=Sample.of(panel),
-        exact_fit=exact,
-        smallest_tolerance=smallest,
-        _title="Synthetic parallel trends",
-        _facts=facts,
-        _tidy=frames.frame([main], pd.Index([panel.names.treatment]), alpha),
-        _intervals=partial(overall_interval, model) if tested else None,
-        _event_study=event_study,
-        _bands=partial(frames.bands, model, event_study, alpha) if tested else None,
-        _cohorts=frames.frame(cohort_rows, labels, alpha),
-        _weights=frames.weights(analysis),
-        _counterfactual=frames.counterfactual(analysis, gaps),
-        _flags=tuple(flags),
-        _base_period="the weighted pre-periods" if over_time else -1,
-        _model=model,
-        _feasibility=feasibility,
+            *caveats.inference_notes(model, shape, testing.resampling.reps is not None),
+        ],
+        base_period="the weighted pre-periods" if over_time else grid.base,
+        needed_until=needed_until,
+        extras={
+            "exact_fit": exact,
+            "smallest_tolerance": smallest,
+            "_model": model,
+            "_feasibility": feasibility,
+        },
     )

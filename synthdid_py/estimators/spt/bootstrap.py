@@ -10,7 +10,7 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.estimators.spt.criterion import RankTest
-from synthdid_py.estimators.spt.estimands import Estimand
+from synthdid_py.estimators.spt.layout import Estimand
 from synthdid_py.estimators.spt.program import Assumption, Groups
 
 SLACK = 1e-6  # the paper's, here in units of a moment's sampling variance

@@ -6,7 +6,7 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SolverError
-from synthdid_py.estimators.spt.estimands import Estimand, Part
+from synthdid_py.estimators.spt.layout import Estimand, Part
 from synthdid_py.estimators.spt.program import BALANCE_WEIGHT, Assumption, Groups
 from synthdid_py.solvers.linear import Polytope
 
@@ -140,7 +140,7 @@ class Bounder:
 
     def admissible(self, part: Part) -> Admissible:
         """Return the weights that fit a part."""
-        name = *part.fit_key, self._assumption.over_time and part.post
+        name = *part.fit_key, self._assumption.over_time and part.post_key
         if name not in self._sets:
             self._sets[name] = Admissible(self._assumption, part, self._groups, self._resolution)
         return self._sets[name]
@@ -151,7 +151,7 @@ class Bounder:
 
     def extremes(self, part: Part) -> Extremes:
         """Return a part's bounds and their weights."""
-        name = part.cohort, part.pre, part.post
+        name = part.cohort, part.pre, part.post_key
         if name not in self._extremes:
             self._extremes[name] = self.admissible(part).extremes(self.effects(part))
         return self._extremes[name]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from synthdid_py.errors import count, listing, warn
+from synthdid_py.errors import count, listing
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.sampling import Adjusted, Noise
 from synthdid_py.inference.multipliers import ExponentialDraws
+from synthdid_py.notes import Note, alarm, doubt, info
 
 FEW = 20  # with fewer sampling units in a cell, its variance is poorly measured
 TOO_FEW = 5  # with fewer in a cohort, the other clusters' variances stand in for its own
@@ -39,65 +40,64 @@ def describe_inference(model: Model, shape: str, se: str | None) -> str:
     )
 
 
-def inference_notes(model: Model, shape: str, reps_given: bool) -> list[str]:
+def inference_notes(model: Model, shape: str, reps_given: bool) -> list[Note]:
     """Comment on the limits of the inference."""
     inference, cells, notes = model.inference, model.layout.cells, []
+    aggregate = shape == "aggregate panel"
     if inference.method == "placebo":
         n, complete = model.placebos
-        note = (
+        finding = (
             "The inference is a permutation test, which goes beyond the paper. It assumes that the "
             "clusters are exchangeable"
         )
         if len(cells.start) - len(cells.never_treated) > 1:
-            note += " and that the effect is the same for all treated ones"
+            finding += " and that the effect is the same for all treated ones"
         if len(cells.cohorts) > 1:
-            note += ". With several cohorts it is approximate"
-        if shape == "aggregate panel":
-            note += ". If you have standard errors for the cells, pass se="
-        notes.append(note + ".")
+            finding += ". With several cohorts it is approximate"
+        advice = "If you have standard errors for the cells, pass se=." if aggregate else ""
+        notes.append(info("beyond_paper", finding + ".", advice))
         if complete and reps_given:
-            notes.append(f"All {count(n, 'placebo')} were tried once, whatever reps and seed say.")
+            finding = f"All {count(n, 'placebo')} were tried once, whatever reps and seed say."
+            notes.append(info("all_placebos", finding))
     if inference.method in ("weighted", "studentized"):
-        note = (
+        finding = (
             f"{inference.method.capitalize()} inference goes beyond the paper. It allows for "
             "sampling error within clusters, and for no other shocks."
         )
-        if shape == "aggregate panel":
-            note += (
-                " It takes the standard errors as exact: if some rest on fewer than 10 rows, pass "
-                "the rows instead."
-            )
-        notes.append(note)
+        advice = ""
+        if aggregate:
+            finding += " It takes the standard errors as exact."
+            advice = "If some rest on fewer than 10 rows, pass the rows instead."
+        notes.append(info("beyond_paper", finding, advice))
     if _has_unequal_noise(model):
-        way_out = "inference='weighted' allows for that"
+        advice = "inference='weighted' allows for that."
         if model.assumption.over_time or model.assumption.affine:
-            way_out = "min_size= leaves out small donors"
-        notes.append(
+            advice = "min_size= leaves out small donors."
+        note = doubt(
+            "unequal_noise",
             "The donors' sampling errors are unequal. If the true weights are on the noisy ones, "
-            f"the bootstrap's set can be far too short, or empty; {way_out}."
+            "the bootstrap's set can be far too short, or empty.",
+            advice,
+            sentence="the donors' sampling errors are unequal, so this set may be too short.",
         )
+        notes.append(note)
     if inference.noise is not None:
         notes += _cell_notes(model, inference.noise)
     return notes
 
 
-def slope_notes(model: Model, adjusted: Adjusted) -> list[str]:
+def slope_notes(model: Model, adjusted: Adjusted) -> list[Note]:
     """Say if the error of a covariate's slope rests on a few residuals."""
     if model.inference.noise is None or np.max(adjusted.leverage) < HIGH_LEVERAGE:
         return []
-    return [
+    note = doubt(
+        "high_leverage",
         "A few rows carry the slope of some covariate, so its error is poorly measured and the "
-        "confidence set may be too short. Leave out covariates that are rare before adoption."
-    ]
-
-
-def flags(model: Model) -> list[str]:
-    """Return the caveats on the inference that tables must show too."""
-    if _has_unequal_noise(model):
-        return ["the donors' sampling errors are unequal, so this set may be too short."]
-    if _is_unmeasured(model):
-        return ["too few units or rows measure the sampling error, so this set may be too short."]
-    return []
+        "confidence set may be too short.",
+        "Leave out covariates that are rare before adoption.",
+        sentence="a few rows carry the slope of a covariate, so this set may be too short.",
+    )
+    return [note]
 
 
 def _is_unmeasured(model: Model) -> bool:
@@ -124,7 +124,7 @@ def _has_unequal_noise(model: Model) -> bool:
     return False
 
 
-def _cell_notes(model: Model, noise: Noise) -> list[str]:
+def _cell_notes(model: Model, noise: Noise) -> list[Note]:
     """Name the clusters whose sampling error cannot be measured well."""
     cells, notes = model.layout.cells, []
     treated, effective = cells.start < len(cells.periods), noise.sample_sizes(cells)
@@ -147,21 +147,33 @@ def _cell_notes(model: Model, noise: Noise) -> list[str]:
             result = f"Their variances{whose} lean on those of the other clusters and periods"
             if _is_unmeasured(model):
                 result += ". If the treated are noisier, the set may be too short, or empty"
-        return (
-            f"({cells.labels.name} {listing(cells.labels[groups])}). {result}; inference='placebo' "
-            "does not rely on sampling error."
-        )
+        return f"({cells.labels.name} {listing(cells.labels[groups])}). {result}."
 
+    advice = "inference='placebo' does not rely on sampling error."
+    sentence = "too few units or rows measure the sampling error, so this set may be too short."
     if small.any():
-        notes.append(
+        finding = (
             f"Sampling error is poorly measured in {count(int(small.sum()), 'cluster')} where a "
             f"cell is worth fewer than {FEW} units or rows {consequence(small)}"
         )
+        # The weighted test makes up for small cells, unless it has too little to go by.
+        if _is_unmeasured(model) or model.inference.method != "weighted":
+            notes.append(doubt("small_cells", finding, advice, sentence=sentence))
+        else:
+            notes.append(info("small_cells", finding, advice))
     constant = still.any(axis=1) & ~small
     if constant.any() and noise.n is not None:
-        note = (
+        finding = (
             "The outcome has no sampling error in some periods, as when it is rare or is measured "
             f"only for the whole cluster {consequence(constant)}"
         )
-        notes.append(warn(note) if still.all() else note)
+        sentence = (
+            "the outcome shows no sampling error in some cells, so this set may be too short."
+        )
+        if still.all():
+            notes.append(alarm("no_sampling_error", finding, advice, sentence=sentence))
+        elif model.inference.method != "weighted":
+            notes.append(doubt("no_sampling_error", finding, advice, sentence=sentence))
+        else:
+            notes.append(info("no_sampling_error", finding, advice))
     return notes

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from synthdid_py.arrays import Floats
-from synthdid_py.estimators.spt.estimands import Part
+from synthdid_py.errors import SynthdidError
+from synthdid_py.estimators.spt.layout import Part
 from synthdid_py.estimators.spt.program import BALANCE_WEIGHT, Groups
 from synthdid_py.estimators.spt.sampling import Noise
 from synthdid_py.inference import shrinkage
@@ -37,8 +38,8 @@ class MomentErrors(NamedTuple):
 
 def to_moments(part: Part, n_periods: int, values: Floats) -> Floats:
     """Turn the last axis, a series and then its traits, into moments ordered as in a point."""
-    pre, post = (values[..., periods.start : periods.stop] for periods in (part.pre, part.post))
-    change = post.mean(axis=-1, keepdims=True) - pre[..., -1:]
+    pre = values[..., part.pre.start : part.pre.stop]
+    change = part.post_mean(values)[..., None] - pre[..., -1:]
     return np.concatenate([np.diff(pre), -BALANCE_WEIGHT * values[..., n_periods:], change], -1)
 
 
@@ -167,3 +168,27 @@ def _slope_loadings(noise: Noise, vector: np.ndarray) -> Floats:
     values, vectors = np.linalg.eigh(variance / np.outer(sd, sd))
     used = values > 1e-12
     return (vectors[:, used] / np.sqrt(values[used])).T / sd @ together
+
+
+def own_errors(
+    part: Part, data: Groups, covariances: Floats, inflation: Floats, scale: float
+) -> MomentErrors:
+    """Return the studentized test's errors: each group's own estimate, without shrinkage.
+
+    `covariances` holds each group's covariance of its series and its size, and `inflation` the
+    factor that makes its inverse unbiased.
+    """
+    n, members = data.means.shape[1], data.start == part.cohort
+    units = np.r_[np.full(n, scale), 1.0]
+    inflated = covariances / np.outer(units, units) * inflation[:, None, None]
+    pooled = pooled_errors(inflated[members], data.means[members], data.sizes[members])
+    treated = moment_covariances(part, n, pooled)
+    donors = moment_covariances(part, n, inflated[part.donors, :n, :n])
+    spectrum = np.linalg.eigvalsh(treated)
+    if spectrum[0] <= 1e-10 * spectrum[-1] or spectrum[0] < 1e-20:
+        raise SynthdidError(
+            "inference='studentized' needs sampling error in every trend of the treated group, "
+            "and its covariance is singular. Use inference='weighted'."
+        )
+    dim = len(treated)
+    return MomentErrors(treated, donors, np.zeros((len(donors), 0, dim)), dim - 1)

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.estimators.spt.estimands import Estimand
+from synthdid_py.estimators.spt.layout import Estimand
 from synthdid_py.estimators.spt.program import Assumption
 from synthdid_py.inference.inversion import Hull, invert, rank_needed, rank_pvalue
 from synthdid_py.solvers.simplex import Solution

@@ -5,7 +5,7 @@ import numpy as np
 from synthdid_py.arrays import Floats
 from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.bootstrap import SLACK, select
-from synthdid_py.estimators.spt.estimands import Part, pool
+from synthdid_py.estimators.spt.layout import Part, pool
 from synthdid_py.estimators.spt.permutation import swap, swaps
 from synthdid_py.estimators.spt.program import Groups
 from synthdid_py.inference.inversion import rank_pvalue

@@ -7,14 +7,14 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.data.cells import Cells
-from synthdid_py.estimators.spt.estimands import Layout
+from synthdid_py.estimators.spt.layout import Layout
 from synthdid_py.estimators.spt.permutation import count_placebos
 from synthdid_py.estimators.spt.program import Assumption, Groups
 from synthdid_py.estimators.spt.sampling import Noise
 
 
 @dataclass(frozen=True, eq=False)
-class Inference:
+class Procedure:
     """The procedure: 'weighted', 'bootstrap', 'studentized', 'placebo' or 'none'; its settings."""
 
     method: str
@@ -50,7 +50,7 @@ class Model:
 
     layout: Layout
     assumption: Assumption
-    inference: Inference
+    inference: Procedure
     traits: Floats
     scale: float
 

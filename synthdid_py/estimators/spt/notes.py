@@ -5,6 +5,7 @@ import numpy as np
 from synthdid_py.errors import count, listing, show
 from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.model import Model
+from synthdid_py.notes import Note, doubt, info
 
 
 def describe_assumption(model: Model, balance: list[str]) -> str:
@@ -27,61 +28,72 @@ def describe_assumption(model: Model, balance: list[str]) -> str:
     return ", ".join(words + ([f"balancing {listing(balance)}"] if balance else []))
 
 
-def balance_notes(model: Model, varying: list[str]) -> list[str]:
+def balance_notes(model: Model, varying: list[str]) -> list[Note]:
     """Say what is balanced of the columns that vary within clusters."""
     cells = model.layout.cells
     treatment = "takes as known"
     if model.inference.method == "weighted":
         treatment = "takes as an estimate where it varies within cells"
     return [
-        f"{name!r} varies within clusters. The weights balance its mean before "
-        f"{show(cells.periods[cells.cohorts[0]])}, which the inference {treatment}."
+        info(
+            "varying_balance",
+            f"{name!r} varies within clusters. The weights balance its mean before "
+            f"{show(cells.periods[cells.cohorts[0]])}, which the inference {treatment}.",
+        )
         for name in varying
     ]
 
 
-def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[str]:
+def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[Note]:
     """Comment on the weights and their fit."""
     model, bounder, notes = analysis.model, analysis.bounder, []
     layout, parts = model.layout, model.layout.overall()
     if model.assumption.over_time:
-        missed = [e for e, each in enumerate(layout.by_event_time()) if not bounder.exact(each)]
+        events = layout.by_event_time()
+        times = layout.grid.by_event_time.index[-len(events) :]
+        missed = [e for e, each in zip(times, events, strict=True) if not bounder.exact(each)]
         if missed or not bounder.exact(parts):
             where = f" at event time {listing(missed)}" if bounder.exact(parts) else ""
-            notes.append(
+            finding = (
                 f"No time weights fit every donor exactly{where}, which is usual in a sample. The "
                 "range and the confidence set allow for this; bounds() gives only the closest fit."
             )
+            notes.append(info("inexact_fit", finding))
     elif not bounder.exact(parts):
         missed = [part.cohort for part in parts if not bounder.admissible(part).exact]
-        whose = f" of cohort {listing(layout.cells.periods[missed])}" if len(parts) > 1 else ""
-        notes.append(
+        whose = f" of cohort {listing(layout.cells.dates[missed])}" if len(parts) > 1 else ""
+        finding = (
             f"No weights fit the pre-trends{whose} exactly, which is usual in a sample even when "
             "the assumption holds. The range and the confidence set allow for this; bounds() "
-            "covers only the closest-fitting weights. An exact fit comes with "
-            f"tolerance={smallest_tolerance * 1.001:.4g}. Event-study rows before 0 are the "
-            "closest fit's misses, not effects."
+            f"covers only the closest-fitting weights. Event-study rows before "
+            f"{layout.grid.base + 1} are the closest fit's misses, not effects."
         )
+        advice = f"An exact fit comes with tolerance={smallest_tolerance * 1.001:.4g}."
+        notes.append(info("inexact_fit", finding, advice))
     if model.assumption.affine:
         notes += _affine_notes(analysis)
     elif not all(bounder.admissible(part).is_unique() for part in parts):
+        finding = "The weights that fit best are not unique."
         notes.append(
-            "The weights that fit best are not unique. weights() shows one set for each end of "
-            "bounds()."
+            info("many_weights", finding, "weights() shows one set for each end of bounds().")
         )
     if not model.assumption.over_time and any(len(part.pre) == 1 for part in parts):
-        notes.append(
+        finding = (
             "With one pre-period there is no trend to fit, so every donor's trend is admissible."
         )
+        notes.append(info("no_pre_trend", finding))
     if layout.not_yet and len(parts) > 1:
-        notes.append(
+        finding = (
             "A donor must be untreated through the last period of the effect. Later adopters "
-            "therefore widen the early event times, and not the cohort and overall effects."
+            "therefore widen the early event times"
         )
+        if np.isinf(layout.grid.window[1]):
+            finding += ", and not the cohort and overall effects"
+        notes.append(info("later_adopters", finding + "."))
     return notes
 
 
-def _affine_notes(analysis: Analysis) -> list[str]:
+def _affine_notes(analysis: Analysis) -> list[Note]:
     model, bounder = analysis.model, analysis.bounder
     parts = model.layout.overall()
     spans = [bounder.admissible(part).span(bounder.effects(part)) for part in parts]
@@ -94,9 +106,11 @@ def _affine_notes(analysis: Analysis) -> list[str]:
         note = (
             "Affine weights identify nothing here: the bounds are the whole line, and no weights "
             f"attain them. The donors' post-trends are not determined by their pre-trends "
-            f"{measure}. constraint='convex' gives finite bounds."
+            f"{measure}."
         )
+        advice = "constraint='convex' gives finite bounds."
     else:
+        advice = ""
         result = (
             "bounds as wide as the tolerance allows" if model.assumption.tolerance else "a point"
         )
@@ -113,5 +127,11 @@ def _affine_notes(analysis: Analysis) -> list[str]:
             )
         else:
             note += " The weights are not unique; weights() shows the smallest."
-    fragile = "The rank is close to the numerical tolerance: rounding the data could change this."
-    return [note, fragile] if any(span.fragile for span in spans) else [note]
+    notes = [info("affine_weights", note, advice)]
+    if any(span.fragile for span in spans):
+        finding = (
+            "The rank is close to the numerical tolerance: rounding the data could change this."
+        )
+        sentence = "the bounds could change with the rounding of the data."
+        notes.append(doubt("fragile_rank", finding, sentence=sentence))
+    return notes

@@ -11,9 +11,9 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.estimators.spt.criterion import RankTest
-from synthdid_py.estimators.spt.estimands import Estimand
+from synthdid_py.estimators.spt.layout import Estimand
 from synthdid_py.estimators.spt.program import Assumption, Groups
-from synthdid_py.inference.placebo import assignments, count_assignments, lists_all
+from synthdid_py.inference.assignments import assignments, count_assignments, lists_all
 
 
 def count_placebos(estimand: Estimand, start: Ints, reps: int) -> tuple[int, bool]:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.estimators.spt.estimands import Estimand, Part, pool
+from synthdid_py.estimators.spt.layout import Estimand, Part, pool
 from synthdid_py.solvers.simplex import Solution, simplex_least_squares
 
 BALANCE_WEIGHT = 30.0  # on a covariate's gap in SDs, against trends whose typical miss is one
@@ -82,7 +82,7 @@ class Assumption:
         """Return the weights' points and effects; the points are treated minus donor."""
         gaps = groups.treated(part.cohort)[..., None, :] - groups.means[..., part.donors, :]
         pre = gaps[..., part.pre.start : part.pre.stop]
-        post = gaps[..., part.post.start : part.post.stop].mean(axis=-1)
+        post = part.post_mean(gaps)
         if not self.over_time:
             return np.diff(pre), post - pre[..., -1]
         # Appendix B.1: every donor gives the same difference in differences, which is the effect.
@@ -97,7 +97,7 @@ class Assumption:
 
     def horizon(self, part: Part) -> float:
         """Count the one-period trends between the base period and the average post-period."""
-        return float(np.mean(part.post)) - part.pre[-1]
+        return float(part.post_mean(np.arange(part.post.stop))) - part.pre[-1]
 
     def _slacks(self, part: Part) -> tuple[Floats, Floats]:
         """Return the slack variables' rows (point, then effect) and their bounds."""

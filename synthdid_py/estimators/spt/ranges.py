@@ -10,7 +10,7 @@ import numpy as np
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SolverError
 from synthdid_py.estimators.spt.covariance import KNOWN
-from synthdid_py.estimators.spt.estimands import Part
+from synthdid_py.estimators.spt.layout import Part
 from synthdid_py.estimators.spt.program import BALANCE_WEIGHT, Assumption, Groups, Limits
 from synthdid_py.estimators.spt.scaled import with_members
 from synthdid_py.estimators.spt.spread import Spread

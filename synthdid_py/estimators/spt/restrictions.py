@@ -9,7 +9,7 @@ import numpy as np
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing, show
-from synthdid_py.estimators.spt.estimands import Estimand, Layout
+from synthdid_py.estimators.spt.layout import Estimand, Layout
 from synthdid_py.estimators.spt.program import Assumption, Groups
 from synthdid_py.solvers.linear import Polytope
 
@@ -82,7 +82,7 @@ def check_cap(assumption: Assumption, layout: Layout, estimand: Estimand) -> Non
         if k * cap < 1 - 1e-12:
             raise SynthdidError(
                 f"max_weight={cap:g} cannot hold: the {count(k, 'weight')} of the cohort of "
-                f"{show(layout.cells.periods[part.cohort])} must sum to one. Allow at least 1/{k}."
+                f"{show(layout.cells.dates[part.cohort])} must sum to one. Allow at least 1/{k}."
             )
 
 
@@ -93,7 +93,7 @@ def check_restrictions(
     check_cap(assumption, layout, layout.overall())
     for part in layout.overall():  # it has the fewest donors of all estimands
         k, cap = assumption.n_weights(part), assumption.max_weight
-        cohort = f"the cohort of {show(layout.cells.periods[part.cohort])}"
+        cohort = f"the cohort of {show(layout.cells.dates[part.cohort])}"
         rows = np.vstack([np.ones(k), assumption.imbalance(part, data).T]) if names else np.ones(0)
         ends = np.vstack([[1.0, 1.0], assumption.balance])
         for used in range(2, len(names) + 2):

@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.errors import SynthdidError
-from synthdid_py.estimators.spt import diagnostics, rivals
+from synthdid_py.estimators.spt import diagnostics
 from synthdid_py.estimators.spt.analysis import Analysis
-from synthdid_py.estimators.spt.frames import frame
-from synthdid_py.estimators.spt.frontier import frontier
 from synthdid_py.estimators.spt.model import Model
-from synthdid_py.estimators.spt.restrictions import check_cap
-from synthdid_py.estimators.spt.set_notes import shape_notes
-from synthdid_py.estimators.spt.tolerance import least_tolerance
-from synthdid_py.options import check_count, check_numbers
+from synthdid_py.estimators.spt.sensitivity import frontier, least_tolerance, point_estimates
+from synthdid_py.options import check_numbers
 from synthdid_py.report import curves
 from synthdid_py.report.view import RANGE, interval_names
 from synthdid_py.results.hypothesis import HypothesisTest
@@ -114,7 +110,7 @@ class SptResult(Result):
         """
         names, estimates = self.sample.names, self.point_estimates()
         table = frontier(self._unit_model("plot_frontier"), estimates, misfits)
-        return curves.frontier(table, estimates, names.label(names.outcome), ax)
+        return curves.frontier(table, estimates, names.label(names.outcome), ax, self._caveats())
 
     def contains(self, value: float) -> bool:
         """Say whether `value` is in the confidence set or, without inference, in the bounds."""
@@ -149,7 +145,7 @@ class SptResult(Result):
         give when measured from the last pre-period as the bounds are, and how far those weights
         miss the one-period pre-trends.
         """
-        return rivals.point_estimates(self._model, self.bounds().to_numpy()[0])
+        return point_estimates(self._model, self.bounds().to_numpy()[0])
 
     def breakdown(self, value: float = 0.0) -> float:
         """Return the smallest `tolerance` at which exactly fitting weights give the effect `value`.
@@ -196,35 +192,14 @@ class SptResult(Result):
     ) -> "Figure":
         """Plot `sensitivity`, with the breakdown marked."""
         table = self.sensitivity(tolerances, confidence=confidence)
-        return curves.sensitivity(table, self.breakdown(), self.sample.names.outcome, ax)
+        outcome = self.sample.names.outcome
+        return curves.sensitivity(table, self.breakdown(), outcome, ax, self._caveats())
 
-    def placebo_in_time(self, leads: int | Iterable[int] | None = None) -> pd.DataFrame:
-        """Refit as if adoption came `leads` periods early, on the periods before the real one.
-
-        Each row is the mean placebo effect over those periods, and should cover zero. The default
-        leads are 1 to 3.
-        """
-        layout = self._model.layout
-        most = max(len(part.pre) for part in layout.overall()) - 1
-        if leads is None:
-            leads = range(1, min(max(most, 1), 3) + 1)
-        leads = list(leads) if isinstance(leads, Iterable) else [leads]
-        for lead in leads:
-            check_count("leads", lead)
-            if lead > most:
-                raise SynthdidError(
-                    f"A placebo {lead} periods early needs {lead + 1} pre-periods, and there are "
-                    f"{most + 1}."
-                )
-        model, estimands = self._model, [layout.backdated(lead) for lead in leads]
-        for estimand in estimands:
-            check_cap(model.assumption, layout, estimand)
-        rows = Analysis(model).rows(estimands, self.alpha)
-        # Called for its warning of an empty set, as a frame has no notes.
-        shape_notes(
-            model, {f"lead {n}": row for n, row in zip(leads, rows, strict=True)}, self.alpha
-        )
-        return frame(rows, pd.Index(leads, name="lead"), self.alpha)
+    def placebo_in_time(  # type: ignore[override]
+        self, leads: int | Iterable[int] | None = None, *, periods: int | None = None
+    ) -> pd.DataFrame:
+        """Do as `Result.placebo_in_time` does. Here an unnamed argument gives the `leads`."""
+        return super().placebo_in_time(periods, leads=leads)
 
     def _unit_model(self, name: str) -> Model:
         if self._model.assumption.over_time:

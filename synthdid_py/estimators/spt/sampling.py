@@ -6,18 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.twoway import unadjusted_notes
 from synthdid_py.data.cells import Cells, average
 from synthdid_py.data.collinear import Fitted, independent_columns, tied_to_kept, without_base_level
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import needs_rows
 from synthdid_py.errors import SynthdidError, listing
 from synthdid_py.estimators.spt.program import Groups
-from synthdid_py.estimators.twoway import unadjusted_notes
 from synthdid_py.inference.multipliers import (
     ExponentialDraws,
     NormalDraws,
     group_samples,
 )
+from synthdid_py.notes import info
 
 CHEAP = 20_000_000  # sampling units times draws up to which 'auto' takes exponential multipliers
 MOST_DRAWN = 250_000_000  # draws times cells; each copy takes 2 GB
@@ -82,11 +83,14 @@ def adjust(panel: Panel) -> Adjusted:
     kept = without_base_level(panel.x, panel.weight, panel.names.origins, [Fitted(x, weight, keep)])
     kept = kept[:, keep]
     if not keep.all():
-        panel = panel.noting(
+        note = info(
+            "collinear_covariates",
             "Dropped as constant within cells or units, or as collinear: "
-            f"{listing(names[~keep], 20)}. Use balance= to match a cluster-level covariate, and a "
-            f"term such as z:C({panel.periods.name}) for trends that differ by a unit's own z."
+            f"{listing(names[~keep], 20)}.",
+            "Use balance= to match a cluster-level covariate, and a term such as "
+            f"z:C({panel.periods.name}) for trends that differ by a unit's own z.",
         )
+        panel = panel.noting(note)
     if tied_to_kept(panel.names.origins, keep).any():
         panel = panel.noting(*unadjusted_notes(panel, keep, "the untreated rows of each cell"))
     x, y = x[:, keep], within(panel.y)

@@ -21,12 +21,12 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.estimators.spt.criterion import CHUNK, RankTest
-from synthdid_py.estimators.spt.estimands import Estimand, Part
+from synthdid_py.estimators.spt.layout import Estimand, Part
 from synthdid_py.estimators.spt.program import Assumption, Groups
 from synthdid_py.estimators.spt.spread import Spread
+from synthdid_py.inference.assignments import lists_all, rotated
 from synthdid_py.inference.inversion import Hull
 from synthdid_py.inference.parallel import run
-from synthdid_py.inference.placebo import lists_all, rotated
 from synthdid_py.solvers.simplex import Solution, shared_least_squares
 
 # These constants set the test's power, never its size. They were chosen on real placebo panels.

@@ -2,29 +2,32 @@
 
 import numpy as np
 
-from synthdid_py.errors import listing, show, warn
+from synthdid_py.errors import listing, show
 from synthdid_py.estimators.spt.analysis import Row
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.inference.inversion import rank_needed, reps_needed
+from synthdid_py.notes import Note, Scope, alarm, doubt, info
 from synthdid_py.report.numbers import percent
 
+OVERALL = "the overall effect"
 STRAINED = 0.1  # a feasibility p-value up to this gets a note
 NOISY = 4.0  # a donor with this many times the median donor's variance is called noisy
 
 
-def range_notes(row: Row) -> list[str]:
+def range_notes(row: Row) -> list[Note]:
     """Explain an effect range that reaches beyond the confidence set."""
     lower, upper = row.shown
     margin = 0.01 * (upper - lower)
     if not (row.effect_range[0] < lower - margin or row.effect_range[1] > upper + margin):
         return []
-    return [
+    finding = (
         "The effect range reaches beyond the confidence set. The range takes every effect as the "
         "sample has it; the test also discounts noise, and weighs the fit after adoption."
-    ]
+    )
+    return [info("range_beyond_set", finding)]
 
 
-def end_notes(model: Model, row: Row) -> list[str]:
+def end_notes(model: Model, row: Row) -> list[Note]:
     """Name the donors that set each end of the overall confidence set, and the noisy among them."""
     cells, noise = model.layout.cells, model.inference.noise
     if row.end_weights is None or noise is None:
@@ -48,13 +51,13 @@ def end_notes(model: Model, row: Row) -> list[str]:
     if noisy:
         note += (
             f" Small or noisy donors ({listing(cells.labels[noisy], 6)}) are hard to rule out, and "
-            "lengthen the set"
+            "lengthen the set."
         )
-        note += "." if noise.n is None else "; min_size= leaves out the small ones."
-    return [note]
+    advice = "min_size= leaves out the small ones." if noisy and noise.n is not None else ""
+    return [info("end_donors", note, advice)]
 
 
-def too_few(model: Model, alpha: float) -> list[str]:
+def too_few(model: Model, alpha: float) -> list[Note]:
     """Say if there are too few draws or placebos to reject anything at level `alpha`."""
     n, what, more = model.inference.reps, "draw", "Raise reps"
     if model.inference.method == "placebo":
@@ -62,13 +65,14 @@ def too_few(model: Model, alpha: float) -> list[str]:
         what, more = "placebo", "Add donors" if complete else more
     if model.inference.method not in ("bootstrap", "placebo") or rank_needed(alpha, n):
         return []
-    return [
+    finding = (
         f"The {percent(1 - alpha)} confidence set is unbounded: a test at alpha={alpha:.3g} needs "
-        f"{reps_needed(alpha)} {what}s, and there are {n}. {more}, or raise alpha."
-    ]
+        f"{reps_needed(alpha)} {what}s, and there are {n}."
+    )
+    return [info("unbounded", finding, f"{more}, or raise alpha.")]
 
 
-def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
+def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[Note]:
     """Comment on confidence sets that are empty, strained, unbounded or have holes."""
     if model.inference.method == "none":
         return []
@@ -84,41 +88,48 @@ def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[str]:
         if row.feasible <= max(alpha, STRAINED) and name not in empty
     }
     if empty:
-        notes.append(
-            warn(
-                f"The confidence set is empty for {listing(empty)}: at alpha={alpha:g} the data "
-                "refute synthetic parallel trends, so a small p-value is no evidence of an "
-                "effect. Try fewer pre_periods, more donors, a tolerance, constraint='affine' or "
-                f"over={'units' if model.assumption.over_time else 'time'!r}."
-            )
+        scope: Scope = "all" if OVERALL in empty else "event study"
+        which = "the confidence set" if OVERALL in empty else f"the set for {listing(empty, 3)}"
+        note = alarm(
+            "empty_set",
+            f"The confidence set is empty for {listing(empty)}: at alpha={alpha:g} the data refute "
+            "synthetic parallel trends, so a small p-value is no evidence of an effect.",
+            "Try fewer pre_periods, more donors, a tolerance, constraint='affine' or "
+            f"over={'units' if model.assumption.over_time else 'time'!r}.",
+            sentence=f"{which} is empty, so the data refute the assumption.",
+            scope=scope,
         )
+        notes.append(note)
     if strained:
-        notes.append(
+        note = doubt(
+            "strained_fit",
             f"The pre-trends are hard to fit for {listing(strained, 3)} (p down to "
             f"{min(strained.values()):.3f}), which casts doubt on the assumption. A short "
-            "confidence set may then reflect that strain, not precision."
+            "confidence set may then reflect that strain, not precision.",
+            sentence="the pre-trends are hard to fit, which can make the confidence set short.",
+            scope="all" if OVERALL in strained else "event study",
         )
+        notes.append(note)
     if holes:
-        notes.append(
-            f"The confidence set has holes for {listing(holes)}. Its hull is reported; contains() "
-            "tests one value of the overall effect."
-        )
+        finding = f"The confidence set has holes for {listing(holes)}. Its hull is reported."
+        notes.append(info("holes", finding, "contains() tests one value of the overall effect."))
     if short:
         levels = dict.fromkeys(percent(level) for level, _, _ in short.values())
-        notes.append(
+        finding = (
             f"In place of an unbounded set for {listing(short, 3)}, summaries, tables and plots "
             f"show the set at the highest level that the placebos allow ({listing(levels)})."
         )
+        notes.append(info("lower_level", finding))
     if bare:
-        notes.append(
+        finding = (
             f"The confidence set equals the bounds for {listing(bare, 3)}. The donors are so many "
             "that nearly every placebo is fitted exactly, before and after adoption. So the "
             "bounds alone hold the effect that often, if the treated are like the donors."
         )
+        notes.append(info("set_equals_bounds", finding))
     if endless and (short or not too_few(model, alpha)):
-        notes.append(
-            f"The test rejects no large effect, on one side or both, for {listing(endless)}."
-        )
+        finding = f"The test rejects no large effect, on one side or both, for {listing(endless)}."
+        notes.append(info("unbounded", finding))
     return notes
 
 

@@ -7,7 +7,7 @@ this way stays exact, and the effect that it tests does not move the covariance.
 import numpy as np
 
 from synthdid_py.arrays import Floats
-from synthdid_py.estimators.spt.estimands import Part
+from synthdid_py.estimators.spt.layout import Part
 
 SHRINKAGE = 0.8  # towards the covariance of a stationary autoregression
 FLOOR = 1e-6  # on a trend's variance, which is typically 1; it keeps rounding errors small
@@ -53,9 +53,10 @@ class Spread:
         """Return the slopes of the post moment on the pre-trends, and the SD of what they leave."""
         # The post moment counts each later trend by the share of post-periods that it reaches.
         later = np.arange(part.pre.stop, part.post.stop)
-        counts = (later[:, None] <= np.array(part.post)).mean(axis=1)
+        counts = part.post_mean(later[:, None] <= np.arange(part.post.stop))
         n = len(self._sample)
         covariance = self._stationary(n + len(later))
         cross = covariance[:n, n:] @ counts
         slopes = np.linalg.solve(covariance[:n, :n], cross)
-        return slopes, float(np.sqrt(counts @ covariance[n:, n:] @ counts - cross @ slopes))
+        variance = counts @ covariance[n:, n:] @ counts - cross @ slopes
+        return slopes.astype(float), float(np.sqrt(variance))

@@ -20,7 +20,7 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SolverError
-from synthdid_py.estimators.spt.estimands import Estimand
+from synthdid_py.estimators.spt.layout import Estimand
 from synthdid_py.estimators.spt.search import MOST_ROUNDS, UNSETTLED, Search
 from synthdid_py.inference.inversion import Hull
 

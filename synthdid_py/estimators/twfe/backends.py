@@ -9,7 +9,7 @@ import pandas as pd
 from synthdid_py.arrays import Floats
 from synthdid_py.estimators.twfe.absorb import MOST_ITERATIONS, TOLERANCE
 from synthdid_py.estimators.twfe.regression import Regression
-from synthdid_py.results.frames import Wald
+from synthdid_py.inference.tests import Student
 
 
 def can_fit(backend: str, model: Regression) -> bool:
@@ -19,7 +19,7 @@ def can_fit(backend: str, model: Regression) -> bool:
     return backend == "pyfixest" or not model.panel.effects
 
 
-def fit_with(backend: str, model: Regression, x: Floats) -> Wald:
+def fit_with(backend: str, model: Regression, x: Floats) -> Student:
     """Regress the outcome on the independent columns `x` and the fixed effects."""
     panel, names = model.panel, [f"x{j}" for j in range(x.shape[1])]
     model.df_resid(len(names))  # refuses more parameters than rows
@@ -36,7 +36,7 @@ def fit_with(backend: str, model: Regression, x: Floats) -> Wald:
         warnings.simplefilter("ignore", DeprecationWarning)  # the backends' own, not the user's
         estimate, variance = solve(model, frame, names)
     scale = y_scale / x_scale
-    return Wald(estimate * scale, np.sqrt(variance.clip(0)) * scale, model.df_t(len(names)))
+    return Student(estimate * scale, np.sqrt(variance.clip(0)) * scale, model.df_t(len(names)))
 
 
 def _pyfixest(model: Regression, frame: pd.DataFrame, names: list[str]) -> tuple[Floats, Floats]:

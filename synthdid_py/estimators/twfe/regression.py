@@ -7,19 +7,22 @@ With ``X`` the regressors less their fixed effects, ``W`` the weights and ``e`` 
 Every kind of standard error is a sum over those influences.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.twfe.absorb import Absorber
-from synthdid_py.results.frames import Wald
+from synthdid_py.inference.scores import Influence
+from synthdid_py.inference.tests import Student
 
 BLOCK_CELLS = 4_000_000  # rows times dummies that are in memory at once
+MOST_SCORES = 25_000_000  # clusters times dummies, up to which all their scores are kept at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +60,30 @@ class Regression:
             return len(self.panel.clusters) - 1
         return self.df_resid(n_regressors)
 
-    def fit(self, x: Floats, y: Floats) -> Wald:
+    def fit(self, x: Floats, y: Floats) -> Student:
         """Regress `y` on the independent columns `x`. The fixed effects are already removed."""
-        root = np.sqrt(self.absorber.weight)
-        q, r = np.linalg.qr(x * root[:, None])
-        hat = np.linalg.solve(r, q.T).T / root[:, None]  # X inv(X'WX)
+        hat, k = self._hat(x), x.shape[1]
         estimate = (self.absorber.weight * y) @ hat
-        variance = self._variances(hat, y - x @ estimate, x.shape[1])
-        return Wald(estimate, np.sqrt(variance), self.df_t(x.shape[1]))
+        residual = y - x @ estimate
+        if self.vcov == "iid":
+            variance = self._residual_variance(residual, k) * (self.absorber.weight @ hat**2)
+        else:
+            variance = (self._scores(hat, residual, k) ** 2).sum(axis=0)
+        return Student(estimate, np.sqrt(variance), self.df_t(k))
 
-    def fit_dummies(self, level: Ints, k: int, covariates: Floats) -> Wald | None:
-        """Regress on dummies for `level` 0 to k - 1, or return None if they are collinear.
+    def influence(self, x: Floats, residual: Floats, se: float, name: str) -> Influence:
+        """Return the scores of the first coefficient of a subgroup, which has this `name`."""
+        k = x.shape[1]
+        if self.vcov in ("iid", "hetero"):  # its rows share no error with any other's
+            return Influence(pd.Series([se], [name]), self.df_t(k))
+        scores = self._scores(self._hat(x)[:, :1], residual, k)[:, 0]
+        if self.vcov == "cluster":
+            return Influence.of_clusters(scores, self.panel)
+        ends = [*self.panel.periods, *(f"{lag + 1} after" for lag in range(self.lags or 0))]
+        return Influence(pd.Series(scores, pd.Index(ends, object)), self.df_t(k))
+
+    def fit_dummies(self, level: Ints, k: int, covariates: Floats) -> tuple[Floats, Floats] | None:
+        """Regress on dummies for `level` 0 to k - 1: their estimates and covariance, if any.
 
         The dummies ``D`` are never all built. With ``M`` the projection off the fixed effects and
         the covariates, ``X'WX = D'W (M D)``, which needs only a few columns of ``M D`` at a time.
@@ -103,34 +119,60 @@ class Regression:
         estimate = inverse @ (totals @ y)
         residual = y - partial_out((dummies @ estimate)[:, None])[:, 0]
         n_regressors = k + covariates.shape[1]
-        variances = [
-            self._variances(partial_out(dummies @ inverse[:, block]), residual, n_regressors)
-            for block in self._blocks(k)
-        ]
-        return Wald(estimate, np.sqrt(np.concatenate(variances)), self.df_t(n_regressors))
+        if self.vcov == "iid":
+            return estimate, self._residual_variance(residual, n_regressors) * inverse
+
+        # X inv(X'WX) is M D inv(X'WX), again a few columns at a time.
+        hats = (partial_out(dummies @ inverse[:, block]) for block in self._blocks(k))
+        n_scores = {"cluster": len(self.panel.clusters), "hetero": len(level)}.get(self.vcov, 0)
+        if n_scores * k <= MOST_SCORES:
+            scores = np.hstack([self._scores(hat, residual, n_regressors) for hat in hats])
+            return estimate, scores.T @ scores
+        # The scores are S = A X inv(X'WX), with A the sums of weighted residuals by cluster or row.
+        # So S'S = inv(X'WX) D'W M (A'S / w), in which S too is needed only a block at a time.
+        spread = self._spreader(residual, n_regressors)
+        sides = (spread(self._scores(hat, residual, n_regressors)) for hat in hats)
+        return estimate, inverse @ np.hstack([totals @ partial_out(side) for side in sides])
 
     def _blocks(self, k: int) -> Iterator[slice]:
         width = max(BLOCK_CELLS // len(self.panel.y), 1)
         return (slice(start, start + width) for start in range(0, k, width))
 
-    def _variances(self, hat: Floats, residual: Floats, n_regressors: int) -> Floats:
-        """Return the variances of the coefficients whose columns of ``X inv(X'WX)`` are `hat`."""
-        weight, n, df_resid = self.absorber.weight, len(residual), self.df_resid(n_regressors)
-        if self.vcov == "iid":
-            return (weight @ residual**2) / df_resid * (weight @ hat**2)
-        influence = hat * (weight * residual)[:, None]
+    def _hat(self, x: Floats) -> Floats:
+        """Return ``X inv(X'WX)``."""
+        root = np.sqrt(self.absorber.weight)[:, None]
+        q, r = np.linalg.qr(x * root)
+        return np.linalg.solve(r, q.T).T / root
+
+    def _residual_variance(self, residual: Floats, n_regressors: int) -> float:
+        return float(self.absorber.weight @ residual**2) / self.df_resid(n_regressors)
+
+    def _correction(self, n_regressors: int) -> float:
+        """Return the root of the small-sample factor on the variance."""
+        n, df_resid, g = len(self.panel.y), self.df_resid(n_regressors), len(self.panel.clusters)
+        return np.sqrt(g / (g - 1) * (n - 1) / df_resid if self.vcov == "cluster" else n / df_resid)
+
+    def _scores(self, hat: Floats, residual: Floats, n_regressors: int) -> Floats:
+        """Return the terms whose cross-products are the covariance of the coefficients of `hat`."""
+        weighted = self.absorber.weight * residual * self._correction(n_regressors)
+        influence = hat * weighted[:, None]
         if self.vcov == "hetero":
-            return n / df_resid * (influence**2).sum(axis=0)
+            return influence
         if self.vcov == "cluster":
-            g = len(self.panel.clusters)
-            sums = _sums(self.cluster, influence)
-            return g / (g - 1) * (n - 1) / df_resid * (sums**2).sum(axis=0)
-        # Driscoll and Kraay: Newey and West's variance of the sums by period.
-        sums, lags = _sums(self.panel.time, influence), self.lags or 0
-        variances = (sums**2).sum(axis=0)
-        for lag in range(1, min(lags, len(sums) - 1) + 1):
-            variances += 2 * (1 - lag / (lags + 1)) * (sums[lag:] * sums[:-lag]).sum(axis=0)
-        return n / df_resid * variances.clip(0)
+            return _sums(self.cluster, influence)
+        # Driscoll and Kraay take Newey and West's variance of the sums by period. That is the mean
+        # square of their moving sums over lags + 1 periods.
+        sums, width = _sums(self.panel.time, influence), (self.lags or 0) + 1
+        moving = np.zeros((len(sums) + width - 1, sums.shape[1]))
+        for lag in range(width):
+            moving[lag : lag + len(sums)] += sums
+        return moving / np.sqrt(width)
+
+    def _spreader(self, residual: Floats, n_regressors: int) -> Callable[[Floats], Floats]:
+        """Return the function that gives each row its cluster's scores, times its residual."""
+        factor = residual[:, None] * self._correction(n_regressors)
+        rows = self.cluster if self.vcov == "cluster" else slice(None)
+        return lambda scores: scores[rows] * factor
 
 
 def _sums(group: Ints, columns: Floats) -> Floats:

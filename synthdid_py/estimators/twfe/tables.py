@@ -1,59 +1,177 @@
-"""The tables of a result, beside its coefficients."""
+"""The tables of a regression. Its event study and cohort effects are two more regressions."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.estimands import Grid
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import listing
 from synthdid_py.estimators.twfe.regression import Regression
-from synthdid_py.results.frames import counterfactual_frame
+from synthdid_py.inference.tests import Student
+from synthdid_py.results.frames import Answer, OnDemand, counterfactual_frame, tested_frame
+from synthdid_py.results.tables import Tables, mean_outcomes
 
 MOST_DUMMIES = 5_000  # their cross-products take 200 MB, and are inverted
 
 
-def event_study(model: Regression, covariates: Floats, alpha: float) -> pd.DataFrame | str:
-    """Replace the treatment by a dummy for each event time but -1."""
-    panel = model.panel
-    start = panel.start[panel.unit]
-    event = np.where(start < panel.n_periods, panel.time - start, -1)
-    times = pd.Index(np.unique(event[event != -1]))
-    table = _by_dummies(model, times.get_indexer(event), times, covariates, alpha)
-    if table is None:
-        return _why_collinear(panel)
-    if not isinstance(table, str):
-        table = table.reindex(times.union([-1]))
-        table.loc[-1, "Estimate"] = 0.0
-    return table
+class Dummies(NamedTuple):
+    """The listed coefficients of a regression on dummies."""
+
+    index: pd.Index
+    estimate: Floats
+    covariance: Floats
+    df: float
+
+    def table(self, alpha: float, mix: Floats | None = None) -> pd.DataFrame:
+        """Tabulate the coefficients or, for the last ones, the sums that `mix` makes of them."""
+        estimate, variance = self.estimate, np.diag(self.covariance)
+        if mix is not None:
+            estimate, variance = mix @ estimate, ((mix @ self.covariance) * mix).sum(axis=1)
+        tests = Student(estimate, np.sqrt(variance.clip(0)), self.df)
+        return tested_frame(tests, self.index[-len(estimate) :], alpha)
 
 
-def cohorts(model: Regression, covariates: Floats, alpha: float) -> pd.DataFrame | str:
-    """Replace the treatment by one for each cohort."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegressionTables(Tables):
+    """The main regression, and the other two when they are first asked for.
+
+    Text stands for what the fit does not have, and says why.
+    """
+
+    errors: str
+    description: str
+    names: pd.Index
+    main: Student
+    alpha: float
+    grid: Grid | str
+    outcomes: Floats
+    by_event_time: OnDemand[Dummies | str]
+    by_cohort: OnDemand[Dummies | str]
+    donor_weights: Answer
+    path: Answer
+
+    @property
+    def inference_name(self) -> str:
+        """The kind of standard errors."""
+        return self.errors
+
+    def facts(self) -> dict[str, str]:
+        """Describe the standard errors."""
+        return {"Inference": self.description}
+
+    def overall(self) -> pd.DataFrame:
+        """Return the coefficients."""
+        return tested_frame(self.main, self.names, self.alpha)
+
+    def intervals(self, alpha: float) -> Floats:
+        """Return their intervals."""
+        return self.main.intervals(alpha)
+
+    def event_study(self) -> Answer:
+        """Return the event times' coefficients, with a zero for the base."""
+        events = self.by_event_time()
+        if isinstance(events, str) or isinstance(self.grid, str):
+            return str(events)
+        table, base = events.table(self.alpha), self.grid.base
+        if base >= self.grid.window[0]:
+            table = table.reindex(table.index.union([base]))
+            table.loc[base, "Estimate"] = 0.0
+        return table
+
+    def cohorts(self) -> Answer:
+        """Return the cohorts' coefficients."""
+        cohorts = self.by_cohort()
+        return cohorts if isinstance(cohorts, str) else cohorts.table(self.alpha)
+
+    def cumulative(self) -> Answer:
+        """Add up the coefficients from event time 0 on."""
+        events = self.by_event_time()
+        if isinstance(events, str):
+            return events
+        times = events.index.to_numpy()
+        sums = (times >= 0) & (times <= times[times >= 0, None])
+        return events.table(self.alpha, sums.astype(float))
+
+    def covariance(self) -> pd.DataFrame | None:
+        """Return the covariance of the event times' coefficients."""
+        events = self.by_event_time()
+        if isinstance(events, str):
+            return None
+        return pd.DataFrame(events.covariance, events.index, events.index)
+
+    def observed(self, by_event_time: bool) -> pd.Series | str:
+        """Return the weighted mean outcome of the treated rows."""
+        if not isinstance(self.grid, str):
+            return mean_outcomes(self.grid, self.outcomes, by_event_time)
+        if by_event_time or not self.outcomes.size:
+            return self.grid
+        return pd.Series(self.outcomes, self.names[:1])
+
+    def weights(self) -> Answer:
+        """Return the never-treated clusters' shares."""
+        return self.donor_weights
+
+    def counterfactual(self) -> Answer:
+        """Return the treated units' mean outcome and its counterfactual."""
+        return self.path
+
+
+def event_times(panel: Panel) -> Ints:
+    """Return each row's periods since adoption. Never-treated rows are far below all others."""
+    since = panel.time - panel.start[panel.unit]
+    return np.where(panel.never_treated[panel.unit], np.iinfo(np.intp).min, since)
+
+
+def event_study(model: Regression, covariates: Floats, grid: Grid) -> Dummies | str:
+    """Replace the treatment by a dummy for each event time but the base.
+
+    The event times on either side of the window share one dummy, which is not listed.
+    """
+    panel, (first, last) = model.panel, grid.window
+    event = event_times(panel)
+    has_dummy = ~panel.never_treated[panel.unit] & (event != grid.base)
+    times, level = np.unique(event[has_dummy].clip(first - 1, last + 1), return_inverse=True)
+    levels = np.full(len(event), -1)
+    levels[has_dummy] = level
+    fit = _by_dummies(model, levels, pd.Index(times.astype(int)), covariates)
+    if fit is None:
+        return _why_collinear(panel, grid.base)
+    if isinstance(fit, str):
+        return fit
+    listed = (times >= first) & (times <= last)
+    covariance = fit.covariance[np.ix_(listed, listed)]
+    return Dummies(fit.index[listed], fit.estimate[listed], covariance, fit.df)
+
+
+def cohorts(model: Regression, covariates: Floats, treated: Floats) -> Dummies | str:
+    """Replace the treatment, which is on in the rows `treated`, by one for each cohort."""
     panel = model.panel
     level = np.searchsorted(panel.cohorts, panel.start[panel.unit])
-    level = np.where(panel.treated == 1, level, -1)
-    table = _by_dummies(model, level, panel.periods[panel.cohorts], covariates, alpha)
-    if table is None:
-        return (
-            "The cohorts' treatments are collinear with the fixed effects or the covariates, as "
-            "when a cohort has no treated row, or no control beside it. Use csdid."
-        )
-    return table
+    level = np.where(treated == 1, level, -1)
+    return _by_dummies(model, level, panel.periods[panel.cohorts], covariates) or (
+        "The cohorts' treatments are collinear with the fixed effects or the covariates, as "
+        "when a cohort has no treated row, or no control beside it. Use csdid."
+    )
 
 
 def _by_dummies(
-    model: Regression, level: Ints, index: pd.Index, covariates: Floats, alpha: float
-) -> pd.DataFrame | str | None:
-    """Tabulate a dummy for each entry of `index`, or return None if they are collinear."""
+    model: Regression, level: Ints, index: pd.Index, covariates: Floats
+) -> Dummies | str | None:
+    """Fit a dummy for each entry of `index`, or return None if they are collinear."""
+    n_regressors = len(index) + covariates.shape[1]
     if len(index) > MOST_DUMMIES:
         return f"A regression on {len(index):,} dummies is too large. Use coarser periods."
-    if len(index) + covariates.shape[1] + model.n_absorbed >= len(level):
+    if n_regressors + model.n_absorbed >= len(level):
         return f"There are too few rows for a regression on {len(index):,} dummies."
     fit = model.fit_dummies(level, len(index), covariates)
-    return None if fit is None else fit.tidy(index, alpha)
+    return None if fit is None else Dummies(index, *fit, model.df_t(n_regressors))
 
 
-def _why_collinear(panel: Panel) -> str:
+def _why_collinear(panel: Panel, base: int) -> str:
     """Find what leaves the event-time dummies unidentified."""
     problem = "The event-time dummies are collinear with"
     if not (panel.start == panel.n_periods).any():
@@ -65,7 +183,7 @@ def _why_collinear(panel: Panel) -> str:
     if not terms:
         return (
             f"{problem} the fixed effects: some periods lack never-treated rows, or some treated "
-            "units lack event time -1. Fill those gaps, or leave out those periods or units."
+            f"units lack event time {base}. Fill those gaps, or leave out those periods or units."
         )
     return (
         f"{problem} the fixed effects and {listing(dict.fromkeys(terms))}. A trend of the treated, "
@@ -74,7 +192,7 @@ def _why_collinear(panel: Panel) -> str:
     )
 
 
-def weights(panel: Panel) -> pd.DataFrame | str:
+def weights(panel: Panel) -> Answer:
     """Give the never-treated clusters' shares, by which a balanced regression weights them."""
     never = panel.start[panel.unit] == panel.n_periods
     if not never.any():

@@ -1,0 +1,182 @@
+"""What an estimator that weights donors must supply, and the refits that follow from it.
+
+A *gap* is the treated series less its counterfactual: a misfit before the onset, and an effect
+from then on.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.cell_study import CellStudy
+
+BATCH_CELLS = 1_000_000  # donors times periods times problems that are fitted at once
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The fits of a batch: `gaps` is (batch, periods), and `weights` is (batch, donors)."""
+
+    gaps: Floats
+    weights: Floats
+
+
+S = TypeVar("S", bound=Solution)
+
+
+class PlaceboUnits(NamedTuple):
+    """What placebos move about. `start` is the number of periods for a donor, and more if idle."""
+
+    start: Ints
+    sizes: Floats
+    labels: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class DonorModel(ABC, Generic[S]):
+    """An estimator on cell means. With `fit_groups` alone, it has placebos in space and time."""
+
+    study: CellStudy
+
+    @property
+    def min_periods(self) -> int:
+        """The fewest periods that a fit needs."""
+        return 1
+
+    @property
+    def batch(self) -> int:
+        """The number of problems to fit at once."""
+        return int(np.clip(BATCH_CELLS // self.study.cells.means.size, 1, 50))
+
+    @abstractmethod
+    def fit_groups(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None) -> S:
+        """Fit the groups `treated` (batch, n), pooled by `sizes`, with `donors` (batch, k)."""
+
+    def fit_periods(self, cohort: int, periods: Ints) -> Solution:
+        """Fit a real cohort on each row of `periods`, for the tests that hold periods out."""
+        raise NotImplementedError
+
+    def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
+        """Take `effect` out of a cohort's series, and fit all `periods`, for conformal tests."""
+        raise NotImplementedError
+
+    def fit_blocks(self, cohort: int, blocks: Ints) -> Floats:
+        """Return a real cohort's gaps when it is fitted on short `blocks`, for subsampling."""
+        return self.fit_periods(cohort, blocks).gaps
+
+    def pre_periods(self, cohort: int) -> Ints:
+        """Return the periods that a cohort is fitted on."""
+        return np.arange(cohort)
+
+    @cached_property
+    def solutions(self) -> list[S]:
+        """The fit of each real cohort, as a batch of one."""
+        study = self.study
+        return [self.fit_groups(cohort, *study.roles(cohort), None) for cohort in study.cohorts]
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The gaps of the real data: (cohorts, periods)."""
+        return np.concatenate([solution.gaps for solution in self.solutions])
+
+    @property
+    def weights(self) -> Floats:
+        """Each cohort's weight on every group: (cohorts, groups)."""
+        return self.on_groups(np.concatenate([solution.weights for solution in self.solutions]))
+
+    def on_groups(self, weights: Floats) -> Floats:
+        """Spread weights on the donors, (cohorts, donors), over all groups."""
+        table = np.zeros((len(weights), len(self.study.cluster)))
+        table[:, self.study.donors] = weights
+        return table
+
+    def listed(self, cohort: int) -> Ints:
+        """Return the groups that a cohort's table of weights lists."""
+        return self.study.cells.never_treated
+
+    @property
+    def fitted(self) -> Bools:
+        """Mark the cells (cohorts, periods) that the weights are fitted on."""
+        periods = np.arange(self.study.n_periods)
+        return np.array([np.isin(periods, self.pre_periods(g)) for g in self.study.cohorts])
+
+    def placebo_units(self) -> PlaceboUnits:
+        """Return the groups, as placebos see them."""
+        cells, n = self.study.cells, self.study.n_periods
+        start = np.where(cells.start < n, cells.start, n + 1)
+        start[self.study.donors] = n
+        return PlaceboUnits(start, cells.sizes, cells.labels)
+
+    def placebo_gaps(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats) -> Floats:
+        """Fit a batch of placebos, given as positions among the `placebo_units`."""
+        return self.fit_groups(cohort, treated, donors, sizes).gaps
+
+    def exact_misfit(self, placebo_gaps: Floats) -> float:
+        """Return the pre-period RMSPE below which a fit counts as exact."""
+        n_fitted = len(self.pre_periods(self.study.cohorts[0]))
+        return 1e-6 * float(np.median(np.linalg.norm(placebo_gaps, axis=-1))) / np.sqrt(n_fitted)
+
+    def residual_scale(self) -> float:
+        """Return the size of a typical residual, which is positive even after an exact fit."""
+        spread = float(np.ptp(self.study.cells.means, axis=0).max()) or 1.0
+        misfit = np.sqrt((self.gaps[:, : self.study.cohorts[0]] ** 2).mean())
+        return max(float(misfit), spread / 1000)
+
+    def without_donor(self, group: int) -> Self:
+        """Return the model with one donor fewer."""
+        return replace(self, study=self.study.without_donor(group))
+
+    def backdated(self, lead: int) -> Self:
+        """Return the model as if adoption came `lead` periods before the onset."""
+        return replace(self, study=self.study.backdated(lead))
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesModel(DonorModel[S]):
+    """An estimator that is one function of the series, `solve`. It has every kind of inference."""
+
+    def prepare(self, donors: Floats) -> Any:
+        """Do the work on `donors` (batch, donors, periods) that all fits with them can share."""
+        return donors
+
+    @abstractmethod
+    def solve(self, treated: Floats, donors: Any, periods: Ints) -> S:
+        """Fit `treated` (batch, periods) with the prepared `donors`, on `periods` (batch, n).
+
+        Any of the three may have a batch of one, which then serves all problems.
+        """
+
+    @cached_property
+    def prepared(self) -> Any:
+        """The real donors, prepared."""
+        return self.prepare(self.study.series(*self.study.roles(self.study.cohorts[0]))[1])
+
+    @cached_property
+    def treated(self) -> dict[int, Floats]:
+        """Each cohort's pooled series, as a batch of one."""
+        return {g: self.study.series(*self.study.roles(g))[0] for g in self.study.cohorts}
+
+    @cached_property
+    def solutions(self) -> list[S]:
+        """The fit of each real cohort."""
+        return [self.fit_periods(g, self.pre_periods(g)[None]) for g in self.study.cohorts]
+
+    def fit_groups(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None) -> S:
+        """Fit other groups on the cohort's pre-periods."""
+        y_treated, y_donors = self.study.series(treated, donors, sizes)
+        return self.solve(y_treated, self.prepare(y_donors), self.pre_periods(cohort)[None])
+
+    def fit_periods(self, cohort: int, periods: Ints) -> S:
+        """Fit the cohort on other periods."""
+        return self.solve(self.treated[cohort], self.prepared, periods)
+
+    def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
+        """Fit the cohort with the effect taken out."""
+        untreated = self.treated[cohort].copy()
+        untreated[0, periods] -= effect
+        return self.solve(untreated, self.prepared, periods[None]).gaps[0, periods]

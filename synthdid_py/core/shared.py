@@ -1,0 +1,173 @@
+"""The options that all estimators share, and the decorator that gives a function all of them."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, ParamSpec, TypedDict, TypeVar
+
+import numpy as np
+
+from synthdid_py.errors import OptionError
+from synthdid_py.options import (
+    check_alpha,
+    check_choice,
+    check_count,
+    check_flag,
+    check_resampling,
+    checked,
+    refuse_unused,
+)
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Shared(TypedDict, total=False):
+    """The keywords of `Options`, for editors and type checkers."""
+
+    cluster: str | None
+    weights: str | None
+    alpha: float
+    donors: Iterable[object] | None
+    min_size: int | None
+    window: tuple[int | None, int | None] | None
+    balanced: bool
+    anticipation: int
+    by: str | Sequence[str] | None
+    unbalanced: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The shared options of one call, checked as far as that is possible without the data.
+
+    Parameters
+    ----------
+    cluster : str, optional
+        The level at which treatment is assigned, donors are weighted and errors are clustered.
+        Default: the unit.
+    weights : str, optional
+        A column of survey or population weights.
+    alpha : float
+        One minus the confidence level.
+    donors : list, optional
+        The only clusters that may serve as controls.
+    min_size : int, optional
+        Leave out the donors with fewer units, or with fewer rows in some cell of cross-sections.
+    window : (int, int), optional
+        The first and last event time to report; None leaves an end open. The overall effect
+        averages event times 0 to the last. The fit still uses all pre-periods.
+    balanced : bool
+        Keep only the cohorts that are seen through the whole window.
+    anticipation : int
+        The number of observed periods before adoption in which units may already respond. No fit
+        or base period uses them.
+    by : str or list, optional
+        Columns that define subgroups, each of which gets its own estimate.
+    unbalanced : {"keep", "drop"}
+        Whether to keep the units that lack a period.
+    """
+
+    cluster: str | None = None
+    weights: str | None = None
+    alpha: float = 0.05
+    donors: Iterable[object] | None = None
+    min_size: int | None = None
+    window: tuple[int | None, int | None] | None = None
+    balanced: bool = False
+    anticipation: int = 0
+    by: str | Sequence[str] | None = None
+    unbalanced: str = "keep"
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+        if self.min_size is not None:
+            check_count("min_size", self.min_size)
+        check_flag("balanced", self.balanced)
+        check_count("anticipation", self.anticipation, 0)
+        check_choice("unbalanced", self.unbalanced, "keep", "drop")
+        if self.window is not None:
+            _check_window(self.window)
+        elif self.balanced:
+            raise OptionError("balanced=True needs the event times to balance: add window=(a, b).")
+        if self.by is not None and not self.by_columns:
+            raise OptionError(
+                "by= is empty. Name the columns that define subgroups, or leave it out."
+            )
+        object.__setattr__(self, "donors", as_list(self.donors))
+        object.__setattr__(self, "anticipation", int(self.anticipation))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The window's ends, infinite where it is open."""
+        first, last = (None, None) if self.window is None else self.window
+        return -np.inf if first is None else int(first), np.inf if last is None else int(last)
+
+    @property
+    def by_columns(self) -> list[str]:
+        """The columns of `by`."""
+        return list(dict.fromkeys(as_list(self.by) or []))
+
+
+def as_list(given: Any) -> list | None:
+    """Read one value or several as a list. None stays None."""
+    if given is None:
+        return None
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return list(given)
+    return [given]
+
+
+def _check_window(window: Any) -> None:
+    ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
+    numbers = [end for end in ends if end is not None]
+    if len(ends) != 2 or any(isinstance(n, bool) or not isinstance(n, Integral) for n in numbers):
+        raise OptionError(
+            f"window={window!r} must be a pair of whole event times, such as window=(-4, 3)."
+        )
+    if (ends[0] or 0) > 0 or (ends[1] or 0) < 0:
+        raise OptionError(
+            f"window={window!r} must hold event time 0, the first treated period, as "
+            "window=(-4, 3) does."
+        )
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The user's settings for random draws and refits."""
+
+    reps: int | None = None
+    seed: int = 0
+    n_jobs: int = 1
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_resampling(self.reps, self.seed, self.n_jobs)
+
+    def refuse_draws(self, inference: str) -> None:
+        """Refuse `reps` and `seed` for an inference that draws nothing."""
+        refuse_unused(f"with inference={inference!r}", reps=self.reps, seed=self.seed or None)
+
+
+def estimator(function: Callable[P, R]) -> Callable[P, R]:
+    """Spell out a function's ``**shared`` in its signature and docstring, and check its keywords.
+
+    `help`, `compare` and the command line read those two. An option that the function declares
+    itself is left as it is.
+    """
+    signature = inspect.signature(function)
+    formula, data, *own, _ = signature.parameters.values()
+    shared = inspect.signature(Options).parameters
+    added = [option for name, option in shared.items() if name not in signature.parameters]
+    spelt_out = signature.replace(parameters=[formula, data, *added, *own])
+    function.__signature__ = spelt_out  # type: ignore[attr-defined]
+
+    if function.__doc__:  # python -OO has none
+        section = (inspect.getdoc(Options) or "").partition("----------\n")[2]
+        entries = re.split(r"\n(?=\S)", section)
+        entries = [entry for entry in entries if entry.split()[0] not in signature.parameters]
+        text = inspect.getdoc(function) or ""
+        function.__doc__ = re.sub(r"\*\*shared\n(    .*\n)+", "\n".join(entries) + "\n", text)
+    return checked(function)

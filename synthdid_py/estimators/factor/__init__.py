@@ -1,1 +1,0 @@
-"""Imputation from the principal components of the never-treated units."""

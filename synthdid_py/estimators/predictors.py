@@ -1,0 +1,139 @@
+"""Read the `predictors` option, and average its columns over their periods."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import SynthdidError, listing, show, warn
+from synthdid_py.notes import Note, info
+
+Wanted = str | Mapping[str, object] | Iterable[str | tuple[str, object]] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """Weighted sums of each predictor by cell, and their weights; zero outside its periods.
+
+    Both are (groups, predictors, periods).
+    """
+
+    names: pd.Index
+    sums: Floats
+    totals: Floats
+
+    def before(self, period: int) -> Floats:
+        """Return each group's predictors, from the periods before `period`; NaN if it has none."""
+        totals = self.totals[..., :period].sum(axis=2)
+        return self.sums[..., :period].sum(axis=2) / np.where(totals > 0, totals, np.nan)
+
+    def keep(self, chosen: Bools) -> "Predictors":
+        """Return some of the predictors."""
+        return Predictors(self.names[chosen], self.sums[:, chosen], self.totals[:, chosen])
+
+    def known_before(self, period: int) -> "Predictors":
+        """Return those that a placebo in time can use, and name the others."""
+        known = np.isfinite(self.before(period).sum(axis=0))
+        if not known.any():
+            raise SynthdidError("No predictor is observed before the placebo's earlier date.")
+        if not known.all():
+            lost = listing(self.names[~known], 20)
+            warn(f"Left out, as not observed before the earlier date: {lost}.")
+        return self.keep(known)
+
+
+def parse_predictors(wanted: Wanted) -> list[tuple[str, list | None]]:
+    """Return each predictor's column and periods; None stands for all before adoption."""
+    if wanted is None:
+        return []
+    if isinstance(wanted, Mapping):
+        wanted = list(wanted.items())
+    entries = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
+    pairs = [(entry, None) if isinstance(entry, str) else entry for entry in entries]
+    if not pairs or not all(
+        isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)
+        for pair in pairs
+    ):
+        raise SynthdidError(
+            f"predictors={wanted!r} must list columns or (column, periods) pairs, as in "
+            "['income', ('beer', range(1984, 1989)), ('sales', 1975)]."
+        )
+    return [(column, None if when is None else _as_list(when)) for column, when in pairs]
+
+
+def _as_list(when: object) -> list:
+    return list(when) if isinstance(when, Iterable) and not isinstance(when, str) else [when]
+
+
+def read_predictors(
+    panel: Panel,
+    group: Ints,
+    labels: pd.Index,
+    wanted: list[tuple[str, list | None]],
+    intercept: bool,
+) -> tuple[Predictors | None, list[Note]]:
+    """Sum the predictors by cell, and say what was skipped or dropped."""
+    if not wanted:
+        return None, []
+    if intercept and any(column == panel.names.outcome for column, _ in wanted):
+        raise SynthdidError(
+            f"An intercept allows a gap in levels, but the predictor {panel.names.outcome!r} would "
+            "match those levels. Leave out one of the two, or use a column that holds the outcome "
+            "less each unit's mean before adoption."
+        )
+    n, first = panel.n_periods, int(panel.cohorts[0])
+    cell, size = group[panel.unit] * n + panel.time, len(labels) * n
+    names, sums, totals, gappy = [], [], [], []
+    for column, when in wanted:
+        window = np.arange(panel.cohorts[-1]) if when is None else _window(panel, column, when)
+        values, inside = panel.extra[column], np.isin(panel.time, window)
+        if (infinite := inside & np.isinf(values)).any():
+            raise SynthdidError(
+                f"The predictor {column!r} is infinite for {panel.locate(infinite)}."
+            )
+        known = inside & ~np.isnan(values)
+        names.append(column if when is None else _name(column, panel.periods, window))
+        sums.append(np.bincount(cell[known], (panel.weight * values)[known], size).reshape(-1, n))
+        totals.append(np.bincount(cell[known], panel.weight[known], size).reshape(-1, n))
+        if (lacking := totals[-1][:, :first].sum(axis=1) == 0).any():
+            raise SynthdidError(
+                f"The predictor {names[-1]!r} has no value before {show(panel.periods[first])} for "
+                f"{labels.name} {listing(labels[lacking].sort_values())}. Leave out it or them."
+            )
+        if (inside & ~known).any():
+            gappy.append(names[-1])
+    predictors = Predictors(pd.Index(names), np.stack(sums, axis=1), np.stack(totals, axis=1))
+    values = np.concatenate([predictors.before(cohort)[None] for cohort in panel.cohorts])
+    varies = (np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)).any(axis=0)
+    if not varies.any():
+        raise SynthdidError(f"No predictor varies between the units: {listing(names)}.")
+    notes = []
+    if gappy:
+        finding = f"Missing values are skipped in the means of {listing(gappy, 20)}."
+        notes.append(info("missing_predictors", finding))
+    if not varies.all():
+        finding = f"Dropped as the same in all units: {listing(predictors.names[~varies], 20)}."
+        notes.append(info("constant_predictors", finding))
+    return predictors.keep(varies), notes
+
+
+def _window(panel: Panel, column: str, when: list) -> Ints:
+    before = panel.periods[: panel.cohorts[0]]
+    places = {show(period): i for i, period in enumerate(before)}
+    bad = [period for period in when if show(period) not in places]
+    if bad or not when:
+        raise SynthdidError(
+            f"The periods of the predictor {column!r} must be among those before the first "
+            f"adoption, {show(before[0])} to {show(before[-1])}. They include "
+            f"{listing(bad) or 'none'}."
+        )
+    return np.unique([places[show(period)] for period in when])
+
+
+def _name(column: str, periods: pd.Index, window: Ints) -> str:
+    if len(window) > 2 and np.ptp(window) == len(window) - 1:
+        return f"{column} ({show(periods[window[0]])} to {show(periods[window[-1]])})"
+    return f"{column} ({listing(periods[window])})"

@@ -1,0 +1,53 @@
+"""What the procedures that refit a model have in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.estimands import Grid
+from synthdid_py.core.model import DonorModel
+from synthdid_py.core.shared import Resampling
+from synthdid_py.inference.parallel import run
+from synthdid_py.inference.tests import Inference
+
+
+@dataclass(frozen=True, eq=False)
+class Refits(Inference):
+    """A model with the user's settings. On its own it is ``inference="none"``."""
+
+    model: DonorModel
+    resampling: Resampling = field(default_factory=Resampling)
+
+    @property
+    def grid(self) -> Grid:
+        """The model's estimands."""
+        return self.model.study.grid
+
+    @property
+    def gaps(self) -> Floats:
+        """The gaps that are reported: (cohorts, periods)."""
+        return self.model.gaps
+
+    @property
+    def weights(self) -> Floats:
+        """The weights that are reported: (cohorts, groups)."""
+        return self.model.weights
+
+    def on(self, model: DonorModel) -> Self:
+        """Return the same procedure for another model."""
+        return replace(self, model=model)
+
+    def in_batches(self, task: Callable[[Ints], Floats], rows: Ints, what: str) -> Floats:
+        """Apply `task` to as many `rows` at a time as fit in memory."""
+        size = self.model.batch
+        batches = [rows[first : first + size] for first in range(0, len(rows), size)]
+        settings = self.resampling
+        return np.concatenate(run(task, batches, settings.n_jobs, settings.progress, what))
+
+    def has_same_dates(self, other: "Refits") -> bool:
+        """Say whether two subgroups have the same periods and cohorts, so that refits pair up."""
+        same_periods = self.grid.periods.equals(other.grid.periods)
+        return same_periods and self.grid.cohorts.equals(other.grid.cohorts)

@@ -1,0 +1,138 @@
+"""Inference from influence scores: each cluster's term in the first-order error of the effects.
+
+With S the scores (effects and cohort sizes, clusters) and J an estimand's derivatives in those,
+its variance is J S S' J'. The multiplier bootstrap gives each cluster's scores a random sign.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.estimands import Estimands
+from synthdid_py.core.shared import Resampling
+from synthdid_py.data.cells import signature
+from synthdid_py.data.panel import Panel
+from synthdid_py.inference.multipliers import CHUNK, NormalDraws
+from synthdid_py.inference.parallel import run
+from synthdid_py.inference.tests import Band, Inference, Student, Tests, sup_t
+
+
+class Influence(NamedTuple):
+    """The scores of one estimate, labelled so that two subgroups' can be paired, and its df."""
+
+    scores: pd.Series
+    df: float
+
+    @classmethod
+    def of_clusters(cls, scores: Floats, panel: Panel) -> "Influence":
+        """Label each cluster's score. The smaller side of the comparison sets the df."""
+        n_treated, n_clusters = panel.n_treated_clusters, len(panel.clusters)
+        n_controls = len(np.unique(panel.cluster[panel.never_treated])) or n_clusters
+        return cls(pd.Series(scores, panel.clusters), max(min(n_treated, n_controls) - 1, 1))
+
+    def minus(self, other: "Influence", difference: Floats) -> Student:
+        """Test the difference of two estimates. Scores with the same label share their error."""
+        scores = pd.concat([self.scores, -other.scores])
+        paired = np.bincount(pd.factorize(scores.index)[0], scores.to_numpy())
+        se = np.array([np.linalg.norm(paired)])
+        return Student(difference, se, min(self.df, other.df))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scores(Inference):
+    """Normal tests from the joint error of the effects and the cohort sizes.
+
+    Attributes
+    ----------
+    effects, column : (cohorts, periods)
+        The effects, and the place of each in the errors. It is -1 for a base period.
+    joint : (errors, errors)
+        The analytic covariance.
+    draws : (draws, errors) or None
+        The bootstrap's errors, which then replace that covariance.
+    measured : (effects,)
+        False where one cluster is compared with one other, which shows no error.
+    reps, seed
+        Of the normal draws behind an analytic band.
+    """
+
+    effects: Floats
+    column: Ints
+    joint: Floats
+    draws: Floats | None
+    measured: Bools
+    clustered_by: str
+    reps: int
+    seed: int
+
+    can_rebase = False
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        """The short name."""
+        return "clustered" if self.draws is None else "bootstrap"
+
+    def describe(self) -> str:
+        """Say where the errors come from."""
+        how = "influence function"
+        if self.draws is not None:
+            how = f"multiplier bootstrap, {len(self.draws):,} draws"
+        return f"standard errors clustered by {self.clustered_by} ({how}); normal"
+
+    def test(self, estimands: Estimands, estimate: Floats) -> Student:
+        """Return normal tests."""
+        jacobian = estimands.jacobian(self.effects, self.column)
+        if self.draws is None:
+            variance = ((jacobian @ self.joint) * jacobian).sum(axis=1).clip(0)
+        else:
+            variance = ((self.draws @ jacobian.T) ** 2).mean(axis=0)
+        measured = jacobian[:, : len(self.measured)] @ self.measured > 0
+        return Student(estimate, np.where(measured, np.sqrt(variance), np.nan))
+
+    def covariance(self, estimands: Estimands) -> Floats:
+        """Return the covariance of the estimates."""
+        jacobian = estimands.jacobian(self.effects, self.column)
+        if self.draws is None:
+            return jacobian @ self.joint @ jacobian.T
+        errors = self.draws @ jacobian.T
+        return errors.T @ errors / len(errors)
+
+    def band(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Return a sup-t band, from the bootstrap or from normal draws."""
+        jacobian = estimands.jacobian(self.effects, self.column)
+        if self.draws is not None:
+            errors = self.draws @ jacobian.T
+        else:
+            free = jacobian.any(axis=1)  # a base period has no error
+            covariance = jacobian[free] @ self.joint @ jacobian[free].T
+            errors = np.zeros((self.reps, len(estimate)))
+            errors[:, free] = NormalDraws(covariance[None], self.reps, self.seed).draw()[:, 0]
+        pointwise = self.test(estimands, estimate)
+        return Band(pointwise, sup_t(pointwise, errors))
+
+
+def sign_draws(scores: Floats, n_effects: int, reps: int, resampling: Resampling) -> Floats:
+    """Give each cluster's scores a random sign, and add them up: (reps, errors)."""
+    # Clusters meet the signs in the order of their data, so that labels do not matter.
+    of_effects, of_sizes = scores[:n_effects], scores[n_effects:]
+    influence = signature(of_effects.T) / (np.abs(of_effects).max() or 1.0)
+    order = np.argsort(influence + signature(of_sizes.T))
+    step = max(CHUNK // reps, 1)
+    chunks = [order[first : first + step] for first in range(0, len(order), step)]
+    streams = np.random.default_rng(resampling.seed).spawn(len(chunks))
+    tasks = list(zip(chunks, streams, strict=True))
+
+    def draw(share: list[tuple[np.ndarray, np.random.Generator]]) -> Floats:
+        total = np.zeros((reps, len(scores)))
+        for clusters, rng in share:
+            positive = rng.integers(2, size=(reps, len(clusters)), dtype=bool)
+            chunk = scores[:, clusters].T
+            total += 2 * (positive.astype(float) @ chunk) - chunk.sum(axis=0)
+        return total
+
+    shares = [tasks[first::16] for first in range(min(len(tasks), 16))]  # few totals in memory
+    totals = run(draw, shares, resampling.n_jobs, resampling.progress, "Multipliers")
+    return np.sum(totals, axis=0)

@@ -1,0 +1,231 @@
+"""Run an estimator on a study and on its subgroups, and build the `Result`."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Ints
+from synthdid_py.core.counts import Attendance
+from synthdid_py.core.estimands import Grid
+from synthdid_py.core.study import Study
+from synthdid_py.core.subgroups import subgroup_names
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import SynthdidError, count, listing, silently, warn
+from synthdid_py.inference.scores import Influence
+from synthdid_py.notes import Note, info
+from synthdid_py.results.frames import Answer, OnDemand
+from synthdid_py.results.result import Result
+from synthdid_py.results.sample import Sample
+from synthdid_py.results.subgroups import Subgroups
+from synthdid_py.results.tables import Tables
+
+MOST_SUBGROUPS = 100
+
+R = TypeVar("R", bound=Result)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(Generic[R]):
+    """What an estimator hands to `assemble`.
+
+    Attributes
+    ----------
+    result, extras
+        The class to build, and the fields that it has beyond those of `Result`.
+    study
+        The study as the estimator left it, with any rows that it dropped gone.
+    used
+        The rows behind the overall effect, if they are fewer than the study's.
+    grid, needed_until
+        The cells to count the rows of, or why there are none; see `core.counts.Attendance`.
+    base_period
+        The event time that is zero, or what stands in for one. Default: the last without response.
+    influence
+        For a subgroup, the scores of its overall effect, if the inference rests on scores.
+    subgroups
+        The subgroups' labels and tables, if the estimator fits them itself.
+    """
+
+    result: type[R]
+    method: str
+    title: str
+    study: Study
+    tables: Tables
+    grid: Grid | str
+    facts: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[Note] = ()
+    base_period: int | str | None = None
+    estimand: str = "the average effect on the treated"
+    used: Panel | None = None
+    needed_until: Ints | None = None
+    influence: Influence | None = None
+    subgroups: tuple[pd.Index, list[Tables]] | None = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+
+    def all_notes(self) -> list[Note]:
+        """Return the notes on the data, the method and the inference."""
+        return [*self.study.panel.notes, *self.notes, *self.tables.notes()]
+
+
+def estimate(study: Study, estimator: Callable[[Study], Fit[R]]) -> R:
+    """Fit a study and, under `by`, each subgroup as if the call had been made on its rows alone."""
+    fit = estimator(study)
+    if study.options.by is None or fit.subgroups is not None:
+        return assemble(fit)
+    with silently():
+        labels, fits, notes = _fit_subgroups(study, estimator)
+    return assemble(fit, (labels, fits), notes)
+
+
+def assemble(
+    fit: Fit[R],
+    subgroup_fits: tuple[pd.Index, list[Fit[R]]] | None = None,
+    subgroup_notes: Sequence[Note] = (),
+) -> R:
+    """Build the result."""
+    study, options = fit.study, fit.study.options
+    tidy, notes = fit.tables.overall(), fit.all_notes() + _window_notes(fit)
+    facts = {**_option_facts(fit), **fit.facts, **fit.tables.facts()}
+
+    subgroups = None
+    if fit.subgroups is not None:
+        subgroups = _subgroups(*fit.subgroups, options.alpha)
+    elif subgroup_fits is not None:
+        labels, fits = subgroup_fits
+        subgroups = _subgroups(labels, [each.tables for each in fits], options.alpha, fits)
+        notes += [*subgroup_notes, *_new_notes(fit, notes, fits)]
+    if subgroups is not None:
+        tidy = pd.concat([tidy, subgroups.coefficients(study.panel.names.treatment)])
+
+    counts: OnDemand[Answer] | str
+    if isinstance(fit.grid, str):
+        counts = fit.grid
+    else:
+        counts = OnDemand(Attendance.of(study, fit.grid, fit.needed_until).table)
+    estimand, quiet = fit.estimand, -1 - options.anticipation
+    if np.isfinite(options.span[1]):
+        estimand += f", over event times 0 to {options.span[1]}"
+    return fit.result(
+        method=fit.method,
+        inference=fit.tables.inference_name,
+        alpha=options.alpha,
+        notes=tuple(dict.fromkeys(notes)),
+        sample=Sample.of(fit.used or study.panel),
+        _title=fit.title,
+        _facts=facts,
+        _tidy=tidy,
+        _tables=fit.tables,
+        _subgroups=subgroups,
+        _counts=counts,
+        _estimand=estimand,
+        _base_period=quiet if fit.base_period is None else fit.base_period,
+        _last_quiet=quiet,
+        **fit.extras,
+    )
+
+
+def _option_facts(fit: Fit) -> dict[str, str]:
+    """Return the summary's lines on the shared options."""
+    options, facts = fit.study.options, {}
+    if options.anticipation:
+        facts["Anticipation"] = f"{count(options.anticipation, 'period')} before adoption"
+    if options.window is not None and isinstance(fit.grid, Grid):
+        events = fit.grid.by_event_time.index
+        facts["Window"] = (
+            f"event times {events[0]} to {events[-1]}; the effect averages 0 to {events[-1]}"
+        )
+        if options.balanced:
+            facts["Window"] += ", in the cohorts seen throughout"
+    return facts
+
+
+def _window_notes(fit: Fit) -> list[Note]:
+    """Say if the data end before the window does, so that the overall effect has fewer periods."""
+    last = fit.study.options.span[1]
+    if isinstance(fit.grid, str) or np.isinf(last) or fit.grid.by_event_time.index[-1] == last:
+        return []
+    finding = (
+        f"The window ends at event time {last}, but the effects end at "
+        f"{fit.grid.by_event_time.index[-1]}."
+    )
+    return [info("short_window", finding)]
+
+
+def _fit_subgroups(
+    study: Study, estimator: Callable[[Study], Fit[R]]
+) -> tuple[pd.Index, list[Fit[R]], list[Note]]:
+    """Fit each subgroup that has treated rows. Also return notes on how the rows were divided."""
+    panel, columns, notes = study.as_read or study.panel, listing(study.partition.columns), []
+    subgroup, labels = study.partition.subgroups(panel)
+    if panel.shape != "repeated cross-sections":
+        at_first = subgroup[panel.first_rows()]
+        if (subgroup != at_first).any():
+            finding = (
+                f"Values of {columns} change within units. Each {panel.units.name} stays in the "
+                "subgroup of its first period."
+            )
+            subgroup, notes = at_first, [info("varying_subgroup", finding)]
+    treated = np.bincount(subgroup, panel.treated, len(labels)) > 0
+    if treated.sum() > MOST_SUBGROUPS:
+        raise SynthdidError(
+            f"by= makes {treated.sum():,} subgroups of {columns}, and the limit is "
+            f"{MOST_SUBGROUPS}. Use coarser categories."
+        )
+    names = np.array(subgroup_names(labels), object)
+    if not treated.all():
+        note = info(
+            "untreated_subgroup",
+            f"No row is treated in the subgroup {listing(names[~treated])}, so it has no effect.",
+            "For a triple difference, mark all subgroups of a treated cluster as treated.",
+        )
+        notes.append(note)
+    fits = []
+    for position in np.flatnonzero(treated):
+        try:
+            fits.append(estimator(study.of_subgroup(subgroup == position, names[position])))
+            fits[-1].tables.overall()
+        except SynthdidError as error:
+            raise SynthdidError(
+                f"by= fits each subgroup on its own rows, controls included, and that fails for "
+                f"{names[position]}: {error}"
+            ) from error
+    return labels[treated], fits, notes
+
+
+def _subgroups(
+    labels: pd.Index, tables: list[Tables], alpha: float, fits: Sequence[Fit] = ()
+) -> Subgroups:
+    """Gather the overall effects, and test their differences now if that needs the scores."""
+    table = pd.concat([each.overall().iloc[:1] for each in tables]).set_axis(labels)
+    estimates, scored = table[["Estimate"]].to_numpy(), {}
+    for (i, first), (j, second) in itertools.combinations(enumerate(fits), 2):
+        if first.influence is not None and second.influence is not None:
+            scored[i, j] = first.influence.minus(second.influence, estimates[i] - estimates[j])
+    return Subgroups(table, tables, alpha, dict(scored))
+
+
+def _new_notes(whole: Fit, known: list[Note], fits: list[Fit[R]]) -> list[Note]:
+    """Pass on what a subgroup lost or leaves in doubt, unless the whole fit has said so."""
+    notes = []
+    doubts = {note.code for note in known if note.casts_doubt and note.scope == "all"}
+    warned = {note.code for note in known if note.warns}
+    for fit in fits:
+        name = str(fit.study.subgroup)
+        with silently():
+            own = fit.all_notes()
+        for note in own:
+            matters = note in fit.study.panel.notes or note.warns or note.casts_doubt
+            if not matters or note in known or note.code in doubts or note.scope != "all":
+                continue
+            notes.append(note.about(name))
+            if note.warns and note.code not in warned:
+                warn(notes[-1])
+                warned.add(note.code)
+        if fit.tables.inference_name != whole.tables.inference_name:
+            finding = f"The inference is {fit.tables.inference_name}, which suits its rows."
+            notes.append(info("subgroup_inference", finding).about(name))
+    return notes

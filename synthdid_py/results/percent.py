@@ -1,0 +1,61 @@
+"""Express effects as a percentage of the counterfactual."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats
+from synthdid_py.errors import SynthdidError
+from synthdid_py.report.view import ATTAINED, MISS
+
+UNIT_FREE = ("Std. Error", "t value", "Pr(>|t|)", MISS, ATTAINED[0])
+
+
+def in_percent(table: pd.DataFrame, observed: pd.Series, outcome: str) -> pd.DataFrame:
+    """Transform a tidy table, given the treated's `observed` mean outcome behind each row.
+
+    With Y that mean, an effect tau is the share tau / (Y - tau) of the counterfactual. The share
+    rises with tau, so the ends of an interval for tau give an interval for it with the same level.
+    Y counts as known: the share is that of the treated in this sample.
+    """
+    logged = _is_natural_log(outcome)
+    level = observed.reindex(table.index).to_numpy(float)
+    estimate = table["Estimate"].to_numpy(float)
+    if not logged and ((level <= 0) | (level - estimate <= 0)).any():
+        raise SynthdidError(
+            f"The treated's mean of {outcome!r}, or its counterfactual, is not positive, so a "
+            "percentage of it means nothing. Report the effect in the outcome's own units."
+        )
+
+    def share(effect: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if logged:  # the effect is the log of the ratio
+                return np.expm1(effect)
+            # An effect of Y or more would leave no counterfactual, and one of -inf all of it.
+            return np.where(effect >= level, np.inf, level / (level - effect) - 1)
+
+    percent = table.copy()
+    for column in table.columns.difference(UNIT_FREE):
+        percent[column] = 100 * share(table[column].to_numpy(float))
+    # The delta method's error, for readers who want one. The interval does not rest on it.
+    slope = np.exp(estimate) if logged else level / (level - estimate) ** 2
+    percent["Std. Error"] = 100 * slope * table["Std. Error"]
+    percent["t value"] = percent["Estimate"] / percent["Std. Error"]
+    return percent
+
+
+def _is_natural_log(outcome: str) -> bool:
+    """Say whether the outcome is ``log(...)``, and refuse other kinds of logarithm."""
+    whole = re.fullmatch(r"(?:np\.)?(?:log|ln)\((.*)\)", outcome)
+    if whole:
+        depth = np.cumsum([(sign == "(") - (sign == ")") for sign in whole[1]])
+        has_base = any(sign == "," and not d for sign, d in zip(whole[1], depth, strict=True))
+        if depth.min() >= 0 and not has_base:
+            return True
+    if re.search(r"\b(ln|log|log2|log10|log1p|a(rc)?sinh)\(", outcome):
+        raise SynthdidError(
+            f"A percentage of {outcome!r} would depend on the units of what is inside the "
+            "logarithm. Write the outcome as log(y), or leave it in levels."
+        )
+    return False
