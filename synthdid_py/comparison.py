@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@one_call()
 def compare(
     formula: str,
     data: Any,
@@ -74,18 +73,19 @@ def compare(
     if isinstance(shared.get("donors"), Iterator):  # every method must see all of them
         shared["donors"] = list(shared["donors"])
     calls = _calls(methods, options or {}, shared)
-    if lazy_frame(data) is None:  # read a file once, not for each method
-        data = as_frame(data, ())
     outcomes: dict[str, Result | str] = {}
     errors = []
-    for name, keywords in calls.items():
-        try:
-            outcomes[name] = _fit(name, formula, data, keywords, shared)
-        except OptionError:
-            raise
-        except SynthdidError as error:
-            outcomes[name] = str(error)
-            errors.append(error)
+    with one_call():
+        if lazy_frame(data) is None:  # read a file once, not for each method
+            data = as_frame(data, ())
+        for name, keywords in calls.items():
+            try:
+                outcomes[name] = _fit(name, formula, data, keywords, shared)
+            except OptionError:
+                raise
+            except SynthdidError as error:
+                outcomes[name] = str(error)
+                errors.append(error)
     if len(errors) == len(calls):
         if len(set(outcomes.values())) == 1:
             raise errors[0]
@@ -240,15 +240,15 @@ class Comparison(Mapping[str, Result]):
         """Stack the methods' effects in percent of the counterfactual."""
         return self._stack(lambda fit: fit.percent())
 
-    @one_call()
     def _stack(self, table_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
         """Stack one table of each method. A method that has none is left out, with a warning."""
         tables, errors = {}, {}
-        for name, fit in self.items():
-            try:
-                tables[name] = table_of(fit)
-            except SynthdidError as error:
-                errors[name] = error
+        with one_call():
+            for name, fit in self.items():
+                try:
+                    tables[name] = table_of(fit)
+                except SynthdidError as error:
+                    errors[name] = error
         for name, reason in errors.items():
             if not tables:
                 raise reason

@@ -242,3 +242,34 @@ def test_a_data_frame_of_an_r_workspace_is_chosen_by_an_option(run):
     command = ["twfe", FORMULA, str(Path(__file__).parent / "fixtures" / "two.RData")]
     assert "--table small" in run(*command, status=1)
     assert "Choose from: unit, day" in run(*command, "--table", "small", status=1)
+
+
+def test_the_shared_options_and_their_frames(tmp_path, capsys):
+    data = simulate(starts=(6, 6), donors=9).assign(
+        g=lambda d: d["unit"] % 2, y=lambda d: d["y"] + 9
+    )
+    data.to_csv(tmp_path / "panel.csv", index=False)
+    options = {"cluster": "state", "window": (-3, None), "anticipation": 1, "by": "g"}
+    fit = sd.sdid(FORMULA, data, donors=range(2, 10), **options)
+    words = [FORMULA, str(tmp_path / "panel.csv"), "--cluster", "state", "--window", "-3", "none"]
+    words += ["--anticipation", "1", "--by", "g", "--donors", *map(str, range(2, 10))]
+    for asked, expected in (
+        (["--contrast", "1", "0"], fit.contrast(1, 0)["Estimate"]),
+        (["--frame", "subgroups"], fit.subgroups()["Estimate"]),
+        (["--frame", "cumulative"], fit.cumulative()["Estimate"]),
+        (["--frame", "percent"], fit.percent()["Estimate"]),
+        (["--frame", "placebo-in-time"], fit.placebo_in_time()["Estimate"]),
+        (["--frame", "leave-one-out"], fit.leave_one_out()["Estimate"]),
+        (["--frame", "vcov"], fit.vcov().to_numpy().ravel()),
+        (["--frame", "counts"], fit.counts()["Control rows"]),
+    ):
+        assert main(["sdid", *words, *asked, "--print", "csv"]) == 0
+        table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+        np.testing.assert_allclose(table.get("estimate", table.iloc[:, -1]), expected)
+
+    both = ["compare", *words, "--methods", "twfe", "sdid", "--inference", "placebo"]
+    assert main([*both, "--contrast", "1", "0", "--out", str(tmp_path / "both.json")]) == 0
+    assert "(g=1) - (g=0)" in capsys.readouterr().out
+    rows = json.loads((tmp_path / "both.json").read_text())["contrast"]
+    assert [row["method"] for row in rows] == ["twfe", "sdid"]
+    assert rows[1]["std_error"] == pytest.approx(fit.contrast(1, 0)["Std. Error"].item())

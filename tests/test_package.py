@@ -88,3 +88,12 @@ def test_code_is_compiled_without_a_cache_if_no_folder_is_writable(monkeypatch):
     assert compiled(2) == 4 and compiled.stats.cache_path is None
     for path in Path(sd.__file__).parent.rglob("*.py"):
         assert path.name == "compiling.py" or "cache=True" not in path.read_text("utf-8"), path
+
+
+def test_one_place_builds_a_result():
+    builders = []
+    for path in Path(sd.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and ast.unparse(node.func).lower().endswith("result"):
+                builders.append(path.name)
+    assert builders == ["assemble.py"]

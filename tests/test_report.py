@@ -182,7 +182,8 @@ def test_pyfixest_and_linearmodels_fits_go_in_directly():
     )
     events = pf.feols("y ~ i(event, ref=-1) | unit + time", data, vcov={"CRV1": "state"})
     table = sd.etable([fits()[0], events], "df", event_study=True)
-    assert table.loc["0"].nunique() == 1 and "relative to event time -1" in table.attrs["notes"][-1]
+    assert table.loc["0"].str.rstrip("†").nunique() == 1
+    assert "relative to event time -1" in table.attrs["notes"][-1]
     assert sd.iplot([events, fits()[1]]).axes[0].has_data()
     with pytest.raises(sd.SynthdidError, match="event-time dummies"):
         sd.iplot(theirs)

@@ -10,6 +10,7 @@ from typing import Any
 import synthdid_py as sd
 from synthdid_py.cli import inputs, output, records
 from synthdid_py.cli.flags import Flag, dashed, flags_of, keywords
+from synthdid_py.comparison import shares
 from synthdid_py.errors import OptionError, listing, nearest
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.options import check_choice
@@ -62,8 +63,17 @@ def add_output(parser: argparse.ArgumentParser, plot: str = _PLOT) -> None:
     )
     group.add_argument(
         "--frame",
-        choices=[part for part in records.FRAMES if part != "event_study"],
-        help="What CSV output holds. Default: estimates. JSON holds them all.",
+        type=lambda word: word.replace("-", "_"),
+        choices=[*(part for part in records.FRAMES if part != "event_study"), *records.ON_REQUEST],
+        help="What CSV output holds. Default: estimates. Those from cumulative on are also added "
+        "to the summary and to JSON, which always holds the others.",
+    )
+    group.add_argument(
+        "--contrast",
+        nargs=2,
+        metavar=("A", "B"),
+        help="With --by, the effect in subgroup A less that in B, shown as a --frame is. For "
+        "several columns, separate a subgroup's values by commas.",
     )
     tables = parser.add_argument_group(f"tables ({', '.join(TABLES)})")
     for flag in TABLE.values():
@@ -102,9 +112,9 @@ def _compare(options: argparse.Namespace) -> output.Report:
         check_choice("methods", method, *ESTIMATORS)
     flags = {method: flags_of(ESTIMATORS[method]) for method in methods}
     for name in offered.keys() & given.keys():
-        if not any(name in own for own in flags.values()):
+        if not any(shares(method, name, given[name]) for method in methods):
             raise OptionError(f"None of {listing(methods, 9)} has the option {dashed(name)}.")
-    words = {method: dict(given) for method in methods}
+    words = {method: {k: v for k, v in given.items() if shares(method, k, v)} for method in methods}
     for entry in options.option:
         key, equals, value = entry.partition("=")
         method, _, name = key.replace("-", "_").partition(".")
@@ -122,7 +132,9 @@ def _compare(options: argparse.Namespace) -> output.Report:
 def check_output(options: argparse.Namespace) -> None:
     """Refuse an option that none of the outputs would show."""
     asked, given = output.formats(options), vars(options)
-    if options.frame and "csv" not in asked:
+    if options.contrast and (options.frame or "by" not in given):
+        raise OptionError("--contrast needs --by, and takes the place of --frame.")
+    if options.frame in records.FRAMES and "csv" not in asked:
         raise OptionError("--frame needs CSV output: add --out FILE.csv or --print csv.")
     if not asked & set(TABLES.values()):
         for name in TABLE.keys() & given.keys():
@@ -140,14 +152,29 @@ def report(found: sd.Result | sd.Comparison, options: argparse.Namespace) -> out
     if events:
         records.frame_of(found, "event_study")  # say why there is none, not an empty table
 
+    requested = {}
+    if options.contrast:
+        several = len(options.by) > 1 or "," in options.by[0]
+        subgroups = [word.split(",") if several else word for word in options.contrast]
+        requested["contrast"] = records.frame_of(found, "contrast", *subgroups)
+    elif options.frame in records.ON_REQUEST:
+        requested[options.frame] = records.frame_of(found, options.frame)
+
     def text(kind: str) -> str:
         if kind == "json":
-            return records.to_json(records.describe(found))
+            return records.to_json(records.describe(found) | requested)
+        if kind == "csv" and requested:
+            return records.to_csv(*requested.values())
         if kind == "csv":
             part = options.frame or ("event_study" if events else "estimates")
             return records.to_csv(records.frame_of(found, part))
         if kind == "summary":
             below = [table("text", event_study=True)] if events else []
+            for name, frame in requested.items():
+                rows = frame.dropna(axis=1, how="all").to_string(
+                    index=False, float_format="{:.4g}".format
+                )
+                below.append(f"{name}:\n{rows}")
             return "\n\n".join(map(str, [found.summary(), *below]))
         return str(table(kind, event_study=events, **_table_keywords(options, kind)))
 

@@ -91,10 +91,11 @@ class Flag:
         ]
         if any(get_origin(k) in (Mapping, dict) for k in self.kinds) and "=" in "".join(words):
             return self._pairs(words)
-        values = [known[word] if word in known else self._scalar(word, inner) for word in words]
+        is_pair = any(get_origin(kind) is tuple for kind in self.kinds)
+        values = [known[w] if w in known else self._scalar(w, inner, is_pair) for w in words]
         if len(values) == 1 and set(self.kinds) & {str, int, float}:
             return values[0]
-        return tuple(values) if any(get_origin(k) is tuple for k in self.kinds) else values
+        return tuple(values) if is_pair else values
 
     def _pairs(self, words: list[str]) -> dict[str, Any]:
         pairs = dict(word.split("=", 1) for word in words if "=" in word)
@@ -105,8 +106,8 @@ class Flag:
             )
         return {key: self._scalar(text, (object,)) for key, text in pairs.items()}
 
-    def _scalar(self, word: str, kinds: tuple[Any, ...]) -> Any:
-        if word.lower() == "none" and NoneType in kinds and self.default is not None:
+    def _scalar(self, word: str, kinds: tuple[Any, ...], is_item: bool = False) -> Any:
+        if word.lower() == "none" and NoneType in kinds and (is_item or self.default is not None):
             return None
         if bool in kinds and word.lower() in ("true", "false"):
             return word.lower() == "true"

@@ -16,6 +16,7 @@ from synthdid_py.data.files.formats import READABLE
 from synthdid_py.data.files.read import read
 from synthdid_py.data.formula.parse import FORM
 from synthdid_py.errors import show
+from synthdid_py.notes import Note
 
 READING = flags_of(read, "path")
 
@@ -47,7 +48,10 @@ def read_data(options: argparse.Namespace) -> pd.DataFrame:
     marks = [mark for word in given.pop("missing", ()) for mark in _missing_marks(word)]
     data = read(options.data, missing=marks, **keywords(READING, given))
     flags = [dashed(name) for name in READING]
-    data.attrs["notes"] = [in_flags(note, flags) for note in data.attrs["notes"]]
+    data.attrs["notes"] = [
+        Note(n.code, n.severity, in_flags(n.finding, flags), in_flags(n.advice, flags))
+        for n in data.attrs["notes"]
+    ]
     return data
 
 

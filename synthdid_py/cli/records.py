@@ -21,7 +21,11 @@ FRAMES = {
     "cohorts": "cohorts",
     "weights": "weights",
     "counterfactual": "counterfactual",
+    "subgroups": "subgroups",
+    "counts": "counts",
 }
+# These take further fits or tests, and are made only if they are asked for.
+ON_REQUEST = ("cumulative", "percent", "vcov", "placebo_in_time", "leave_one_out")
 # Names that Stata and R take as they are. They are broom's where it has one.
 _NAMES = {"Coefficient": "term", "t value": "statistic", "Pr(>|t|)": "p_value"}
 
@@ -40,26 +44,34 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename_axis(levels).reset_index()
 
 
-def frame_of(found: sd.Result | sd.Comparison, part: str) -> pd.DataFrame:
-    """Return one of the `FRAMES` of a fit, or of every method that has it."""
+def frame_of(found: sd.Result | sd.Comparison, part: str, *arguments: object) -> pd.DataFrame:
+    """Return a frame of a fit, or of every method that has it."""
     if isinstance(found, sd.Result):
-        return flat(getattr(found, FRAMES[part])())
+        frame = getattr(found, FRAMES.get(part, part))(*arguments)
+        if part == "vcov":  # a row for each pair, since event times make poor names for columns
+            pairs = pd.MultiIndex.from_product([frame.index] * 2, names=["event_time", "with"])
+            frame = pd.DataFrame({"covariance": frame.to_numpy().ravel()}, pairs)
+        return flat(frame)
     if part == "event_study" and _frames(found, part):
         return flat(found.event_study())  # on a common base period
-    frames = _frames(found, part)
+    frames = _frames(found, part, *arguments)
     if not frames:
+        if part not in FRAMES:  # have the first method say why
+            frame_of(next(iter(found.values())), part, *arguments)
         raise SynthdidError(f"None of the methods has {part.replace('_', ' ')}.")
     return pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
 
 
-def _frames(fits: Mapping[str, sd.Result], part: str) -> dict[str, pd.DataFrame]:
-    frames = {name: _available(fit, part) for name, fit in fits.items()}
+def _frames(
+    fits: Mapping[str, sd.Result], part: str, *arguments: object
+) -> dict[str, pd.DataFrame]:
+    frames = {name: _available(fit, part, *arguments) for name, fit in fits.items()}
     return {name: frame for name, frame in frames.items() if frame is not None}
 
 
-def _available(fit: sd.Result, part: str) -> pd.DataFrame | None:
+def _available(fit: sd.Result, part: str, *arguments: object) -> pd.DataFrame | None:
     try:
-        return frame_of(fit, part)
+        return frame_of(fit, part, *arguments)
     except SynthdidError:
         return None
 
