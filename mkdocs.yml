@@ -9,6 +9,7 @@ nav:
   - choosing.md
   - Methods: [spt.md, spt-inference.md, drsc.md, gmmsc.md, design.md, sdid.md, sc.md, factor.md, csdid.md, twfe.md]
   - Data: [formula.md, data.md, time.md, files.md, large-data.md]
+  - options.md
   - tables-and-plots.md
   - command-line.md
   - stata-and-r.md

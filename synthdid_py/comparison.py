@@ -22,7 +22,14 @@ from synthdid_py.estimators.twfe.api import INFERENCES
 from synthdid_py.options import check_choice
 from synthdid_py.report import plots
 from synthdid_py.report.tables import etable
-from synthdid_py.report.view import FitView, as_views, base_note, caveat_lines, on_common_base
+from synthdid_py.report.view import (
+    FitView,
+    as_views,
+    base_note,
+    caveat_lines,
+    on_common_base,
+    without_advice,
+)
 from synthdid_py.results.frames import tidy_frame
 from synthdid_py.results.result import Result
 
@@ -277,8 +284,13 @@ class Comparison(Mapping[str, Result]):
 
     def summary(self) -> Any:
         """Return the table with every method's notes, as text that a notebook shows as HTML."""
-        table = self.etable("text", notes=self._own_notes())
-        table.html = self.etable("html", notes=self._own_notes())
+        # The table itself has only those reasons in full that hold no advice.
+        advised = [
+            f"{name}: {why}" for name, why in self.failed.items() if without_advice(why) != why
+        ]
+        notes = [*advised, *self._own_notes()]
+        table = self.etable("text", notes=notes)
+        table.html = self.etable("html", notes=notes)
         return table
 
     def iplot(self, ax: "Axes | None" = None, **options: Any) -> "Figure":
@@ -296,7 +308,7 @@ class Comparison(Mapping[str, Result]):
         sample = next(iter(self.values())).sample
         if len(sample.adoptions) > 1:
             raise SynthdidError("With staggered adoption, use iplot(), or plot() on one result.")
-        caveats = caveat_lines(as_views(list(self.values())), event_study=False)
+        caveats = caveat_lines(as_views(list(self.values())), event_study=False, subgroups=False)
         outcome = sample.names.label(sample.names.outcome)
         return plots.trends(frames, outcome, sample.adoptions, ax, caveats)
 

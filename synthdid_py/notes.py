@@ -14,7 +14,7 @@ from typing import Any, Literal
 from synthdid_py.errors import warn
 
 Severity = Literal["info", "warning", "doubt", "alarm"]
-Scope = Literal["all", "event study"]
+Scope = Literal["all", "event study", "subgroup"]
 
 
 class Note(str):
@@ -31,8 +31,8 @@ class Note(str):
         The finding for the reader of a paper. Tables and figures show this alone.
     advice : str
         What the user can do about it. It may be empty.
-    scope : {"all", "event study"}
-        "event study" if the note concerns event times or cohorts, and not the overall effect.
+    scope : {"all", "event study", "subgroup"}
+        The last two concern some event times or cohorts, or a subgroup, and not the overall effect.
 
     Examples
     --------
@@ -79,12 +79,11 @@ class Note(str):
         """Whether the note is also raised as a warning."""
         return self.severity in ("warning", "alarm")
 
-    def about(self, subject: str) -> "Note":
-        """Return the note with its `subject`, such as a subgroup, named first."""
-        finding, sentence = f"{subject}: {self.finding}", f"for {subject}, {self.sentence}"
-        if not self.casts_doubt:
-            sentence = finding
-        return Note(self.code, self.severity, finding, self.advice, sentence, self.scope)
+    def of_subgroup(self, name: str) -> "Note":
+        """Return the note as one on a subgroup, which it names first."""
+        sentence = f"for {name}, {self.sentence}" if self.casts_doubt else ""
+        finding = f"{name}: {self.finding}"
+        return Note(self.code, self.severity, finding, self.advice, sentence, "subgroup")
 
 
 def info(code: str, finding: str, advice: str = "") -> Note:

@@ -174,3 +174,10 @@ def test_rebasing_is_computed_only_when_needed():
     on_common_base([replace(own, base_period=-1), view("B", base_period=-2)])
     sd.etable([own, view("B")])
     sd.coefplot([own, view("B")])
+
+
+def test_the_user_may_replace_the_legend_by_one_that_seeks_its_place():
+    figure = sd.iplot([view("A", FEW)])
+    figure.axes[0].legend(loc="best")
+    figure.savefig(io.BytesIO(), format="png")
+    assert written(figure) == "A: few clusters are treated."

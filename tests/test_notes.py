@@ -53,7 +53,9 @@ def test_a_doubt_about_some_cohorts_leaves_the_overall_effect_unmarked():
 def test_a_subgroups_doubt_reaches_the_table_under_its_name():
     data = simulate("aggregate", (7,) * 9).assign(g=lambda d: d["unit"] % 3 == 0)
     assert "†" not in sd.etable(sd.csdid(FORMULA, data))
-    assert "for g=True, with 3 treated clusters" in sd.etable(sd.csdid(FORMULA, data, by="g"))
+    fit = sd.csdid(FORMULA, data, by="g")
+    assert "for g=True, with 3 treated clusters" in sd.etable(fit)
+    assert "g=True" not in sd.etable(fit, event_study=True) + figure_text(fit.plot())
 
 
 def test_no_sentence_for_a_table_names_a_python_option():
@@ -85,3 +87,18 @@ def test_a_note_is_a_string_that_survives_copying():
     assert note == f"{note.finding} {note.advice}" and note.severity == "doubt"
     for twin in (pickle.loads(pickle.dumps(note)), copy.deepcopy(note)):
         assert twin == note and vars(twin) == vars(note)
+
+
+def test_a_refusal_reaches_the_table_without_its_advice():
+    both = sd.compare(FORMULA, simulate("aggregate", (4, 4, 7, 7), 0), methods=["twfe", "csdid"])
+    assert "no never-treated donors" in both.to_latex() and "not\\_yet" not in both.to_latex()
+    assert "control_group='not_yet'" in str(both.summary())
+
+
+def test_a_conformal_interval_without_its_own_estimate_is_flagged():
+    from frozen import CALLS
+
+    fit = CALLS["sc-auto-few-donors"]()
+    lower, upper = fit.confint().iloc[0]
+    assert not lower <= fit.coef().iloc[0] <= upper
+    assert "rejects the estimate itself" in sd.etable(fit)

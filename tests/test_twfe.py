@@ -109,3 +109,11 @@ def test_the_weights_and_the_counterfactual_give_the_estimate():
     donors = data.assign(wy=data["w"] * data["y"]).groupby(["state", "time"]).sum()
     path = fit.weights()["weight"] @ (donors["wy"] / donors["w"]).unstack().loc[2:]
     assert np.ptp(fit.counterfactual()["counterfactual"] - path) < 1e-8
+
+
+def test_driscoll_kraay_gives_single_periods_of_one_cohort_no_error():
+    fit = sd.twfe(
+        FORMULA, simulate("aggregate"), backend="linearmodels", inference="driscoll-kraay"
+    )
+    assert fit.se().iloc[0] > 0 and fit.event_study()["Pr(>|t|)"].isna().all()
+    assert any(note.code == "no_standard_error" for note in fit.notes)

@@ -105,6 +105,15 @@ class Conformal(Refits):
                 scope=scope,
             )
             notes.append(note)
+        overall = grid.overall.average(self.gaps)[0]
+        if overall < hulls[0].lower or overall > hulls[0].upper:
+            note = doubt(
+                "estimate_rejected",
+                "The overall interval leaves out the estimate itself, since the test refits the "
+                "weights on the treated periods too. Its assumptions are in doubt.",
+                sentence="the conformal test rejects the estimate itself.",
+            )
+            notes.append(note)
         if any(hull.holes for hull in hulls):
             finding = "Some effects inside an interval are rejected; it spans all that are not."
             notes.append(info("holes", finding))

@@ -32,11 +32,17 @@ class Footnote(Annotation):
             usetex=False,
         )
         self.ax, self.lines = ax, lines
+        self._placing = False
 
     def update_positions(self, renderer: Any) -> None:
         """Wrap and place the text. Matplotlib calls this before it measures or draws it."""
-        ax = self.ax
-        parts = [part.get_tightbbox(renderer) for part in (ax.xaxis, ax.get_legend()) if part]
+        if self._placing:  # a legend that seeks its best place measures this text in turn
+            return
+        ax, self._placing = self.ax, True
+        try:
+            parts = [part.get_tightbbox(renderer) for part in (ax.xaxis, ax.get_legend()) if part]
+        finally:
+            self._placing = False
         bottom = min(box.y0 for box in (ax.bbox, *parts) if box is not None)
         self.xy = (0, bottom - ax.bbox.y0)
         self.set_text("\n".join(row for line in self.lines for row in self._rows(line, renderer)))

@@ -22,6 +22,7 @@ from synthdid_py.report.view import (
     base_note,
     interval_names,
     on_common_base,
+    without_advice,
 )
 from synthdid_py.writing import write_files
 
@@ -242,7 +243,7 @@ def _legend(
                 f"{column}: rows before {onset} are the closest fit's misses, not effects."
             )
         if event_study and isinstance(view.events, str) and len(view.tidy):
-            notes.append(f"{column}: {view.events}")
+            notes.append(f"{column}: {without_advice(view.events)}")
         mark = "† " if len(frame) else ""
         notes += [f"{mark}{column}: {caveat}" for caveat in view.caveats(event_study)]
     if event_study:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -63,22 +64,35 @@ class FitView:
         """The confidence level, as in '95%'."""
         return f"{100 * (1 - self.alpha):g}%"
 
-    def caveats(self, event_study: bool) -> list[str]:
-        """Return what the reader of a table or figure must be told, without the advice."""
+    def caveats(self, event_study: bool, subgroups: bool = True) -> list[str]:
+        """Return what the reader of a table or figure must be told, without the advice.
+
+        Event studies show no `subgroups`, and neither do figures of the overall effect alone.
+        """
+        shown = {"all", "event study"} if event_study else {"all"}
+        if subgroups and not event_study:
+            shown.add("subgroup")
         sentences = []
         for flag in self.flags:
             if not isinstance(flag, Note):
-                sentences.append(flag)
-            elif event_study or flag.scope != "event study":
+                sentences.append(without_advice(flag))
+            elif flag.scope in shown:
                 sentences.append(flag.sentence)
         return list(dict.fromkeys(sentences))
 
 
-def caveat_lines(views: Iterable[FitView], event_study: bool) -> list[str]:
+def without_advice(refusal: str) -> str:
+    """Keep, of an error's text, the sentences before the first that speaks of Python."""
+    sentences = re.split(r"(?<=[.?]) (?=[A-Z])", refusal)
+    plain = takewhile(lambda text: not re.search(r"\w=|\w\(\)|^(Use|Pass) ", text), sentences)
+    return " ".join(plain) or "does not apply to these data as it was specified."
+
+
+def caveat_lines(views: Iterable[FitView], event_study: bool, subgroups: bool = True) -> list[str]:
     """Write each caveat once, after the names of the fits that it concerns."""
     names: dict[str, list[str]] = {}
     for view in views:
-        for sentence in view.caveats(event_study):
+        for sentence in view.caveats(event_study, subgroups):
             names.setdefault(sentence, []).append(view.name)
     return [f"{', '.join(fits)}: {sentence}" for sentence, fits in names.items()]
 

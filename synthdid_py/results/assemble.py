@@ -221,11 +221,11 @@ def _new_notes(whole: Fit, known: list[Note], fits: list[Fit[R]]) -> list[Note]:
             matters = note in fit.study.panel.notes or note.warns or note.casts_doubt
             if not matters or note in known or note.code in doubts or note.scope != "all":
                 continue
-            notes.append(note.about(name))
+            notes.append(note.of_subgroup(name))
             if note.warns and note.code not in warned:
                 warn(notes[-1])
                 warned.add(note.code)
         if fit.tables.inference_name != whole.tables.inference_name:
             finding = f"The inference is {fit.tables.inference_name}, which suits its rows."
-            notes.append(info("subgroup_inference", finding).about(name))
+            notes.append(info("subgroup_inference", finding).of_subgroup(name))
     return notes

@@ -307,7 +307,7 @@ class Result:
 
     def _caveats(self) -> list[str]:
         """Return the lines that go under a figure of this fit."""
-        return caveat_lines([self._view()], event_study=False)
+        return caveat_lines([self._view()], event_study=False, subgroups=False)
 
     def _view(self) -> FitView:
         """Describe this fit to the report layer."""

@@ -78,7 +78,7 @@ def main():
         agreement = f"gaps within {apart[:, 0].max():.0e}; blocks' median {np.median(apart):.0e}"
         print(f"{name:45}{seconds / 5:8.4f} s{seconds / base:7.1f}x   {agreement}")
     formula = "y ~ treat | country + year"
-    seconds, _ = best_time(lambda: [sd.gmmsc(formula, frame) for frame in frames])
+    seconds, _ = best_time(lambda: [sd.gmmsc(formula, frame).event_study() for frame in frames])
     print(f"{'sd.gmmsc from the frame, with event study':45}{seconds / 5:8.4f} s")
 
 

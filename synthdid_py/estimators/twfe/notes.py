@@ -38,6 +38,9 @@ def regression_notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[Note]
     if vcov == "driscoll-kraay" and panel.n_periods < 100:
         finding = f"Driscoll-Kraay errors are often too small with {panel.n_periods} periods."
         notes.append(doubt("few_periods", finding, sentence=finding))
+    if vcov == "driscoll-kraay" and not panel.irregular and len(panel.cohorts) == 1:
+        finding = "With one cohort, Driscoll-Kraay errors do not exist for single event times."
+        notes.append(info("no_standard_error", finding))
     if panel.irregular:
         notes.append(
             info("no_event_study", f"{panel.irregular} There is therefore no event study.")

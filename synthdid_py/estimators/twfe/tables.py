@@ -144,6 +144,9 @@ def event_study(model: Regression, covariates: Floats, grid: Grid) -> Dummies | 
         return fit
     listed = (times >= first) & (times <= last)
     covariance = fit.covariance[np.ix_(listed, listed)]
+    if model.vcov == "driscoll-kraay" and len(panel.cohorts) == 1:
+        # A dummy for one period makes the very sum of residuals zero that these errors rest on.
+        covariance = np.full_like(covariance, np.nan)
     return Dummies(fit.index[listed], fit.estimate[listed], covariance, fit.df)
 
 
