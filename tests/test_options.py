@@ -408,7 +408,7 @@ def test_a_refused_question_says_why(name, ask, words):
         ({"window": 3}, "pair of whole event times"),
         ({"window": (1, 3)}, "must hold event time 0"),
         ({"balanced": True}, "add window="),
-        ({"window": (-2, 9), "balanced": True}, "no cohort is seen.*latest 3"),
+        ({"window": (-2, 9), "balanced": True}, "no cohort is seen.*3 at the latest"),
         ({"anticipation": 7}, "needs 8 pre-periods"),
         ({"donors": [2, 99]}, "'99', which is not a state"),
         ({"donors": [0, 2]}, "treated"),
@@ -431,8 +431,9 @@ def test_a_subgroup_without_controls_is_named():
 def test_percent_needs_a_positive_counterfactual():
     with pytest.raises(sd.SynthdidError, match="not positive"):
         run("csdid", panel(), "I(y - 30) ~ treat | unit + time").percent()
-    with pytest.raises(sd.SynthdidError, match="Write the outcome as log"):
-        run("csdid", panel(), "log10(y) ~ treat | unit + time").percent()
+    for outcome in ("log10(y)", "log(y + 1)", "log1p(y)"):
+        with pytest.raises(sd.SynthdidError, match="Write the outcome as log"):
+            run("csdid", panel(), f"{outcome} ~ treat | unit + time").percent()
 
 
 @pytest.mark.parametrize(
@@ -461,3 +462,52 @@ def test_compare_hands_the_options_to_every_method():
         assert_same(both[name], alone)
         close(numbers(both.contrast(1, 0).loc[name])[:, :6], numbers(alone.contrast(1, 0))[:, :6])
     assert list(both.event_study().index.unique("event_time")) == [-2, -1, 0, 1]
+
+
+@pytest.mark.parametrize("name", ["twfe", "csdid", "sdid"])
+def test_a_subgroup_that_lacks_periods_is_flagged(name):
+    data = panel()
+    with pytest.warns(sd.SynthdidWarning, match="g=1: It has no rows to use in time 10, 11"):
+        fit = run(name, data[(data["g"] == 0) | (data["time"] < 10)], by="g")
+    assert "for g=1, the effect averages other periods" in sd.etable(fit)
+
+
+def test_a_contrast_does_not_depend_on_the_subgroups_labels():
+    data = panel((6, 8, 8))
+    fit, renamed = run("sdid", data, by="g"), run("sdid", data.assign(g=5 - data["g"]), by="g")
+    close(numbers(fit.contrast(1, 0)), numbers(renamed.contrast(4, 5)))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped 1 group-time effect")
+@pytest.mark.parametrize("name", ["twfe", "csdid"])
+def test_a_cohort_with_a_hole_is_unbalanced_and_has_no_later_sums(name):
+    data = panel((5, 5, 8, 8))
+    data = data[(data["first"] != 8) | (data["time"] != 9)]
+    fit = run(name, data, window=(-2, 2), balanced=True)
+    assert_same(fit, run(name, data[data["first"] != 8], window=(-2, 2)))
+    with pytest.warns(sd.SynthdidWarning, match="Event time 1 has no effect"):
+        sums = run(name, data[data["first"] != 5]).cumulative()
+    assert list(sums["Estimate"].dropna().index) == [0]
+
+
+def test_csdid_counts_and_scales_by_the_units_that_have_the_base_period():
+    data = panel()
+    lacking = (data["state"] < 2) & (data["unit"] % 8 > 0)
+    data = data.assign(y=data["y"] + 100 * lacking)
+    fit, by_hand = run("csdid", data[~lacking | (data["time"] != 7)]), run("csdid", data[~lacking])
+    pd.testing.assert_frame_equal(fit.counts(), by_hand.counts())
+    close(numbers(fit.percent()), numbers(by_hand.percent()))
+
+
+def test_anticipation_through_chained_trends_is_flagged():
+    data = panel()
+    data = data[(data["unit"] > 3) | (data["time"] != 8)]
+    for frame in (data, pl.from_pandas(data).lazy()):
+        assert "anticipation may still bias" in sd.etable(run("sdid", frame, anticipation=1))
+
+
+def test_gmmsc_may_list_a_donor_that_min_size_leaves_out():
+    data = panel()
+    data = data[(data["state"] != 5) | (data["unit"] % 8 < 3)]
+    fit = run("gmmsc", data, donors=range(2, 10), min_size=4)
+    assert_same(fit, run("gmmsc", data[data["state"] != 5], donors=[2, 3, 4, 6, 7, 8, 9]))

@@ -180,6 +180,7 @@ def seen_through(panel: Panel, window: tuple[float, float]) -> Bools:
         earliest, latest = -panel.cohorts[-1], panel.n_periods - 1 - panel.cohorts[0]
         raise SynthdidError(
             f"With balanced=True, no cohort is seen in all of the event times {first} to {last}. "
-            f"The earliest that any has is {earliest}, and the latest {latest}. Narrow window=."
+            f"The periods used reach from {earliest} at the earliest to {latest} at the latest. "
+            "Narrow window=."
         )
     return seen

@@ -25,6 +25,8 @@ class Attendance:
         A unit can be a control in the periods before `serves_until`.
     needed_until : (cohorts, periods)
         The period before which the controls of each effect must not respond.
+    bases : (cohorts, periods), optional
+        The period in which a panel's unit must also have a row, to count for each effect.
     group_units : one entry per unit
         If an engine has aggregated a micro panel, our units are groups of this many of the user's.
     """
@@ -37,10 +39,13 @@ class Attendance:
     start: Ints
     serves_until: Floats
     needed_until: Ints
+    bases: Ints | None
     group_units: Floats | None
 
     @classmethod
-    def of(cls, study: Study, grid: Grid, needed_until: Ints | None) -> "Attendance":
+    def of(
+        cls, study: Study, grid: Grid, needed_until: Ints | None, bases: Ints | None
+    ) -> "Attendance":
         """Keep what the counts need. By default a control lasts through the period and the base."""
         panel = study.panel
         if needed_until is None:
@@ -63,6 +68,7 @@ class Attendance:
             panel.start,
             np.where(may_serve, onsets(panel, grid.anticipation), -np.inf),
             needed_until,
+            None if panel.shape == "repeated cross-sections" else bases,
             group_units,
         )
 
@@ -77,6 +83,9 @@ class Attendance:
             # An event time falls in a different period for each cohort.
             for cohort, period in zip(events.cohort[cells], events.period[cells], strict=True):
                 rows = in_period[period]
+                if self.bases is not None:
+                    in_base = self.unit[in_period[self.bases[cohort, period]]]
+                    rows = rows[np.isin(self.unit[rows], in_base)]
                 unit = self.unit[rows]
                 member: Bools = self.start[unit] == self.grid.adoption[cohort]
                 quiet = self.serves_until[unit] >= self.needed_until[cohort, period]

@@ -69,6 +69,11 @@ class Grid:
         """The cells before the onset."""
         return self.event_time <= self.base
 
+    @property
+    def base_periods(self) -> Ints:
+        """The last period before the onset, for each cell."""
+        return np.broadcast_to(self.onset[:, None] - 1, self.known.shape)
+
     @cached_property
     def shown(self) -> Bools:
         """The known cells within the window."""
@@ -125,6 +130,13 @@ class Grid:
         parts = self.cumulative if kind == "event" else self.by_period
         mix = np.full((1, len(parts)), 1 / len(parts))
         return replace(parts, kind="overall", index=self.overall.index, mix=mix)
+
+    def uneven_cohorts(self) -> pd.Index:
+        """Return the cohorts that lack an event time of the window which others have."""
+        first, last = (0 if np.isinf(end) else end for end in self.window)
+        cells = self.known & (self.event_time >= first) & (self.event_time <= last)
+        n_events = cells.sum(axis=1)
+        return self.cohorts[self.known.any(axis=1) & (n_events < len(set(self.event_time[cells])))]
 
     def backdated(self, lead: int) -> "Grid":
         """Move adoption to `lead` periods before the onset, and report up to the real onset."""

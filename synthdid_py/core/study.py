@@ -1,5 +1,6 @@
 """From a formula, a frame and the shared options to the rows that an estimator works on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -16,7 +17,7 @@ from synthdid_py.data.build import build_panel, subset
 from synthdid_py.data.moments import build_for_cells, check_size
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing, show
-from synthdid_py.notes import info
+from synthdid_py.notes import Note, doubt, info
 from synthdid_py.options import check_choice
 
 
@@ -41,6 +42,8 @@ class Needs:
         not, and "traits" if it also conditions on the covariates instead of subtracting them.
     control_group
         The user's choice, or None if the method has no such option.
+    lists
+        By option, the clusters that it names, if the method gives them roles of its own.
     columns, noise
         Further numeric columns to carry along, and whether an engine must measure covariances.
     """
@@ -51,6 +54,7 @@ class Needs:
     compares: Literal["series", "pairs", "rows"] = "series"
     reads: Literal["cells", "rows", "traits"] = "cells"
     control_group: str | None = None
+    lists: Mapping[str, Any] = field(default_factory=dict)
     columns: tuple[str, ...] = ()
     noise: bool = False
 
@@ -116,6 +120,14 @@ class Study:
         panel = _trim(panel, options, needs, strict=False)
         return replace(_finish(panel, options, needs), subgroup=name)
 
+    def without_cohorts(self, labels: pd.Index) -> "Study":
+        """Leave out more cohorts under ``balanced=True``."""
+        kept = ~self.panel.periods[self.panel.cohorts].isin(labels)
+        panel, reported = _only_cohorts(self.panel, kept, self.not_yet)
+        if reported is not None and self.reported is not None:
+            reported = reported & self.reported
+        return replace(self, panel=panel, reported=reported)
+
     def backdated(self, lead: int) -> "Study":
         """Move every onset `lead` periods earlier, and report only the periods before the real."""
         panel = _earlier(self.responding, lead)
@@ -173,6 +185,8 @@ def _trim(panel: Panel, options: Options, needs: Needs, strict: bool) -> Panel:
             f"{panel.irregular} So there are no event times, which window= and anticipation= need. "
             "Leave those out."
         )
+    for option, named in needs.lists.items():
+        controls.find_clusters(option, named or [], panel.clusters, strict)
     panel = controls.keep_donors(panel, options.donors, needs.control_group, strict)
     if needs.compares != "series" and options.unbalanced == "drop":
         panel = panel.balanced()
@@ -221,8 +235,7 @@ def _finish(panel: Panel, options: Options, needs: Needs) -> Study:
         check_size(panel)
     if options.balanced:
         seen = controls.seen_through(panel, options.span)
-        panel = _only_cohorts(panel, seen, not_yet)
-        reported = seen if not_yet else None
+        panel, reported = _only_cohorts(panel, seen, not_yet)
     if needs.compares == "series" and options.unbalanced == "drop":
         panel = panel.balanced()
     if options.donors is not None:
@@ -230,20 +243,46 @@ def _finish(panel: Panel, options: Options, needs: Needs) -> Study:
     panel = controls.without_small_donors(panel, options.min_size, not_yet)
     if needs.pre_periods > 1:
         panel.require_pre_periods(needs.pre_periods, needs.method, options.anticipation)
-    return Study(panel, options, needs, reported)
+    return Study(panel.noting(*_limits(panel, options, needs)), options, needs, reported)
 
 
-def _only_cohorts(panel: Panel, kept: Bools, not_yet: bool) -> Panel:
-    """Leave out the other cohorts. Where later adopters are controls, they stay on as such."""
+def _only_cohorts(panel: Panel, kept: Bools, not_yet: bool) -> tuple[Panel, Bools | None]:
+    """Leave out the other cohorts, and return the panel and the `Study.reported`.
+
+    Where later adopters are controls, they stay on as such.
+    """
     if kept.all():
-        return panel
+        return panel, None
     others = panel.cohorts[~kept]
-    labels: pd.Index = panel.periods[others]
-    finding = f"the cohort of {listing(labels, 20)}, which is not seen through the whole window"
+    labels = listing(panel.periods[others], 20)
+    finding = f"the cohort of {labels}, which is not seen through the whole window"
     if not_yet:
-        return panel.noting(info("short_cohorts", f"Used only as controls: {finding}."))
+        return panel.noting(info("short_cohorts", f"Used only as controls: {finding}.")), kept
     panel = panel.keep(~np.isin(panel.start, others)[panel.unit])
-    return panel.noting(info("short_cohorts", f"Left out {finding} (balanced=True)."))
+    return panel.noting(info("short_cohorts", f"Left out {finding} (balanced=True).")), None
+
+
+def _limits(panel: Panel, options: Options, needs: Needs) -> list[Note]:
+    """Say where an option cannot do all that it promises."""
+    notes = []
+    if needs.compares == "rows" and options.donors is not None and len(panel.cohorts) > 1:
+        finding = "donors= chooses among the never treated. A regression also compares the cohorts."
+        notes.append(info("cohorts_as_controls", finding))
+    chains = needs.compares == "series" and needs.reads != "traits" and panel.shape == "micro panel"
+    if options.anticipation and chains:
+        gaps = panel.incomplete_units()[panel.unit]
+        if panel.collapsed:
+            gaps = panel.sums["complete"] < panel.sums["units"]
+        if (gaps & ~panel.never_treated[panel.unit]).any():
+            note = doubt(
+                "chained_anticipation",
+                "Some treated units lack a period, so their trends are chained through the periods "
+                "of anticipation. If they respond unlike the others, the estimate is biased.",
+                "unbalanced='drop' avoids that.",
+                sentence="treated units come and go, so anticipation may still bias the estimate.",
+            )
+            notes.append(note)
+    return notes
 
 
 def _earlier(panel: Panel, periods: int) -> Panel:

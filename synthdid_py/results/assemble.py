@@ -40,7 +40,7 @@ class Fit(Generic[R]):
         The study as the estimator left it, with any rows that it dropped gone.
     used
         The rows behind the overall effect, if they are fewer than the study's.
-    grid, needed_until
+    grid, needed_until, bases
         The cells to count the rows of, or why there are none; see `core.counts.Attendance`.
     base_period
         The event time that is zero, or what stands in for one. Default: the last without response.
@@ -62,6 +62,7 @@ class Fit(Generic[R]):
     estimand: str = "the average effect on the treated"
     used: Panel | None = None
     needed_until: Ints | None = None
+    bases: Ints | None = None
     influence: Influence | None = None
     subgroups: tuple[pd.Index, list[Tables]] | None = None
     extras: Mapping[str, Any] = field(default_factory=dict)
@@ -73,12 +74,29 @@ class Fit(Generic[R]):
 
 def estimate(study: Study, estimator: Callable[[Study], Fit[R]]) -> R:
     """Fit a study and, under `by`, each subgroup as if the call had been made on its rows alone."""
-    fit = estimator(study)
+    fit = _fit_balanced(study, estimator)
     if study.options.by is None or fit.subgroups is not None:
         return assemble(fit)
     with silently():
         labels, fits, notes = _fit_subgroups(study, estimator)
     return assemble(fit, (labels, fits), notes)
+
+
+def _fit_balanced(study: Study, estimator: Callable[[Study], Fit[R]]) -> Fit[R]:
+    """Fit a study. Under `balanced`, do so again without any cohort that lacks an effect."""
+    fit = estimator(study)
+    while study.options.balanced and isinstance(fit.grid, Grid):
+        uneven = fit.grid.uneven_cohorts()
+        if uneven.empty:
+            break
+        if len(uneven) == fit.grid.known.any(axis=1).sum():
+            raise SynthdidError(
+                "With balanced=True, no cohort has an effect at every event time of the window, "
+                "for want of rows or controls. Narrow window=."
+            )
+        study = study.without_cohorts(uneven)
+        fit = estimator(study)
+    return fit
 
 
 def assemble(
@@ -105,7 +123,7 @@ def assemble(
     if isinstance(fit.grid, str):
         counts = fit.grid
     else:
-        counts = OnDemand(Attendance.of(study, fit.grid, fit.needed_until).table)
+        counts = OnDemand(Attendance.of(study, fit.grid, fit.needed_until, fit.bases).table)
     estimand, quiet = fit.estimand, -1 - options.anticipation
     if np.isfinite(options.span[1]):
         estimand += f", over event times 0 to {options.span[1]}"
@@ -184,14 +202,14 @@ def _fit_subgroups(
         )
         notes.append(note)
     fits = []
-    for position in np.flatnonzero(treated):
+    for position, name in zip(np.flatnonzero(treated), names[treated], strict=True):
         try:
-            fits.append(estimator(study.of_subgroup(subgroup == position, names[position])))
+            fits.append(_fit_balanced(study.of_subgroup(subgroup == position, name), estimator))
             fits[-1].tables.overall()
         except SynthdidError as error:
             raise SynthdidError(
                 f"by= fits each subgroup on its own rows, controls included, and that fails for "
-                f"{names[position]}: {error}"
+                f"{name}: {error}"
             ) from error
     return labels[treated], fits, notes
 
@@ -202,7 +220,7 @@ def _subgroups(
     """Gather the overall effects, and test their differences now if that needs the scores."""
     table = pd.concat([each.overall().iloc[:1] for each in tables]).set_axis(labels)
     estimates, scored = table[["Estimate"]].to_numpy(), {}
-    for (i, first), (j, second) in itertools.combinations(enumerate(fits), 2):
+    for (i, first), (j, second) in itertools.permutations(enumerate(fits), 2):
         if first.influence is not None and second.influence is not None:
             scored[i, j] = first.influence.minus(second.influence, estimates[i] - estimates[j])
     return Subgroups(table, tables, alpha, dict(scored))
@@ -225,6 +243,16 @@ def _new_notes(whole: Fit, known: list[Note], fits: list[Fit[R]]) -> list[Note]:
             if note.warns and note.code not in warned:
                 warn(notes[-1])
                 warned.add(note.code)
+        periods = whole.study.panel.periods
+        if len(lacking := periods[~periods.isin(fit.study.panel.periods)]):
+            finding = (
+                f"It has no rows to use in {periods.name} {listing(lacking)}, so its event "
+                "times and its average are those of other periods than the whole sample's."
+            )
+            sentence = "the effect averages other periods than in the whole sample."
+            note = Note("fewer_periods", "alarm", finding, sentence=sentence).of_subgroup(name)
+            notes.append(note)
+            warn(note)
         if fit.tables.inference_name != whole.tables.inference_name:
             finding = f"The inference is {fit.tables.inference_name}, which suits its rows."
             notes.append(info("subgroup_inference", finding).of_subgroup(name))

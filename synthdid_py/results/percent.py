@@ -51,7 +51,8 @@ def _is_natural_log(outcome: str) -> bool:
     if whole:
         depth = np.cumsum([(sign == "(") - (sign == ")") for sign in whole[1]])
         has_base = any(sign == "," and not d for sign, d in zip(whole[1], depth, strict=True))
-        if depth.min() >= 0 and not has_base:
+        is_shifted = re.search(r"[+-]\s*[\d.]+\)*$|^(I\()?[\d.]+\s*\+", whole[1])  # as log(y + 1)
+        if depth.min() >= 0 and not has_base and not is_shifted:
             return True
     if re.search(r"\b(ln|log|log2|log10|log1p|a(rc)?sinh)\(", outcome):
         raise SynthdidError(

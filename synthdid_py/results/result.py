@@ -164,7 +164,11 @@ class Result:
         >>> bool(abs(total - fit.event_study().loc[0:, "Estimate"].sum()) < 1e-12)
         True
         """
-        return available(self._tables.cumulative()).rename_axis("event_time")
+        table = available(self._tables.cumulative())
+        if (after_gap := table.index != np.arange(len(table))).any():
+            warn(f"Event time {after_gap.argmax()} has no effect, so the later sums are missing.")
+            table.loc[after_gap] = np.nan
+        return table.rename_axis("event_time")
 
     def percent(self, event_study: bool = False) -> pd.DataFrame:
         """Return the effect in percent of the treated's counterfactual, with its interval.

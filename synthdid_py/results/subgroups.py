@@ -25,8 +25,8 @@ class Subgroups:
     table
         Their overall effects, indexed by the columns of `by`.
     scored
-        The tests of subgroup i less subgroup j, for i < j, where they come from influence scores.
-        Those are not kept, as there may be one for each unit.
+        The tests of subgroup i less subgroup j, where they come from influence scores. Those are
+        not kept, as there may be one for each unit.
     """
 
     table: pd.DataFrame
@@ -48,10 +48,11 @@ class Subgroups:
         i, j = self._position(a), self._position(b)
         if i == j:
             raise SynthdidError(f"contrast() needs two different subgroups, and got {a!r} twice.")
-        # Random draws follow the first subgroup, so both orders are computed in one.
-        table = self._difference(min(i, j), max(i, j))
-        if i > j:
-            table = _negated(table, self.alpha)
+        # Random draws follow the first subgroup, so the data choose that, and not order or labels.
+        if self.table["Estimate"].iloc[i] < self.table["Estimate"].iloc[j]:
+            table = _negated(self._difference(j, i), self.alpha)
+        else:
+            table = self._difference(i, j)
         names = subgroup_names(self.table.index)
         return table.set_axis(pd.Index([f"({names[i]}) - ({names[j]})"], name="Coefficient"))
 

@@ -112,6 +112,8 @@ class Effects(Tables):
     ----------
     values, outcomes : (cohorts, periods)
         The effects, NaN where there is none, and the cohorts' mean outcomes.
+    outcomes_used : (cohorts, periods), optional
+        The mean outcomes of the units behind each effect, if those are not all.
     own_base
         Whether the effects are measured from something else than the last period without a
         response, so that they must be rebased to stand beside those that are.
@@ -125,6 +127,7 @@ class Effects(Tables):
     inference: Inference
     alpha: float
     donor_weights: Answer
+    outcomes_used: Floats | None = None
     own_base: bool = False
     ends: Ints | None = None
 
@@ -188,7 +191,8 @@ class Effects(Tables):
 
     def observed(self, by_event_time: bool) -> pd.Series:
         """Average the outcomes as the effects are averaged."""
-        return mean_outcomes(self.grid, self.outcomes, by_event_time)
+        outcomes = self.outcomes if self.outcomes_used is None else self.outcomes_used
+        return mean_outcomes(self.grid, outcomes, by_event_time)
 
     def weights(self) -> Answer:
         """Return the estimator's table."""

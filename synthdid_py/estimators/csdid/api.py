@@ -1,6 +1,7 @@
 """The public function `csdid`."""
 
 import math
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,6 +11,7 @@ from synthdid_py.arrays import Floats
 from synthdid_py.core.estimands import Grid
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
+from synthdid_py.data.panel import Panel
 from synthdid_py.estimators.csdid import notes
 from synthdid_py.estimators.csdid.effects import GroupTime, estimate_effects
 from synthdid_py.estimators.csdid.result import CsdidResult, wald_test
@@ -103,6 +105,9 @@ def csdid(
     def fit(study: Study) -> Fit[CsdidResult]:
         panel, cells = study.panel, estimate_effects(study, universal, method, resampling)
         grid, values, column = _on_grid(study, cells, universal)
+        bases = grid.base_periods
+        if not universal:
+            bases = np.where(grid.before, np.arange(panel.n_periods) - 1, bases)
         signs = None
         if bootstrap:
             signs = sign_draws(cells.scores, len(cells.estimate), draws, resampling)
@@ -120,6 +125,7 @@ def csdid(
             grid=grid,
             values=values,
             outcomes=panel.cohort_means()[cells.cohorts],
+            outcomes_used=_outcomes_used(panel, grid),
             inference=scores,
             alpha=options.alpha,
             donor_weights=_weights(study, grid, cells),
@@ -148,6 +154,7 @@ def csdid(
             notes=notes.all_notes(study, cells),
             base_period=grid.base if universal else varying,
             needed_until=None if universal else np.indices(values.shape)[1] + 1,
+            bases=bases,
             influence=_influence(study, grid, cells, scores) if study.subgroup else None,
             extras={"_effects": effects, "_pretrend": pretrend, "_pretrend_doubt": doubt},
         )
@@ -165,6 +172,15 @@ def _on_grid(study: Study, cells: GroupTime, universal: bool) -> tuple[Grid, Flo
     if universal:
         values[np.arange(shape[0]), cells.cohorts - 1 - study.options.anticipation] = 0.0
     return study.grid(cells.sizes, ~np.isnan(values), cells.cohorts), values, column
+
+
+def _outcomes_used(panel: Panel, grid: Grid) -> Floats | None:
+    """Average the outcomes of the units that have their base period, if some do not."""
+    if panel.shape == "repeated cross-sections" or not panel.incomplete_units().any():
+        return None
+    has_base = np.zeros(len(panel.units), bool)
+    has_base[panel.unit[panel.time == panel.start[panel.unit] + grid.base]] = True
+    return replace(panel, weight=panel.weight * has_base[panel.unit]).cohort_means()[grid.adoption]
 
 
 def _weights(study: Study, grid: Grid, cells: GroupTime) -> pd.DataFrame:

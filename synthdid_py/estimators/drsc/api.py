@@ -305,6 +305,7 @@ def _fit_micro(
         facts=facts,
         notes=remarks,
         needed_until=ends,
+        bases=effects.grid.base_periods,
         subgroups=(labels, list(subgroups)) if subgroups else None,
         extras={"_effects": effects, "_by_donor": by_donor, "_trend_test": trend_test},
     )

@@ -134,7 +134,7 @@ def gmmsc(
         # Clusters that lack a period after adoption have no complete series, and stand apart.
         complete, short = split_short(study)
         cells, group = average_cells(complete)
-        roster = make_roster(cells.cells, short, options.donors, instruments, not study.subgroup)
+        roster = make_roster(cells.cells, short, options.donors, instruments)
         in_pool = roster.pool[: len(cells.may_serve)]
         everyone = in_pool.sum() == len(cells.donors)
         pool = None if everyone else np.flatnonzero(in_pool)
@@ -164,7 +164,8 @@ def gmmsc(
 
     # The clusters outside `donors` stay in the data, as instruments.
     columns = tuple(dict.fromkeys(column for column, _ in wanted))
-    needs = Needs("gmmsc", 2 + spec.terms + lags, columns=columns)
+    lists = {"donors": options.donors, "instruments": instruments}
+    needs = Needs("gmmsc", 2 + spec.terms + lags, lists=lists, columns=columns)
     return estimate(read_study(formula, data, replace(options, donors=None), needs), fit)
 
 

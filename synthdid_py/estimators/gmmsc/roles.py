@@ -71,9 +71,7 @@ def split_short(study: Study) -> tuple[Study, list[Cells]]:
     return complete, [cell_means(panel.keep(rows))[0] for rows in parts]
 
 
-def make_roster(
-    cells: Cells, short: list[Cells], donors: Any, instruments: Any, strict: bool = True
-) -> Roster:
+def make_roster(cells: Cells, short: list[Cells], donors: Any, instruments: Any) -> Roster:
     """Apply the user's lists. With one list the other units get the other role; with two, none."""
     n = len(cells.periods)
     labels = cells.labels.append([part.labels for part in short])
@@ -84,9 +82,9 @@ def make_roster(
     pool = until == n
     named = np.zeros(len(labels), bool)
     if instruments is not None:
-        named = find_clusters("instruments", instruments, labels, strict)
+        named = find_clusters("instruments", instruments, labels, strict=False)
     if donors is not None:
-        chosen = find_clusters("donors", donors, labels, strict)
+        chosen = find_clusters("donors", donors, labels, strict=False)
         if len(unfit := labels[chosen].difference(labels[pool])):
             raise SynthdidError(
                 f"donors= names {listing(unfit)}, but a donor must be untreated and observed in "

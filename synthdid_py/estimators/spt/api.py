@@ -230,6 +230,8 @@ def _bound(
     for part in overall:
         needed_until[layout.study.cohorts.index(part.cohort), : part.cohort] = part.post.stop
     first_used = -np.inf if layout.pre_periods is None else grid.base + 1 - layout.pre_periods
+    if over_time:  # its event study has no leads
+        first_used = grid.base + 1
     return Fit(
         result=SptResult,
         method="SPT",
