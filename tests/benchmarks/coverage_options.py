@@ -69,7 +69,7 @@ ROWS = {
     "gmmsc, end of sample": ("gmmsc", LONG, {"intercept": True}),
     "gmmsc, subsampling": ("gmmsc", LONGER, {"intercept": True}),
     "drsc, bootstrap": ("drsc", Design((7, 7, 9), 4, 10, 100, 0.0), {"reps": 199}),
-    "drsc, bootstrap, ridge": ("drsc", Design((7, 7, 9), 8, 10, 50, 0.0), {"reps": 199, "ridge": 1}),
+    "drsc, ridge": ("drsc", Design((7, 7, 9), 8, 10, 50, 0.0), {"reps": 199, "ridge": 1}),
     "spt, weighted": ("spt", SAMPLED, {}),
     "spt, placebo": ("spt", Design((9,), 39, 11), {"inference": "placebo"}),
 }  # fmt: skip
