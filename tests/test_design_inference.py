@@ -219,3 +219,14 @@ def test_drifting_blank_gaps_are_noted():
     pd.testing.assert_frame_equal(drifting.weights(), plan.weights())
     for result in (drifting, drifting.estimate(data)):
         assert noted(result, "serially correlated") and noted(result, "far from zero")
+
+
+def test_the_sum_and_the_percentage_of_an_experiment():
+    data = sd.datasets.simulate_experiment()
+    plan = sd.design("y ~ 1 | unit + time", data[data["time"] <= 25], max_treated=3)
+    fit = plan.estimate(data, statistic="mean", alpha=0.2)
+    sums, ends = fit.cumulative(), ["Estimate", "10.0%", "90.0%"]
+    np.testing.assert_allclose(sums["Estimate"], fit.event_study().loc[0:, "Estimate"].cumsum())
+    np.testing.assert_allclose(sums[ends].iloc[-1], len(sums) * fit.tidy()[ends].iloc[0])
+    untreated = fit.counterfactual()["counterfactual"].iloc[-len(sums) :].mean()
+    assert fit.percent()["Estimate"].item() == pytest.approx(100 * fit.coef().item() / untreated)

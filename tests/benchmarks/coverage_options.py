@@ -8,12 +8,17 @@ with coefficient 0.5, and are mostly shared by the subgroups. Units have seriall
 of their own. The effect grows with event time and differs by subgroup. Inference that rests on
 sampling error alone gets no cluster shocks, and conformal inference a constant effect, as they
 assume.
+
+The last rows are placebos on real data: murder rates in the counties of states without a change of
+law, of which some are drawn as treated from 1994. The subgroups are each state's larger and smaller
+counties.
 """
 
 import re
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -72,6 +77,10 @@ ROWS = {
     "drsc, ridge": ("drsc", Design((7, 7, 9), 8, 10, 50, 0.0), {"reps": 199, "ridge": 1}),
     "spt, weighted": ("spt", SAMPLED, {}),
     "spt, placebo": ("spt", Design((9,), 39, 11), {"inference": "placebo"}),
+    "counties: twfe, 20 treated": ("twfe", 20, {}),
+    "counties: csdid, 20 treated": ("csdid", 20, {}),
+    "counties: sdid, 3 treated": ("sdid", 3, {"reps": 99}),
+    "counties: sc, 1 treated": ("sc", 1, {"intercept": True}),
 }  # fmt: skip
 
 
@@ -108,9 +117,30 @@ def draw(design, rng):
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
-def one_run(label, seed):
-    method, design, options = ROWS[label]
-    data = draw(design, np.random.default_rng([seed, list(ROWS).index(label)]))
+@cache
+def counties():
+    data = sd.datasets.death_penalty()
+    data = data[data.groupby("state")["treat"].transform("max") == 0]
+    data = data[data.groupby("state")["county"].transform("nunique") >= 4]
+    size = data.groupby("county")["popul"].transform("mean")
+    large = size > size.groupby(data["state"]).transform("median")
+    data = data.assign(g=large.astype(int), effect=0.0)
+    return data.rename(columns={"county": "unit", "year": "time", "murdrate": "y"})
+
+
+def draw_placebo(n_treated, rng):
+    data = counties()
+    chosen = data["state"].isin(rng.choice(data["state"].unique(), n_treated, replace=False))
+    return data.assign(treat=chosen & (data["time"] >= 1994), event=data["time"] - 1994)
+
+
+def sample(label, seed):
+    design, rng = ROWS[label][1], np.random.default_rng([seed, list(ROWS).index(label)])
+    return draw(design, rng) if isinstance(design, Design) else draw_placebo(design, rng)
+
+
+def one_run(label, data):
+    method, _, options = ROWS[label]
     treated = data[data["treat"]]
     by_subgroup = treated.groupby("g")["effect"].mean()
     truths = {
@@ -134,7 +164,8 @@ def main(runs=1000, pattern=""):
     print(f"{'':40}contrast  cumulative  percent  unbounded")
     with Parallel(-1) as parallel:
         for label in filter(re.compile(pattern).search, ROWS):
-            found = parallel(delayed(one_run)(label, seed) for seed in range(int(runs)))
+            samples = (sample(label, seed) for seed in range(int(runs)))
+            found = parallel(delayed(one_run)(label, data) for data in samples)
             shares = pd.DataFrame(found).mean()
             print(f"{label:38}" + "".join(f"{share:10.3f}" for share in shares), flush=True)
 

@@ -1,8 +1,8 @@
 """Time the workloads of the speed benchmarks in this clone and at an earlier commit, in turns.
 
-Run by hand: python tests/benchmarks/speed_change.py COMMIT [pattern]. Each version gets three
-processes for each workload, and its best time counts. Every fit is asked for its event study and
-cohorts, whether it makes them at once or on request.
+Run by hand: python tests/benchmarks/speed_change.py COMMIT [pattern] [turns]. Each version gets
+three processes for each workload, or `turns`, and its best time counts. Every fit is asked for its
+event study and cohorts, whether it makes them at once or on request.
 """
 
 import os
@@ -30,6 +30,8 @@ method, formula, data, options = pickle.load(sys.stdin.buffer)
 if isinstance(data, str):
     import duckdb
     data = duckdb.read_parquet(data)
+if method != "twfe":
+    options["progress"] = False
 times = []
 while len(times) < 2 or sum(times[1:]) < 1.5:  # the first run loads the compiled code
     start = time.perf_counter()
@@ -88,21 +90,22 @@ def workloads(folder):
 
 
 def seconds(folder, call):
-    environment = os.environ | {"PYTHONPATH": str(folder), "TQDM_DISABLE": "1"}
+    environment = os.environ | {"PYTHONPATH": str(folder)}
     command = [sys.executable, "-c", WORKER]
     return float(subprocess.check_output(command, input=call, cwd=folder, env=environment))
 
 
-def main(commit, pattern=""):
+def main(commit, pattern="", turns=3):
     with tempfile.TemporaryDirectory() as earlier:
         unpack(commit, earlier)
         print(f"{'':28}{'now':>9}{commit:>10}  ratio")
         for name, (method, formula, data, options) in workloads(earlier).items():
             if re.search(pattern, name):
                 call = pickle.dumps((method, formula, data(), options))
-                turns = [[seconds(f, call) for f in (TESTS.parent, earlier)] for _ in range(3)]
-                now, then = map(min, zip(*turns, strict=True))
-                print(f"{name:28}{now:7.3f} s{then:8.3f} s{now / then:7.2f}", flush=True)
+                versions = TESTS.parent, earlier
+                times = [[seconds(each, call) for each in versions] for _ in range(int(turns))]
+                now, then = map(min, zip(*times, strict=True))
+                print(f"{name:28}{now:7.4f} s{then:8.4f} s{now / then:7.2f}", flush=True)
 
 
 if __name__ == "__main__":
