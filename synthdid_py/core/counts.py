@@ -49,7 +49,7 @@ class Attendance:
         """Keep what the counts need. By default a control lasts through the period and the base."""
         panel = study.panel
         if needed_until is None:
-            needed_until = np.maximum(np.arange(panel.n_periods) + 1, grid.onset[:, None])
+            needed_until = np.maximum(grid.next_periods, grid.onset[:, None])
         may_serve = panel.may_serve
         if study.needs.compares == "rows":  # a regression compares with every untreated row
             may_serve = may_serve | ~panel.never_treated

@@ -74,6 +74,11 @@ class Grid:
         """The last period before the onset, for each cell."""
         return np.broadcast_to(self.onset[:, None] - 1, self.known.shape)
 
+    @property
+    def next_periods(self) -> Ints:
+        """The period after each cell's own."""
+        return np.indices(self.known.shape)[1] + 1
+
     @cached_property
     def shown(self) -> Bools:
         """The known cells within the window."""

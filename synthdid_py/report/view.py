@@ -13,6 +13,7 @@ from synthdid_py.errors import SynthdidError, show
 from synthdid_py.notes import Note
 
 MISS = "Pre-trend miss"  # marks event-study rows that show a lack of fit, not an effect
+BOUNDS = ["Lower bound", "Upper bound"]
 RANGE = ["Range lower", "Range upper"]  # a set's headline: the effects of the weights that fit well
 # Where placebos are too few for the level asked: the highest that they allow, and its interval.
 ATTAINED = ["Highest level", "Lower at that level", "Upper at that level"]

@@ -9,7 +9,7 @@ from synthdid_py.arrays import Floats
 from synthdid_py.core.subgroups import subgroup_names
 from synthdid_py.errors import SynthdidError, listing, show, warn
 from synthdid_py.inference.tests import Tests
-from synthdid_py.report.view import RANGE, interval_names
+from synthdid_py.report.view import BOUNDS, RANGE, interval_names
 from synthdid_py.results.frames import tested_frame, tidy_frame
 from synthdid_py.results.tables import Tables
 
@@ -83,7 +83,7 @@ class Subgroups:
                 index, self.alpha, estimate=estimate, pvalue=pvalue, interval=interval
             )
         # Each subgroup has its own weights, so any effect of one can meet any of the other.
-        for lower, upper in (("Lower bound", "Upper bound"), RANGE):
+        for lower, upper in (BOUNDS, RANGE):
             if lower in self.table:
                 table[lower] = first[lower] - second[upper]
                 table[upper] = first[upper] - second[lower]
@@ -127,7 +127,7 @@ def _negated(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Turn the table of a - b into that of b - a."""
     negated = table.copy()
     negated[["Estimate", "t value"]] *= -1
-    for lower, upper in (interval_names(alpha), ("Lower bound", "Upper bound"), RANGE):
+    for lower, upper in (interval_names(alpha), BOUNDS, RANGE):
         if lower in table:
             negated[lower], negated[upper] = -table[upper], -table[lower]
     return negated

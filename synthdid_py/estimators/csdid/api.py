@@ -153,7 +153,7 @@ def csdid(
             facts=facts,
             notes=notes.all_notes(study, cells),
             base_period=grid.base if universal else varying,
-            needed_until=None if universal else np.indices(values.shape)[1] + 1,
+            needed_until=None if universal else grid.next_periods,
             bases=bases,
             influence=_influence(study, grid, cells, scores) if study.subgroup else None,
             extras={"_effects": effects, "_pretrend": pretrend, "_pretrend_doubt": doubt},

@@ -220,7 +220,7 @@ def _fit_aggregate(
         way_out = "Use micro data with cluster=, or inference='none' for the estimate alone."
         procedure = Placebos(model, resampling, single="effect", way_out=way_out)
     effects = replace(DonorEffects.of(procedure, own_base=False), ends=ends.max(axis=1))
-    effects.overall()  # too few donors are an error, which must come before any warning
+    effects.overall()  # too few donors are an error, which must come before the notes warn
     return Fit(
         result=DrscResult,
         method=METHOD,

@@ -8,12 +8,12 @@ import pandas as pd
 from synthdid_py.errors import count, listing
 from synthdid_py.estimators.gmmsc.model import GmmControl
 from synthdid_py.estimators.gmmsc.selection import COLUMNS, USED, selection_rule
+from synthdid_py.estimators.sc.model import LEVEL_GAP, NOT_UNIQUE
 from synthdid_py.notes import Note, doubt, info
 from synthdid_py.results.result import Result
 
 FEW_MOMENTS = 4
 MARGIN = 1.5  # under identity weighting, true models pass the critical value too often
-NOT_UNIQUE = "other weights fit as well, and may give another estimate."
 
 # By code: the finding, in which {} stands for the treated clusters, the advice, and the short form.
 DOUBTS = {
@@ -45,7 +45,7 @@ DOUBTS = {
         "Before adoption, {} lies above or below all donors, so the estimate includes a gap in "
         "levels.",
         "Use intercept=True.",
-        "the treated lie beyond all donors, so the estimate includes a level gap.",
+        LEVEL_GAP,
     ),
 }
 

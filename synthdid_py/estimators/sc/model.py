@@ -22,6 +22,8 @@ from synthdid_py.notes import Note, doubt
 from synthdid_py.solvers.ridge import is_unique
 
 EXACT = 1e-6  # a misfit below this share of the donors' distance is an exact fit
+NOT_UNIQUE = "other weights fit as well, and may give another estimate."
+LEVEL_GAP = "the treated lie beyond all donors, so the estimate includes a level gap."
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +155,7 @@ class SyntheticControl(DonorModel[Matched]):
                 f"The weights are not unique for the cohort of {listing(dates[loose])}: several "
                 f"match equally well, and {used} are used. Others may give another estimate.",
                 "spt bounds the effect over all weights that fit the trends.",
-                sentence="other weights fit as well, and may give another estimate.",
+                sentence=NOT_UNIQUE,
             )
             notes.append(note)
         if outside:
@@ -162,7 +164,7 @@ class SyntheticControl(DonorModel[Matched]):
                 f"The cohort of {listing(dates[outside])} lies above or below all donors before "
                 "adoption, so the estimate includes a gap in levels.",
                 "Use intercept=True, or sdid.",
-                sentence="the treated lie beyond all donors, so the estimate includes a level gap.",
+                sentence=LEVEL_GAP,
             )
             notes.append(note)
         return notes

@@ -226,7 +226,7 @@ def _bound(
         paths=sets.stack(model, paths),
     )
     # The misses before the onset are those of the overall effect, and so are their donors.
-    needed_until = np.indices(grid.known.shape)[1] + 1
+    needed_until = grid.next_periods
     for part in overall:
         needed_until[layout.study.cohorts.index(part.cohort), : part.cohort] = part.post.stop
     first_used = -np.inf if layout.pre_periods is None else grid.base + 1 - layout.pre_periods

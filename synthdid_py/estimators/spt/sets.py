@@ -13,12 +13,10 @@ from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.restrictions import check_cap, check_restrictions
 from synthdid_py.estimators.spt.set_notes import shape_notes, too_few
 from synthdid_py.inference.parallel import run
-from synthdid_py.report.view import ATTAINED, MISS, RANGE, interval_names
+from synthdid_py.report.view import ATTAINED, BOUNDS, MISS, RANGE, interval_names
 from synthdid_py.results.frames import Answer, tidy_frame
 from synthdid_py.results.robustness import LEAVE_ONE_OUT, LONE_DONOR
 from synthdid_py.results.tables import Tables, mean_outcomes
-
-BOUNDS = ["Lower bound", "Upper bound"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

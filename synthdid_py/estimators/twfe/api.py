@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -103,69 +103,63 @@ def twfe(
     return estimate(study, partial(_fit, vcov=vcov, backend=backend, lags=lags))
 
 
+class Coefficients(NamedTuple):
+    """The main regression. Its arrays have the columns that are not collinear.
+
+    Attributes
+    ----------
+    names, tests, collinear
+        The listed coefficients, and the names that were dropped.
+    x, within : (rows, columns)
+        The regressors, the treatment first, and what the fixed effects leave of them.
+    covariates
+        Marks the panel's covariates that were kept.
+    effect, residual : (rows,)
+    """
+
+    names: pd.Index
+    tests: Student
+    collinear: pd.Index
+    fitted_by: str
+    x: Floats
+    within: Floats
+    covariates: Bools
+    effect: Floats
+    residual: Floats
+
+
 def _fit(study: Study, vcov: str, backend: str, lags: int | None) -> Fit[Result]:
     """Run the main regression, and set up the other two."""
-    options = study.options
     whole, panel = _samples(study)
     study = replace(study, panel=whole)
     _check_sample(panel, vcov, backend)
     if vcov == "driscoll-kraay" and lags is None:
         lags = int(4 * (panel.n_periods / 100) ** (2 / 9))
     model = Regression(panel, Absorber(panel), vcov, lags)
-
-    x, names, is_effect = _regressors(panel, options.span[1])
-    within = model.absorber.residuals(np.column_stack([x, panel.y]))
-    keep = independent_columns(within[:, :-1], x, panel.weight)
-    is_listed = np.arange(len(keep)) < len(names)
-    if not keep[0 if panel.names.treatment_alone else is_effect & is_listed].any():
-        raise _absorbed(panel)
-    is_covariate = keep[is_listed] & ~is_effect[is_listed]
-    x, is_effect = x[:, keep], is_effect[keep]
-    x_within, y_within = within[:, :-1][:, keep], within[:, -1]
-    if backends.can_fit(backend, model):
-        fitted, how = backends.fit_with(backend, model, x), f"fitted by {backend}"
-    else:
-        fitted, how = model.fit(x_within, y_within), "fitted by least squares on demeaned data"
-    listed = is_listed[keep]
-    main = Student(fitted.estimate[listed], fitted.se[listed], fitted.df)
-    residual = y_within - x_within @ fitted.estimate
-
+    main = _regress(model, backend, study.options.span[1])
     grid, outcomes = _grid(study)
-    if isinstance(grid, str) or study.subgroup:  # a subgroup reports its overall effect alone
-        reason = grid if isinstance(grid, str) else ""
-        by_event_time = by_cohort = OnDemand[Dummies | str](partial(str, reason))
-    else:
-        every_row = model if whole is panel else Regression(whole, Absorber(whole), vcov, lags)
-        covariates = whole.x[:, is_covariate[1:]]
-        by_event_time = OnDemand(partial(tables.event_study, every_row, covariates, grid))
-        by_cohort = OnDemand(partial(tables.cohorts, model, x[:, 1:], x[:, 0]))
-        if len(grid.cohorts) == 1:
-            lone = Dummies(
-                grid.cohorts, main.estimate[:1], main.se[:1, None] ** 2, model.df_t(len(listed))
-            )
-            by_cohort = OnDemand(lambda: lone)
+    by_event_time, by_cohort = _on_dummies(study, grid, model, main)
 
     errors = {
         "cluster": f"clustered by {panel.clusters.name} (CRV1)",
         "driscoll-kraay": f"Driscoll-Kraay, {count(lags or 0, 'lag')}",
     }.get(vcov, _LABELS[vcov])
-    effect = x[:, is_effect] @ fitted.estimate[is_effect]
     regression = RegressionTables(
         errors=_LABELS[vcov],
-        description=f"standard errors: {errors}; t({main.df:,.0f}); {how}",
-        names=names[keep[is_listed]],
-        main=main,
-        alpha=options.alpha,
+        description=f"standard errors: {errors}; t({main.tests.df:,.0f}); {main.fitted_by}",
+        names=main.names,
+        main=main.tests,
+        alpha=study.options.alpha,
         grid=grid,
         outcomes=outcomes,
         by_event_time=by_event_time,
         by_cohort=by_cohort,
         donor_weights=tables.weights(panel),
-        path=panel.irregular or tables.counterfactual(panel, effect, residual),
+        path=panel.irregular or tables.counterfactual(panel, main.effect, main.residual),
     )
     influence = None
     if study.subgroup:
-        influence = model.influence(x_within, residual, main.se[0], study.subgroup)
+        influence = model.influence(main.within, main.residual, main.tests.se[0], study.subgroup)
     return Fit(
         result=Result,
         method="TWFE",
@@ -174,11 +168,59 @@ def _fit(study: Study, vcov: str, backend: str, lags: int | None) -> Fit[Result]
         used=panel,
         grid=grid,
         tables=regression,
-        notes=regression_notes(whole, vcov, names[~keep[is_listed]]),
+        notes=regression_notes(whole, vcov, main.collinear),
         estimand=_estimand(panel),
-        needed_until=None if isinstance(grid, str) else np.indices(grid.known.shape)[1] + 1,
+        needed_until=None if isinstance(grid, str) else grid.next_periods,
         influence=influence,
     )
+
+
+def _regress(model: Regression, backend: str, last_event: float) -> Coefficients:
+    """Fit the main regression, without the columns that are collinear."""
+    panel = model.panel
+    x, names, is_effect = _regressors(panel, last_event)
+    within = model.absorber.residuals(np.column_stack([x, panel.y]))
+    keep = independent_columns(within[:, :-1], x, panel.weight)
+    is_listed = np.arange(len(keep)) < len(names)
+    if not keep[0 if panel.names.treatment_alone else is_effect & is_listed].any():
+        raise _absorbed(panel)
+
+    x, x_within, y_within = x[:, keep], within[:, :-1][:, keep], within[:, -1]
+    if backends.can_fit(backend, model):
+        fit, fitted_by = backends.fit_with(backend, model, x), f"fitted by {backend}"
+    else:
+        fit, fitted_by = model.fit(x_within, y_within), "fitted by least squares on demeaned data"
+    listed, effects = is_listed[keep], is_effect[keep]
+    return Coefficients(
+        names=names[keep[is_listed]],
+        tests=Student(fit.estimate[listed], fit.se[listed], fit.df),
+        collinear=names[~keep[is_listed]],
+        fitted_by=fitted_by,
+        x=x,
+        within=x_within,
+        covariates=keep[is_listed & ~is_effect],
+        effect=x[:, effects] @ fit.estimate[effects],
+        residual=y_within - x_within @ fit.estimate,
+    )
+
+
+def _on_dummies(
+    study: Study, grid: Grid | str, model: Regression, main: Coefficients
+) -> tuple[OnDemand[Dummies | str], OnDemand[Dummies | str]]:
+    """Set up the regressions by event time and by cohort, which run when they are asked for."""
+    if isinstance(grid, str) or study.subgroup:
+        reason = grid if isinstance(grid, str) else "A subgroup has only its overall effect."
+        return OnDemand(lambda: reason), OnDemand(lambda: reason)
+    whole, every_row = study.panel, model
+    if whole is not model.panel:
+        every_row = replace(model, panel=whole, absorber=Absorber(whole))
+    by_event_time = partial(tables.event_study, every_row, whole.x[:, main.covariates], grid)
+    if len(grid.cohorts) > 1:
+        by_cohort = partial(tables.cohorts, model, main.x[:, 1:], main.x[:, 0])
+        return OnDemand(by_event_time), OnDemand(by_cohort)
+    estimate, variance = main.tests.estimate[:1], main.tests.se[:1, None] ** 2
+    only = Dummies(grid.cohorts, estimate, variance, model.df_t(main.x.shape[1]))
+    return OnDemand(by_event_time), OnDemand(lambda: only)
 
 
 def _samples(study: Study) -> tuple[Panel, Panel]:
@@ -193,13 +235,9 @@ def _samples(study: Study) -> tuple[Panel, Panel]:
             "has no one effect. Leave out by=, or the interaction."
         )
     if anticipation:
-        late = panel.never_treated[panel.unit] & (
-            panel.time >= onsets(panel, anticipation)[panel.unit]
-        )
-        cause = (
-            f"of controls that adopt just after the sample and, with {anticipation=}, may respond"
-        )
-        panel = panel.drop(late, cause)
+        responds = panel.time >= onsets(panel, anticipation)[panel.unit]
+        cause = f"of controls that adopt just after the sample and may respond ({anticipation=})"
+        panel = panel.drop(responds & panel.never_treated[panel.unit], cause)
     panel = drop_singletons(panel)
     # The outcome may be a view of the user's frame, which could change before it is used again.
     panel = replace(panel, y=panel.y.copy(), treated=panel.treated.copy())
