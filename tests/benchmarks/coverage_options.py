@@ -1,7 +1,8 @@
 """Coverage of the 95% intervals of `contrast`, `cumulative` and `percent`.
 
 Run by hand: python tests/benchmarks/coverage_options.py [runs] [pattern]. The pattern chooses rows
-by their label. An unbounded interval covers, and the last column says how many were.
+by their label. An unbounded interval covers, and the last column says how many were. A
+percentage that is refused does not count.
 
 Clusters have unequal sizes and two subgroups, of unequal size too. Their shocks follow an AR(1)
 with coefficient 0.5, and are mostly shared by the subgroups. Units have serially correlated noise
@@ -14,6 +15,7 @@ law, of which some are drawn as treated from 1994. The subgroups are each state'
 counties.
 """
 
+import contextlib
 import re
 import sys
 import warnings
@@ -154,10 +156,13 @@ def one_run(label, data):
         fit = getattr(sd, method)(
             "y ~ treat | unit + time", data, cluster="state", by="g", **options, **quiet
         )
-        tables = fit.contrast(1, 0), fit.cumulative(), fit.percent()
-    ends = np.array([table.iloc[-1, 4:6].to_numpy(float) for table in tables])
-    covered = (ends[:, 0] <= list(truths.values())) & (list(truths.values()) <= ends[:, 1])
-    return dict(zip(truths, covered, strict=True)) | {"unbounded": np.isinf(ends).any()}
+        tables = {"contrast": fit.contrast(1, 0), "cumulative": fit.cumulative()}
+        with contextlib.suppress(sd.SynthdidError):  # for a counterfactual that is not positive
+            tables["percent"] = fit.percent()
+    ends = {name: table.iloc[-1, 4:6].to_numpy(float) for name, table in tables.items()}
+    covered = dict.fromkeys(truths, np.nan)
+    covered |= {name: float(low <= truths[name] <= high) for name, (low, high) in ends.items()}
+    return covered | {"unbounded": np.isinf(list(ends.values())).any()}
 
 
 def main(runs=1000, pattern=""):
