@@ -33,6 +33,7 @@ class Footnote(Annotation):
         )
         self.ax, self.lines = ax, lines
         self._placing = False
+        self._wrapped_for: tuple[float, float] | None = None  # the axes' width, and the resolution
 
     def update_positions(self, renderer: Any) -> None:
         """Wrap and place the text. Matplotlib calls this before it measures or draws it."""
@@ -45,7 +46,10 @@ class Footnote(Annotation):
             self._placing = False
         bottom = min(box.y0 for box in (ax.bbox, *parts) if box is not None)
         self.xy = (0, bottom - ax.bbox.y0)
-        self.set_text("\n".join(row for line in self.lines for row in self._rows(line, renderer)))
+        if (room := (ax.bbox.width, ax.figure.dpi)) != self._wrapped_for:
+            rows = [row for line in self.lines for row in self._rows(line, renderer)]
+            self.set_text("\n".join(rows))
+            self._wrapped_for = room
         super().update_positions(renderer)
 
     def _rows(self, line: str, renderer: Any) -> list[str]:
