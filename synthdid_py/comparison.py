@@ -140,7 +140,7 @@ def _calls(
     for key in shared:
         if key not in known:
             raise OptionError(f"None of the methods has the option {key!r}. {nearest(key, known)}")
-        if key not in ("methods", "options") and not any(key in own for own in calls.values()):
+        if not any(key in own for own in calls.values()):
             raise OptionError(
                 f"{key}={shared[key]!r} is for none of these methods. Give it to one in options=."
             )

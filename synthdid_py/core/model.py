@@ -73,6 +73,16 @@ class DonorModel(ABC, Generic[S]):
         """Return the periods that a cohort is fitted on."""
         return np.arange(cohort)
 
+    @property
+    def n_pre(self) -> int:
+        """The number of periods that the first cohort is fitted on."""
+        return len(self.pre_periods(self.study.cohorts[0]))
+
+    @property
+    def widest_range(self) -> float:
+        """The widest range of the groups' means in any period, or 1 if they never differ."""
+        return float(np.ptp(self.study.cells.means, axis=0).max()) or 1.0
+
     @cached_property
     def solutions(self) -> list[S]:
         """The fit of each real cohort, as a batch of one."""
@@ -118,14 +128,12 @@ class DonorModel(ABC, Generic[S]):
 
     def exact_misfit(self, placebo_gaps: Floats) -> float:
         """Return the pre-period RMSPE below which a fit counts as exact."""
-        n_fitted = len(self.pre_periods(self.study.cohorts[0]))
-        return 1e-6 * float(np.median(np.linalg.norm(placebo_gaps, axis=-1))) / np.sqrt(n_fitted)
+        return 1e-6 * float(np.median(np.linalg.norm(placebo_gaps, axis=-1))) / np.sqrt(self.n_pre)
 
     def residual_scale(self) -> float:
         """Return the size of a typical residual, which is positive even after an exact fit."""
-        spread = float(np.ptp(self.study.cells.means, axis=0).max()) or 1.0
         misfit = np.sqrt((self.gaps[:, : self.study.cohorts[0]] ** 2).mean())
-        return max(float(misfit), spread / 1000)
+        return max(float(misfit), self.widest_range / 1000)
 
     def without_donor(self, group: int) -> Self:
         """Return the model with one donor fewer."""

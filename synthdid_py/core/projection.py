@@ -74,7 +74,7 @@ def project(
     names = np.array(panel.names.covariates, object)
     if not len(names):
         return None, []
-    used = panel.start == panel.n_periods if pool is None else np.isin(group, pool)
+    used = panel.never_treated if pool is None else np.isin(group, pool)
     donors = panel.keep(used[panel.unit])
     residuals = two_way_residuals(donors, np.column_stack([donors.x, donors.y]))
     keep = independent_columns(residuals[:, :-1], donors.x, donors.weight)

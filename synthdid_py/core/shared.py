@@ -154,20 +154,16 @@ class Resampling:
 def estimator(function: Callable[P, R]) -> Callable[P, R]:
     """Spell out a function's ``**shared`` in its signature and docstring, and check its keywords.
 
-    `help`, `compare` and the command line read those two. An option that the function declares
-    itself is left as it is.
+    `help`, `compare` and the command line read those two.
     """
     signature = inspect.signature(function)
     formula, data, *own, _ = signature.parameters.values()
-    shared = inspect.signature(Options).parameters
-    added = [option for name, option in shared.items() if name not in signature.parameters]
-    spelt_out = signature.replace(parameters=[formula, data, *added, *own])
+    shared = inspect.signature(Options).parameters.values()
+    spelt_out = signature.replace(parameters=[formula, data, *shared, *own])
     function.__signature__ = spelt_out  # type: ignore[attr-defined]
 
     if function.__doc__:  # python -OO has none
         section = (inspect.getdoc(Options) or "").partition("----------\n")[2]
-        entries = re.split(r"\n(?=\S)", section)
-        entries = [entry for entry in entries if entry.split()[0] not in signature.parameters]
         text = inspect.getdoc(function) or ""
-        function.__doc__ = re.sub(r"\*\*shared\n(    .*\n)+", "\n".join(entries) + "\n", text)
+        function.__doc__ = re.sub(r"\*\*shared\n(    .*\n)+", section + "\n", text)
     return checked(function)

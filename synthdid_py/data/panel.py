@@ -336,7 +336,7 @@ class Panel:
         If none is, refuse with `way_out`. If that is None, as under ``control_group="not_yet"``,
         end the sample before the last cohort adopts, which makes that cohort the donors.
         """
-        if (self.start == self.n_periods).any():
+        if self.never_treated.any():
             return self
         if len(self.cohorts) == 1:
             way_out = "All adopt in the same period; add units that adopt later or never."

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.shared import as_list
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, listing, show, warn
 from synthdid_py.notes import Note, info
@@ -61,11 +62,7 @@ def parse_predictors(wanted: Wanted) -> list[tuple[str, list | None]]:
             f"predictors={wanted!r} must list columns or (column, periods) pairs, as in "
             "['income', ('beer', range(1984, 1989)), ('sales', 1975)]."
         )
-    return [(column, None if when is None else _as_list(when)) for column, when in pairs]
-
-
-def _as_list(when: object) -> list:
-    return list(when) if isinstance(when, Iterable) and not isinstance(when, str) else [when]
+    return [(column, as_list(when)) for column, when in pairs]
 
 
 def read_predictors(

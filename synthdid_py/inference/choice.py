@@ -17,7 +17,7 @@ USUAL = reps_needed(0.05)  # "auto" ignores alpha, which must not change the est
 def has_few_treated_periods(model: DonorModel) -> bool:
     """Say whether the pre-periods hold enough windows for the end-of-sample test."""
     first = model.study.cohorts[0]
-    n_pre, n_post = len(model.pre_periods(first)), model.study.n_periods - first
+    n_pre, n_post = model.n_pre, model.study.n_periods - first
     return n_pre - n_post >= max(USUAL - 1, (WINDOWS - 1) * n_post, model.min_periods)
 
 
@@ -27,7 +27,7 @@ def choose(model: DonorModel) -> str:
         return "end_of_sample"
     if count_placebos(model.placebo_units(), model.study.n_periods) >= USUAL:
         return "placebo"
-    n_pre = len(model.pre_periods(model.study.cohorts[0]))
+    n_pre = model.n_pre
     if n_pre >= 2 * FOLDS and n_pre - n_pre // FOLDS >= model.min_periods:
         return "ttest"
     return "end_of_sample"

@@ -14,15 +14,15 @@ from synthdid_py.arrays import Bools, Floats
 from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import count
 from synthdid_py.inference.inversion import Hull, invert, rank_needed, rank_pvalue, reps_needed
-from synthdid_py.inference.refits import Refits
-from synthdid_py.inference.tests import Stacked, Tests, untested
+from synthdid_py.inference.refits import AfterOnset
+from synthdid_py.inference.tests import Tests
 from synthdid_py.notes import Note, Scope, doubt, info
 
 TIE = 1e-9  # statistics closer than this share of a typical residual are equal
 
 
 @dataclass(frozen=True, eq=False)
-class Conformal(Refits):
+class Conformal(AfterOnset):
     """Moving-block tests, with the sum of absolute residuals as their statistic.
 
     An estimand's null is that all its cells have the same effect. Several cohorts' residuals are
@@ -31,21 +31,14 @@ class Conformal(Refits):
 
     name = "conformal"
     null = "no effect in any treated period; the interval is for a constant effect"
-    can_rebase = False
 
     def describe(self) -> str:
         """Count the blocks of the overall test."""
         return f"conformal, {self._n_blocks(self.grid.overall.weights(0) > 0):,} moving blocks"
 
-    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
-        """Test each estimand that lies after the onset."""
-        tests: list[Tests] = []
-        for row, is_lead in enumerate(estimands.is_lead):
-            if is_lead:
-                tests.append(untested(estimate[[row]]))
-            else:
-                tests.append(_Inverted(self, estimands.weights(row), estimate[[row]]))
-        return Stacked(tests)
+    def test_one(self, estimands: Estimands, row: int, estimate: Floats) -> Tests:
+        """Test one estimand, whose interval is found by inversion."""
+        return _Inverted(self, estimands.weights(row), estimate)
 
     def test_path(self, cells: Bools, effect: Floats | float) -> tuple[float, float]:
         """Return the statistic and p-value for one effect, or for one per event time from 0."""
@@ -160,8 +153,7 @@ class Conformal(Refits):
             return float(np.sort(others)[-rank] - own)
 
         # No plausible effect lies further out than a few times the spread of all series.
-        spread = float(np.ptp(self.model.study.cells.means, axis=0).max()) or 1.0
-        reach = 4 * (float(np.abs(self.gaps).max()) + spread)
+        reach = 4 * (float(np.abs(self.gaps).max()) + self.model.widest_range)
         hull = invert(margin, (estimate, estimate), self._scale / 4, reach)
         if not hull.lower <= 0 <= hull.upper and margin(0.0) >= 0:  # an island the scan missed
             ends = np.nan_to_num(hull[:2], posinf=np.inf, neginf=-np.inf)

@@ -34,7 +34,7 @@ class CrossFit(Refits):
     @cached_property
     def length(self) -> int:
         """The periods that each fold holds out: no more than are treated."""
-        n_pre = len(self.model.pre_periods(self.model.study.cohorts[0]))
+        n_pre = self.model.n_pre
         length = min(n_pre // self.folds, self.model.study.n_periods - self.model.study.cohorts[0])
         if not length or n_pre - length < self.model.min_periods:
             raise SynthdidError(

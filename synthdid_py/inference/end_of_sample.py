@@ -13,8 +13,8 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import count
 from synthdid_py.inference.inversion import reps_needed
-from synthdid_py.inference.refits import Refits
-from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Ranks, Stacked, Tests, untested
+from synthdid_py.inference.refits import AfterOnset
+from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Ranks, Tests
 from synthdid_py.notes import Note, doubt, info
 
 WINDOWS = 8  # separate windows of the treated length that the test wants in the pre-periods
@@ -27,17 +27,11 @@ def without(periods: Ints, starts: Ints, length: int) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class EndOfSample(Refits):
+class EndOfSample(AfterOnset):
     """Rank each estimand among its values in earlier windows, all cohorts moved back alike."""
 
     name = "end_of_sample"
     null = AVERAGE_IS_ZERO
-    can_rebase = False
-
-    @property
-    def n_pre(self) -> int:
-        """The periods that the first cohort is fitted on."""
-        return len(self.model.pre_periods(self.model.study.cohorts[0]))
 
     def describe(self) -> str:
         """Count the windows of the overall test."""
@@ -57,7 +51,7 @@ class EndOfSample(Refits):
             )
             advice = "Use a larger alpha, or inference='ttest' or 'placebo'."
             notes.append(info("unbounded", finding, advice))
-        elif self.n_pre < WINDOWS * length:
+        elif self.model.n_pre < WINDOWS * length:
             note = doubt(
                 "few_windows",
                 f"The pre-periods hold fewer than {WINDOWS} separate windows as long as the "
@@ -71,23 +65,13 @@ class EndOfSample(Refits):
     def event_notes(self) -> list[Note]:
         """Say if there are too few pre-periods to test a single period."""
         alpha = self.model.study.alpha
-        if self.n_pre >= reps_needed(alpha):
+        if self.model.n_pre >= reps_needed(alpha):
             return []
         finding = (
             f"The intervals of event_study() are unbounded: at {100 * (1 - alpha):g}% they need "
-            f"{reps_needed(alpha)} pre-periods, and there are {self.n_pre}."
+            f"{reps_needed(alpha)} pre-periods, and there are {self.model.n_pre}."
         )
         return [info("unbounded", finding, "Use a larger alpha.")]
-
-    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
-        """Test each estimand that lies after the onset."""
-        tests: list[Tests] = []
-        for row, is_lead in enumerate(estimands.is_lead):
-            if is_lead:
-                tests.append(untested(estimate[[row]]))
-            else:
-                tests.append(self.test_one(estimands, row, estimate[[row]]))
-        return Stacked(tests)
 
     def test_one(self, estimands: Estimands, row: int, estimate: Floats) -> Tests:
         """Rank one estimand among its earlier values."""
@@ -102,9 +86,9 @@ class EndOfSample(Refits):
 
     def _lags(self, length: int) -> Ints:
         """Return how far before the onset each window of this length starts."""
-        if self.n_pre - length < self.model.min_periods:
+        if self.model.n_pre - length < self.model.min_periods:
             return np.arange(0)
-        return np.arange(length, self.n_pre + 1)
+        return np.arange(length, self.model.n_pre + 1)
 
     def _earlier(self, weights: Floats) -> Floats:
         """Return an estimand's value in each earlier window."""

@@ -1,5 +1,6 @@
 """What the procedures that refit a model have in common."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -7,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
-from synthdid_py.core.estimands import Grid
+from synthdid_py.core.estimands import Estimands, Grid
 from synthdid_py.core.model import DonorModel
 from synthdid_py.core.shared import Resampling
 from synthdid_py.inference.parallel import run
-from synthdid_py.inference.tests import Inference
+from synthdid_py.inference.tests import Inference, Stacked, Tests, untested
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,3 +52,23 @@ class Refits(Inference):
         """Say whether two subgroups have the same periods and cohorts, so that refits pair up."""
         same_periods = self.grid.periods.equals(other.grid.periods)
         return same_periods and self.grid.cohorts.equals(other.grid.cohorts)
+
+
+class AfterOnset(Refits, ABC):
+    """A procedure that tests one estimand at a time, and has no test of a lead."""
+
+    can_rebase = False
+
+    @abstractmethod
+    def test_one(self, estimands: Estimands, row: int, estimate: Floats) -> Tests:
+        """Test the estimand in `row`."""
+
+    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Test each estimand that lies after the onset."""
+        tests: list[Tests] = []
+        for row, is_lead in enumerate(estimands.is_lead):
+            if is_lead:
+                tests.append(untested(estimate[[row]]))
+            else:
+                tests.append(self.test_one(estimands, row, estimate[[row]]))
+        return Stacked(tests)

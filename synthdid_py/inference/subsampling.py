@@ -157,7 +157,7 @@ class Subsampling(EndOfSample):
     @cached_property
     def _shifts(self) -> Floats:
         """The gaps' errors that are due to the weights: (draws, cohorts, periods)."""
-        n_blocks, shifts = self.n_pre - self.lengths[0] + 1, []
+        n_blocks, shifts = self.model.n_pre - self.lengths[0] + 1, []
         for cohort, periods, length, gaps in zip(
             self.model.study.cohorts, self._before, self.lengths, self.gaps, strict=True
         ):

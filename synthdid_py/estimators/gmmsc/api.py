@@ -244,7 +244,7 @@ def _weigh_periods(grid: Grid, wanted: Any) -> Grid:
 def choose(model: GmmControl) -> str:
     """Settle ``inference="auto"``: subsampling with many periods on both sides, else as usual."""
     study = model.study
-    n_pre = len(model.pre_periods(study.cohorts[0]))
+    n_pre = model.n_pre
     n_post = np.count_nonzero(study.grid.overall.weights(0), axis=1).max()
     if n_pre >= LONG_BEFORE and n_post >= LONG_AFTER and not choice.has_few_treated_periods(model):
         return "subsampling"
@@ -260,7 +260,7 @@ def _procedure(
 ) -> Refits:
     """Set up the inference, and refuse the settings of the other procedures."""
     study, spec = model.study, model.spec
-    weights, n_pre = study.grid.overall.weights(0), len(model.pre_periods(study.cohorts[0]))
+    weights, n_pre = study.grid.overall.weights(0), model.n_pre
     if name == "auto":
         name = choose(model)
 

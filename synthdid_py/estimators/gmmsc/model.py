@@ -134,11 +134,10 @@ class GmmControl(DonorModel[Solution]):
                     f"outside a pool of {n_pool:,}, too few to fit. Name some in instruments=, or "
                     "use selection='sequential' with a larger pool."
                 )
-        n_pre = len(self.pre_periods(self.study.cohorts[0]))
-        if n_pre < self.min_periods:
+        if self.n_pre < self.min_periods:
             raise SynthdidError(
                 f"Efficient weighting of up to {self.most_moments:,} moments needs "
-                f"{self.min_periods:,} pre-periods to fit on, and there are {n_pre:,}. Use "
+                f"{self.min_periods:,} pre-periods to fit on, and there are {self.n_pre:,}. Use "
                 "weighting='identity', or fewer instruments with selection='none'."
             )
 

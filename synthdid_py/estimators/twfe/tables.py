@@ -177,7 +177,7 @@ def _by_dummies(
 def _why_collinear(panel: Panel, base: int) -> str:
     """Find what leaves the event-time dummies unidentified."""
     problem = "The event-time dummies are collinear with"
-    if not (panel.start == panel.n_periods).any():
+    if not panel.never_treated.any():
         return (
             f"{problem} the fixed effects, as no {panel.units.name} is never treated. Use csdid "
             "with control_group='not_yet'."
