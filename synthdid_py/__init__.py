@@ -1,6 +1,8 @@
 """Synthetic parallel trends and related panel estimators, for applied economists."""
 
 from synthdid_py import datasets
+from synthdid_py.backtesting.api import backtest
+from synthdid_py.backtesting.result import Backtest
 from synthdid_py.comparison import Comparison, compare
 from synthdid_py.data.adoption import adopted
 from synthdid_py.data.files.read import read
@@ -27,6 +29,7 @@ from synthdid_py.results.result import Result
 __version__ = "0.2.0"
 
 __all__ = [
+    "Backtest",
     "Comparison",
     "CsdidResult",
     "DrscResult",
@@ -41,6 +44,7 @@ __all__ = [
     "SynthdidError",
     "SynthdidWarning",
     "adopted",
+    "backtest",
     "coefplot",
     "compare",
     "csdid",

@@ -1,6 +1,5 @@
 """Run several methods on one formula, and show them side by side."""
 
-import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,11 @@ from synthdid_py.data.sources import as_frame, lazy_frame
 from synthdid_py.errors import (
     OptionError,
     SynthdidError,
-    UnusedOptionError,
     listing,
-    nearest,
     one_call,
     warn,
 )
-from synthdid_py.estimators.registry import ESTIMATORS
-from synthdid_py.estimators.twfe.api import INFERENCES
-from synthdid_py.options import check_choice
+from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
 from synthdid_py.report import plots
 from synthdid_py.report.tables import etable
 from synthdid_py.report.view import (
@@ -42,7 +37,7 @@ def compare(
     formula: str,
     data: Any,
     *,
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("twfe", "csdid", "sdid", "spt"),
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = USUAL_METHODS,
     options: Mapping[str, Mapping[str, Any]] | None = None,
     **shared: Any,
 ) -> "Comparison":
@@ -77,83 +72,23 @@ def compare(
     >>> list(both), both["spt"].exact_fit
     (['twfe', 'spt'], True)
     """
-    if isinstance(shared.get("donors"), Iterator):  # every method must see all of them
-        shared["donors"] = list(shared["donors"])
-    calls = _calls(methods, options or {}, shared)
+    calls = method_calls(methods, options or {}, shared)
     outcomes: dict[str, Result | str] = {}
-    errors = []
+    errors = {}
     with one_call():
         if lazy_frame(data) is None:  # read a file once, not for each method
             data = as_frame(data, ())
         for name, keywords in calls.items():
             try:
-                outcomes[name] = _fit(name, formula, data, keywords, shared)
+                outcomes[name] = fit_method(name, formula, data, keywords, shared)
             except OptionError:
                 raise
             except SynthdidError as error:
                 outcomes[name] = str(error)
-                errors.append(error)
+                errors[name] = error
     if len(errors) == len(calls):
-        if len(set(outcomes.values())) == 1:
-            raise errors[0]
-        reasons = "\n".join(f"{name}: {reason}" for name, reason in outcomes.items())
-        raise SynthdidError(f"No method applies to these data.\n{reasons}")
+        raise no_method_applies(errors)
     return Comparison(outcomes)
-
-
-def _fit(name: str, formula: str, data: Any, keywords: dict, shared: dict) -> Result:
-    """Fit one method. A shared seed or reps concerns only those that draw at random."""
-    try:
-        return ESTIMATORS[name](formula, data, **keywords)
-    except UnusedOptionError as error:
-        key = error.option
-        if key not in ("seed", "reps") or shared.get(key) != keywords[key]:
-            raise
-        return _fit(name, formula, data, {k: v for k, v in keywords.items() if k != key}, shared)
-
-
-def shares(method: str, option: str, value: object) -> bool:
-    """Say whether a method gets an option that is given for all of them."""
-    if (method, option) == ("twfe", "inference"):  # it keeps its errors beside any other procedure
-        return value in INFERENCES
-    if (method, option) == ("drsc", "constraint"):  # whose default differs from the others'
-        return False
-    return option in inspect.signature(ESTIMATORS[method]).parameters
-
-
-def _calls(
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
-    options: Mapping[str, Mapping[str, Any]],
-    shared: dict[str, Any],
-) -> dict[str, dict[str, Any]]:
-    """Give each method its keywords, and refuse those that would reach none."""
-    if not isinstance(options, Mapping):
-        raise OptionError(f"options={options!r} must be a dict of options by method.")
-    names: list = list(methods) if pd.api.types.is_list_like(methods) else [methods]
-    if not names or len(set(names)) < len(names):
-        raise OptionError("methods must name each method once. For variants of one, use etable.")
-    calls, known = {}, {"methods", "options"}
-    for name in names:
-        check_choice("methods", name, *ESTIMATORS)
-        calls[name] = {key: value for key, value in shared.items() if shares(name, key, value)}
-        known |= set(inspect.signature(ESTIMATORS[name]).parameters)
-    for key in shared:
-        if key not in known:
-            raise OptionError(f"None of the methods has the option {key!r}. {nearest(key, known)}")
-        if not any(key in own for own in calls.values()):
-            raise OptionError(
-                f"{key}={shared[key]!r} is for none of these methods. Give it to one in options=."
-            )
-    for given in (methods if isinstance(methods, Mapping) else {}, options):
-        for name, keywords in given.items():
-            if name not in calls:
-                raise OptionError(
-                    f"options names {name!r}, not among methods. {nearest(name, calls)}"
-                )
-            if not isinstance(keywords, Mapping):
-                raise OptionError(f"The options of {name!r} must be a dict, not {keywords!r}.")
-            calls[name] |= keywords
-    return calls
 
 
 class Comparison(Mapping[str, Result]):

@@ -10,8 +10,8 @@ from typing import Any
 import synthdid_py as sd
 from synthdid_py.cli import inputs, output, records
 from synthdid_py.cli.flags import Flag, dashed, flags_of, keywords
-from synthdid_py.comparison import shares
 from synthdid_py.errors import OptionError, listing, nearest
+from synthdid_py.estimators.calls import shares
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.options import check_choice
 from synthdid_py.report.endings import TABLES

@@ -1,6 +1,6 @@
 """From a formula, a frame and the shared options to the rows that an estimator works on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -143,10 +143,29 @@ class Study:
         return replace(self, panel=panel.keep(~(inside & panel.never_treated)[panel.unit]))
 
 
+@dataclass(frozen=True, eq=False)
+class Edited:
+    """Data whose panel is built once and then changed for each fit, as in a backtest.
+
+    Estimators take it in place of a frame. `edit` returns the rows to use, with their treatment.
+    `built` keeps the unchanged panel of each method.
+    """
+
+    frame: pd.DataFrame
+    edit: Callable[[Panel], Panel]
+    built: dict[str, Panel]
+
+
 def read_study(formula: str, data: Any, options: Options, needs: Needs) -> Study:
     """Build the panel, and apply the shared options to it."""
     trim = partial(_trim, options=options, needs=needs, strict=True)
     cluster, weights = options.cluster, options.weights
+    if isinstance(data, Edited):
+        if needs.method not in data.built:
+            data.built[needs.method] = _build(formula, data.frame, options, needs, needs.columns)
+        panel = data.edit(data.built[needs.method])
+        panel = subset(panel, np.ones(len(panel.y), bool), _is_chained(options, needs))
+        return _finish(trim(panel), options, needs)
     if needs.reads == "cells" and options.by is None:
         drop = options.unbalanced == "drop"
         panel = build_for_cells(
@@ -156,21 +175,26 @@ def read_study(formula: str, data: Any, options: Options, needs: Needs) -> Study
 
     mentions = [formula, cluster, weights, *needs.columns]
     data, partition = read_partition(data, options.by_columns, mentions)
-    panel = build_panel(
-        formula,
-        data,
-        cluster,
-        weights,
-        extra=[*needs.columns, *partition.labels],
-        absorbing=needs.compares != "rows",
-        chained=_is_chained(options, needs),
-        traits=needs.reads == "traits",
-    )
+    panel = _build(formula, data, options, needs, [*needs.columns, *partition.labels])
     panel = partition.without_missing(panel)
     study = _finish(trim(panel), options, needs)
     if options.by is None:
         return study
     return replace(study, partition=partition, as_read=panel)
+
+
+def _build(formula: str, data: Any, options: Options, needs: Needs, extra: Iterable[str]) -> Panel:
+    """Build the panel from rows in memory."""
+    return build_panel(
+        formula,
+        data,
+        options.cluster,
+        options.weights,
+        extra=extra,
+        absorbing=needs.compares != "rows",
+        chained=_is_chained(options, needs),
+        traits=needs.reads == "traits",
+    )
 
 
 def _is_chained(options: Options, needs: Needs) -> bool:

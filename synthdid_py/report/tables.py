@@ -1,6 +1,7 @@
 """Lay out point estimates and sets side by side."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -94,15 +95,8 @@ def etable(
     >>> sd.etable([fit], type="df").iloc[0, 0]
     '[-0.444, 0.587]'
     """
-    if type is None:
-        type = table_type(file_name)
-    check_choice("type", type, *markup.WRITERS, "df")
-    if file_name is not None and type != "df":
-        check_ending(file_name, type)
     if digits is not None:
         check_count("digits", digits, 0)
-    if type in ("text", "md", "df"):
-        refuse_unused(f"with type={type!r}", label=label)
     views = on_common_base(as_views(fits)) if event_study else as_views(fits)
     names = all_labels(views, labels)
     frames = [_rows(view, event_study) for view in views]
@@ -126,9 +120,26 @@ def etable(
         [row for row in body if any(row)],
         _foot(views, names),
         [*_legend(views, frames, names, stars, event_study), *own],
-        caption,
-        label,
     )
+    return render(table, type, file_name, caption, label)
+
+
+def render(
+    table: Table,
+    type: str | None,
+    file_name: str | PathLike | None,
+    caption: str | None,
+    label: str | None,
+) -> str | pd.DataFrame:
+    """Write a laid-out table in a format, and perhaps to a file; see `etable`."""
+    if type is None:
+        type = table_type(file_name)
+    check_choice("type", type, *markup.WRITERS, "df")
+    if file_name is not None and type != "df":
+        check_ending(file_name, type)
+    if type in ("text", "md", "df"):
+        refuse_unused(f"with type={type!r}", label=label)
+    table = replace(table, caption=caption, label=label)
     if type == "df":
         refuse_unused("with type='df'", file_name=file_name, caption=caption)
         return markup.frame(table)

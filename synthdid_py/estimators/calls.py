@@ -1,0 +1,81 @@
+"""Hand one set of options out to several methods, for `compare` and `backtest`."""
+
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from synthdid_py.errors import OptionError, SynthdidError, UnusedOptionError, nearest
+from synthdid_py.estimators.registry import ESTIMATORS
+from synthdid_py.estimators.twfe.api import INFERENCES
+from synthdid_py.options import check_choice
+from synthdid_py.results.result import Result
+
+USUAL_METHODS = ("twfe", "csdid", "sdid", "spt")
+
+
+def fit_method(name: str, formula: str, data: Any, keywords: dict, shared: dict) -> Result:
+    """Fit one method. A shared seed or reps concerns only those that draw at random."""
+    try:
+        return ESTIMATORS[name](formula, data, **keywords)
+    except UnusedOptionError as error:
+        key = error.option
+        if key not in ("seed", "reps") or shared.get(key) != keywords[key]:
+            raise
+        others = {k: v for k, v in keywords.items() if k != key}
+        return fit_method(name, formula, data, others, shared)
+
+
+def shares(method: str, option: str, value: object) -> bool:
+    """Say whether a method gets an option that is given for all of them."""
+    if (method, option) == ("twfe", "inference"):  # it keeps its errors beside any other procedure
+        return value in INFERENCES
+    if (method, option) == ("drsc", "constraint"):  # whose default differs from the others'
+        return False
+    return option in inspect.signature(ESTIMATORS[method]).parameters
+
+
+def method_calls(
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    options: Mapping[str, Mapping[str, Any]],
+    shared: dict[str, Any],
+) -> dict[str, dict[str, Any]]:
+    """Give each method its keywords, and refuse those that would reach none."""
+    if isinstance(shared.get("donors"), Iterator):  # every method must see all of them
+        shared["donors"] = list(shared["donors"])
+    if not isinstance(options, Mapping):
+        raise OptionError(f"options={options!r} must be a dict of options by method.")
+    names: list = list(methods) if pd.api.types.is_list_like(methods) else [methods]
+    if not names or len(set(names)) < len(names):
+        raise OptionError("methods must name each method once. For variants of one, use etable.")
+    calls, known = {}, {"methods", "options"}
+    for name in names:
+        check_choice("methods", name, *ESTIMATORS)
+        calls[name] = {key: value for key, value in shared.items() if shares(name, key, value)}
+        known |= set(inspect.signature(ESTIMATORS[name]).parameters)
+    for key in shared:
+        if key not in known:
+            raise OptionError(f"None of the methods has the option {key!r}. {nearest(key, known)}")
+        if not any(key in own for own in calls.values()):
+            raise OptionError(
+                f"{key}={shared[key]!r} is for none of these methods. Give it to one in options=."
+            )
+    for given in (methods if isinstance(methods, Mapping) else {}, options):
+        for name, keywords in given.items():
+            if name not in calls:
+                raise OptionError(
+                    f"options names {name!r}, not among methods. {nearest(name, calls)}"
+                )
+            if not isinstance(keywords, Mapping):
+                raise OptionError(f"The options of {name!r} must be a dict, not {keywords!r}.")
+            calls[name] |= keywords
+    return calls
+
+
+def no_method_applies(errors: Mapping[str, SynthdidError]) -> SynthdidError:
+    """Return the error that all methods share, or one that lists theirs."""
+    if len({str(error) for error in errors.values()}) == 1:
+        return next(iter(errors.values()))
+    reasons = "\n".join(f"{name}: {error}" for name, error in errors.items())
+    return SynthdidError(f"No method applies to these data.\n{reasons}")
