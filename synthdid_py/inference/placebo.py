@@ -18,6 +18,7 @@ from synthdid_py.errors import SynthdidError, count
 from synthdid_py.inference.assignments import assignments, count_assignments
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.sizes import error_scales, pooled_size
 from synthdid_py.inference.tests import (
     AVERAGE_IS_ZERO,
     Inference,
@@ -29,6 +30,7 @@ from synthdid_py.inference.tests import (
 from synthdid_py.notes import Note, doubt, info
 
 REPS = 500
+CORRECTED = "corrected for cluster sizes"
 
 
 class Deal(NamedTuple):
@@ -46,6 +48,58 @@ class Deal(NamedTuple):
     def single(self) -> bool:
         """Whether one group is treated."""
         return self.stand_ins.shape[1] == 1
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the placebos' standard errors."""
+        return min(self.n_donors, len(self.stand_ins)) - 1.0
+
+    def describe(self, statistic: str | None) -> str:
+        """Say which placebos were fitted, and the `statistic` that is ranked, if one is."""
+        n_placebos = len(self.stand_ins)
+        if self.single:
+            which = f"each of {self.n_donors:,} donors in turn"
+        elif self.complete:
+            which = f"all {n_placebos:,} assignments among {self.n_donors:,} donors"
+        else:
+            which = f"{n_placebos:,} random assignments among {self.n_donors:,} donors"
+        if statistic is None:
+            return f"placebo standard errors, {which}; t({self.df:,.0f})"
+        return f"placebo ranks of the {statistic}, {which}"
+
+    def notes(self, alpha: float, reps: int | None) -> list[Note]:
+        """Say if the placebos are too few for the level, or for the user's `reps` to matter."""
+        notes = []
+        if self.possible < reps_needed(alpha):
+            finding = (
+                f"The intervals are unbounded: a {100 * (1 - alpha):g}% interval needs "
+                f"{reps_needed(alpha):,} placebos, and the donors allow {self.possible:,}. No "
+                f"p-value can be below 1/{self.possible + 1}."
+            )
+            notes.append(info("unbounded", finding, "Use more donors or a larger alpha."))
+        if reps is not None and self.complete:
+            finding = "Every placebo is tried once, so reps and seed have no effect."
+            notes.append(info("all_placebos", finding))
+        return notes
+
+    def student(self, estimate: Floats, se: Floats) -> Student:
+        """Return t tests with the placebos' standard errors."""
+        # Whether errors are normal beyond the most extreme placebo cannot be seen in the data, so
+        # no p-value is smaller than a rank among all possible placebos could be.
+        return Student(estimate, se, self.df, 1 / (self.possible + 1))
+
+
+class NoPlacebosError(SynthdidError):
+    """The data do not allow placebo inference."""
+
+
+def require_donors(n_donors: int, n_treated: int, way_out: str) -> None:
+    """Refuse data in which the stand-ins would leave no donor to compare them with."""
+    if n_donors <= n_treated:
+        raise NoPlacebosError(
+            "Placebo inference needs more donors than treated clusters, but the data have "
+            f"{count(n_donors, 'donor')} and {n_treated:,} treated. {way_out}"
+        )
 
 
 def deal(donors: Ints, cohort_sizes: list[int], reps: int, seed: int) -> Deal:
@@ -82,12 +136,16 @@ class Placebos(Refits):
         Whether the gaps before the onset are tested too, although they are fitted.
     way_out
         The end of the error for too few donors.
+    sizes : (placebo units,), optional
+        The units' effective sizes, by which `inference.sizes` then corrects the placebos. The
+        "ratio" of one treated group needs no correction, and gets none.
     """
 
     single: Literal["ratio", "effect", "spread"] = "ratio"
     tests_leads: bool = False
     default_reps: int = REPS
     way_out: str = "Use inference='ttest' or 'end_of_sample'."
+    sizes: Floats | None = None
 
     name = "placebo"
     null = f"{AVERAGE_IS_ZERO}, and the treated are like the donors"
@@ -111,12 +169,7 @@ class Placebos(Refits):
     @cached_property
     def deal(self) -> Deal:
         """The stand-ins."""
-        if len(self.donors) <= len(self.treated):
-            raise SynthdidError(
-                "Placebo inference needs more donors than treated clusters, but the data have "
-                f"{count(len(self.donors), 'donor')} and {len(self.treated):,} treated. "
-                f"{self.way_out}"
-            )
+        require_donors(len(self.donors), len(self.treated), self.way_out)
         return self._deal(self.donors, _cohort_sizes(self.units, self.model.study.n_periods))
 
     @cached_property
@@ -126,32 +179,15 @@ class Placebos(Refits):
 
     def describe(self) -> str:
         """Say what is compared, and which placebos were fitted."""
-        n_placebos, n_donors = len(self.deal.stand_ins), self.deal.n_donors
-        if self.deal.single:
-            which = f"each of {n_donors:,} donors in turn"
-        elif self.deal.complete:
-            which = f"all {n_placebos:,} assignments among {n_donors:,} donors"
-        else:
-            which = f"{n_placebos:,} random assignments among {n_donors:,} donors"
-        if not self._ranks(self.deal):
-            return f"placebo standard errors, {which}; t({_df(self.deal):,.0f})"
-        statistic = "effect" if self._scales is None else "effect over pre-period RMSPE"
-        return f"placebo ranks of the {statistic}, {which}"
+        statistic = None
+        if self._ranks(self.deal):
+            statistic = "effect" if self._scales is None else "effect over pre-period RMSPE"
+        return self.deal.describe(statistic) + ("" if self.sizes is None else f"; {CORRECTED}")
 
     def notes(self) -> list[Note]:
         """Say if the placebos are too few for the level, or unlike the treated."""
-        alpha, possible, notes = self.model.study.alpha, self.deal.possible, []
-        if possible < reps_needed(alpha):
-            finding = (
-                f"The intervals are unbounded: a {100 * (1 - alpha):g}% interval needs "
-                f"{reps_needed(alpha):,} placebos, and the donors allow {possible:,}. No "
-                f"p-value can be below 1/{possible + 1}."
-            )
-            notes.append(info("unbounded", finding, "Use more donors or a larger alpha."))
-        if self.resampling.reps is not None and self.deal.complete:
-            finding = "Every placebo is tried once, so reps and seed have no effect."
-            notes.append(info("all_placebos", finding))
-        if self._treated_are_small():
+        notes = self.deal.notes(self.model.study.alpha, self.resampling.reps)
+        if self.sizes is None and self._treated_are_small():
             note = doubt(
                 "small_treated",
                 "The treated clusters are less than half as large as a typical donor, and so may "
@@ -186,7 +222,7 @@ class Placebos(Refits):
             # Subgroups of different clusters are independent, and their variances add up.
             variance = sum((each._errors(each.grid.overall) ** 2).mean(0) for each in (self, other))
             floor = 1 / (self.deal.possible * other.deal.possible + 1)
-            df = min(_df(self.deal), _df(other.deal))
+            df = min(self.deal.df, other.deal.df)
             return Student(difference, np.sqrt(variance), df, floor) if df else None
 
         # The stand-ins come from the donors of both. A *place* is a treated cluster of either.
@@ -198,15 +234,23 @@ class Placebos(Refits):
         if len(common) <= len(places):
             return None
         dealt = self._deal(np.arange(len(common)), [*Counter(map(cohorts.get, places)).values()])
-        gaps = []
+        gaps, stand_ins, shared = [], [], []
         for each, own_places in ((self, ours), (other, theirs)):
-            donors = each.donors[each.units.labels[each.donors].get_indexer(common)]
+            shared.append(each.units.labels[each.donors].get_indexer(common))
+            donors = each.donors[shared[-1]]
             taken = donors[dealt.stand_ins]
-            gaps.append(each._refit(taken[:, [places.index(p) for p in own_places]], taken))
+            stand_ins.append(taken[:, [places.index(p) for p in own_places]])
+            gaps.append(each._refit(stand_ins[-1], taken))
         errors = self.grid.overall.average(gaps[0]) - other.grid.overall.average(gaps[1])
         if dealt.single and self.single == "ratio" and self.has_same_dates(other):
             scales = self._misfit_ratios(self.gaps - other.gaps, gaps[0] - gaps[1])
             errors = errors if scales is None else errors * scales
+        elif self.sizes is not None and other.sizes is not None:
+            first, second = (
+                each._sized(each.grid.overall, own, among)
+                for each, own, among in zip((self, other), stand_ins, shared, strict=True)
+            )
+            errors = errors * first.minus(second).scales(dealt.single)
         return self._compare(difference, errors, dealt)
 
     def _places(self) -> dict[tuple[object, int], int]:
@@ -252,16 +296,42 @@ class Placebos(Refits):
     def _compare(self, estimate: Floats, errors: Floats, dealt: Deal) -> Tests:
         if self._ranks(dealt):
             return Ranks(estimate, errors)
-        # Whether errors are normal beyond the most extreme placebo cannot be seen in the data, so
-        # no p-value is smaller than a rank among all possible placebos could be.
-        return Student(estimate, errors.std(axis=0), _df(dealt), 1 / (dealt.possible + 1))
+        return dealt.student(estimate, errors.std(axis=0))
 
     def _errors(self, estimands: Estimands) -> Floats:
         """Return the placebos' estimates, on the scale of the treated: (placebos, estimands)."""
         errors = estimands.average(self.placebo_gaps)
         if not self.tests_leads:
             errors[:, estimands.is_lead] = np.nan
-        return errors if self._scales is None else errors * self._scales
+        if self._scales is not None:
+            return errors * self._scales
+        if self.sizes is None:
+            return errors
+        return errors * self._sized(estimands, self.deal.stand_ins).scales(self.deal.single)
+
+    @cached_property
+    def _lone_gaps(self) -> Floats:
+        """The gaps when each donor stands in for all the treated: (donors, cohorts, periods)."""
+        if self.deal.single:
+            return self.placebo_gaps
+        alone = np.repeat(self.donors[:, None], len(self.treated), axis=1)
+        return self._refit(alone, alone)
+
+    def _sized(
+        self, estimands: Estimands, stand_ins: Ints, among: Ints | slice = slice(None)
+    ) -> "_Sized":
+        """Gather what the correction for sizes needs, from the donors at the positions `among`."""
+        sizes, weight = np.asarray(self.sizes, float), self.units.sizes[self.treated]
+        cohort = np.searchsorted(self.model.study.cohorts, self.units.start[self.treated])
+        within_cohort = weight / np.bincount(cohort, weight)[cohort]
+        of_cohorts = np.array([estimands.weights(k).sum(axis=1) for k in range(len(estimands))])
+        shares = within_cohort[:, None] * of_cohorts.T[cohort]
+        return _Sized(
+            errors=estimands.average(self._lone_gaps)[among],
+            sizes=sizes[self.donors][among],
+            target=pooled_size(sizes[self.treated], shares),
+            pooled=pooled_size(sizes[stand_ins], shares),
+        )
 
     @cached_property
     def _scales(self) -> Floats | None:
@@ -289,5 +359,19 @@ class Placebos(Refits):
         return bool(treated[treated > 0].mean() * (1 / donors[donors > 0]).mean() <= 0.5)
 
 
-def _df(dealt: Deal) -> float:
-    return min(dealt.n_donors, len(dealt.stand_ins)) - 1.0
+class _Sized(NamedTuple):
+    """The arguments of `error_scales`."""
+
+    errors: Floats
+    sizes: Floats
+    target: Floats
+    pooled: Floats
+
+    def minus(self, other: "_Sized") -> "_Sized":
+        """Subtract another subgroup. Their sampling errors are independent, and add up."""
+        sizes = (1 / (1 / a + 1 / b) for a, b in zip(self[1:], other[1:], strict=True))
+        return _Sized(self.errors - other.errors, *sizes)
+
+    def scales(self, single: bool) -> Floats:
+        """Return each placebo's factor. The placebos of a `single` group are the donors in turn."""
+        return error_scales(self.errors, self.sizes, self.target, None if single else self.pooled)
