@@ -116,6 +116,23 @@ class CellStudy:
         cells = replace(cells, anticipation=0)
         return replace(self, cells=cells, grid=grid, projection=projection)
 
+    def in_blocks(self, cohort: int, blocks: Ints) -> "CellStudy":
+        """Make a period of each row of `blocks`, and treat only the `cohort`, in the last.
+
+        It serves for residuals alone: the grid stays as it was.
+        """
+        cells, projection = self.cells, self.projection
+        may_serve = self.may_serve & (cells.start == self.n_periods)
+        cells = replace(
+            cells,
+            means=cells.means[:, blocks].mean(axis=2),
+            start=len(blocks) - (cells.start == cohort),
+            periods=cells.periods[blocks[:, 0]],
+        )
+        if projection is not None:
+            projection = replace(projection, x=projection.x[..., blocks].mean(axis=-1))
+        return replace(self, cells=cells, may_serve=may_serve, projection=projection)
+
 
 def average_cells(study: Study, collapse: bool = True) -> tuple[CellStudy, Ints]:
     """Average the rows into cells. Also return each unit's group.

@@ -143,13 +143,17 @@ class DonorModel(ABC, Generic[S]):
         """Return the model as if adoption came `lead` periods before the onset."""
         return replace(self, study=self.study.backdated(lead))
 
+    def in_blocks(self, cohort: int, blocks: Ints) -> Self:
+        """Return one cohort's model on the means of each row of periods; the last is treated."""
+        return replace(self, study=self.study.in_blocks(cohort, blocks))
+
 
 @dataclass(frozen=True, eq=False)
 class SeriesModel(DonorModel[S]):
     """An estimator that is one function of the series, `solve`. It has every kind of inference."""
 
-    def prepare(self, donors: Floats) -> Any:
-        """Do the work on `donors` (batch, donors, periods) that all fits with them can share."""
+    def prepare(self, donors: Floats, cohort: int) -> Any:
+        """Do the work on `donors` (batch, donors, periods) that a cohort's fits can share."""
         return donors
 
     @abstractmethod
@@ -160,9 +164,10 @@ class SeriesModel(DonorModel[S]):
         """
 
     @cached_property
-    def prepared(self) -> Any:
-        """The real donors, prepared."""
-        return self.prepare(self.study.series(*self.study.roles(self.study.cohorts[0]))[1])
+    def prepared(self) -> dict[int, Any]:
+        """The real donors, prepared for each cohort."""
+        study = self.study
+        return {g: self.prepare(study.series(*study.roles(g))[1], g) for g in study.cohorts}
 
     @cached_property
     def treated(self) -> dict[int, Floats]:
@@ -177,14 +182,15 @@ class SeriesModel(DonorModel[S]):
     def fit_groups(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None) -> S:
         """Fit other groups on the cohort's pre-periods."""
         y_treated, y_donors = self.study.series(treated, donors, sizes)
-        return self.solve(y_treated, self.prepare(y_donors), self.pre_periods(cohort)[None])
+        prepared = self.prepare(y_donors, cohort)
+        return self.solve(y_treated, prepared, self.pre_periods(cohort)[None])
 
     def fit_periods(self, cohort: int, periods: Ints) -> S:
         """Fit the cohort on other periods."""
-        return self.solve(self.treated[cohort], self.prepared, periods)
+        return self.solve(self.treated[cohort], self.prepared[cohort], periods)
 
     def residuals(self, cohort: int, periods: Ints, effect: Floats) -> Floats:
         """Fit the cohort with the effect taken out."""
         untreated = self.treated[cohort].copy()
         untreated[0, periods] -= effect
-        return self.solve(untreated, self.prepared, periods[None]).gaps[0, periods]
+        return self.solve(untreated, self.prepared[cohort], periods[None]).gaps[0, periods]

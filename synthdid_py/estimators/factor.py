@@ -19,8 +19,8 @@ from synthdid_py.core.model import SeriesModel, Solution
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.errors import SynthdidError, count, listing
-from synthdid_py.inference.choice import PROCEDURES, procedure
-from synthdid_py.notes import Note, info
+from synthdid_py.inference.choice import PROCEDURES, check_folds, procedure
+from synthdid_py.notes import Note, doubt, info
 from synthdid_py.options import check_choice, check_count, check_flag
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.result import Result
@@ -28,7 +28,12 @@ from synthdid_py.results.robustness import DonorEffects
 
 THRESHOLD = 2.858  # times the median singular value (Gavish and Donoho, 2014)
 MOST_TRIED = 10  # factors, in cross-validation
-RULES = {"threshold": f"singular values above {THRESHOLD} medians", "cv": "cross-validation"}
+DONOR_FOLDS = 5
+RULES = {
+    "horizon": "the error on held-out donors in the treated periods",
+    "threshold": f"singular values above {THRESHOLD} medians",
+    "cv": "cross-validation",
+}
 
 
 @estimator
@@ -36,10 +41,11 @@ def factor(
     formula: str,
     data: Any,
     *,
-    factors: int | str = "threshold",
+    factors: int | str = "horizon",
     fixed_effects: bool = True,
     inference: str = "auto",
     folds: int | None = None,
+    holdout: str | None = None,
     reps: int | None = None,
     seed: int = 0,
     n_jobs: int = 1,
@@ -59,17 +65,21 @@ def factor(
     data : DataFrame, lazy frame or path
     **shared
         `cluster`, `weights`, `alpha` and the other [shared options](options.md).
-    factors : {"threshold", "cv"} or int
-        The number of factors: that of the singular values above 2.858 times their median, the one
-        up to 10 that best predicts held-out pre-periods, or the one given.
+    factors : {"horizon", "threshold", "cv"} or int
+        The number of factors: the one up to 10 that best predicts held-out donors in the treated
+        periods, that of the singular values above 2.858 times their median, the one up to 10 that
+        best predicts the treated's held-out pre-periods, or the one given.
     fixed_effects : bool
         Add unit and period effects to the factors. Without them, as in Fry's simulations, the
         estimate depends on the outcome's origin.
-    inference : {"auto", "placebo", "end_of_sample", "ttest", "conformal", "none"}
-        "auto" is the end-of-sample test with few treated periods and many before, and otherwise
-        placebos or, with too few donors, the t-test.
+    inference : {"auto", "placebo", "prediction", "end_of_sample", "ttest", \
+"conformal", "conformal_average", "none"}
+        "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
+        errors. With one or two donors it is a test over time.
     folds : int, optional
-        Of the t-test. Default: 3.
+        Of the t-test, which it selects under "auto". Default: 3.
+    holdout : {"last", "first"}, optional
+        The pre-periods that the t-test holds out. Default: the last.
     reps : int, optional
         The most placebos with several treated clusters. Default: 500.
     seed : int
@@ -97,6 +107,7 @@ def factor(
         check_count("factors", factors, 0)
     check_flag("fixed_effects", fixed_effects)
     check_choice("inference", inference, "auto", *PROCEDURES)
+    inference = check_folds(inference, folds, holdout)
 
     def fit(study: Study) -> Fit[Result]:
         cells, _ = cell_study(study)
@@ -107,9 +118,9 @@ def factor(
             title="Interactive fixed effects imputation",
             study=study,
             grid=cells.grid,
-            tables=DonorEffects.of(procedure(model, inference, resampling, folds)),
+            tables=DonorEffects.of(procedure(model, inference, resampling, folds, holdout)),
             facts={"Factors": model.describe(), **cells.facts()},
-            notes=[*cells.notes, *model.notes()],
+            notes=[*cells.notes, *model.notes(), *model.count_notes()],
             base_period="the mean gap before adoption" if fixed_effects else "the factor model",
         )
 
@@ -158,20 +169,57 @@ def decompose(donors: Floats, fixed_effects: bool) -> Components:
     return Components(period_effects, u[..., :rank], s[:, :rank], v[:, :rank])
 
 
+def held_out_errors(donors: Floats, cohort: int, fixed_effects: bool) -> Floats:
+    """Impute each donor from the other folds, as if it adopted with the `cohort`.
+
+    Return the gaps from then on, for each number of factors: (batch, counts, donors, periods).
+    """
+    batch, n_donors, n_periods = donors.shape
+    most = min(MOST_TRIED, cohort - int(fixed_effects) - 1)
+    errors = np.zeros((batch, most + 1, n_donors, n_periods - cohort))
+    fold = np.arange(n_donors) % DONOR_FOLDS
+    for k in np.unique(fold) if n_donors > 1 else ():
+        others = decompose(donors[:, fold != k], fixed_effects)
+        x = _regressors(others, np.minimum((others.s > 0).sum(axis=1), most), fixed_effects)
+        y = donors[:, fold == k] - others.period_effects[:, None]
+
+        # Gram-Schmidt over the pre-periods: each step takes one more regressor out of y, and out
+        # of the later regressors. So step r leaves the gaps of the regression on r factors.
+        for r in range(x.shape[1]):
+            regressor = x[:, [r]]
+            early = regressor[..., :cohort].swapaxes(1, 2)
+            square = (early**2).sum(axis=1, keepdims=True)
+            slope = early / np.where(square > 1e-20, square, np.inf)
+            y = y - y[..., :cohort] @ slope * regressor
+            x = x - x[..., :cohort] @ slope * regressor
+            errors[:, r:, fold == k] = y[:, None, :, cohort:]
+    return errors
+
+
+def best_count(losses: Floats) -> Ints:
+    """Return the count with the least of `losses` (batch, counts); of exact fits, the smallest."""
+    tie = 1e-12 * losses[:, :1]
+    return (losses <= losses.min(axis=1, keepdims=True) + tie).argmax(axis=1)
+
+
 def impute(
-    treated: Floats, donors: Components, periods: Ints, factors: int | str, fixed_effects: bool
+    treated: Floats,
+    donors: Components,
+    periods: Ints,
+    factors: Ints | int | str,
+    fixed_effects: bool,
 ) -> Imputation:
     """Regress `treated` (batch, periods) on the factors, in the `periods` (batch, n)."""
     y = treated - donors.period_effects
 
     # Choose the number of factors. The regression must keep one degree of freedom.
     most = np.minimum((donors.s > 0).sum(axis=1), periods.shape[1] - int(fixed_effects) - 1)
-    if factors == "threshold":
-        wanted = (donors.s > THRESHOLD * np.median(donors.s, axis=1, keepdims=True)).sum(axis=1)
-    elif factors == "cv":
-        wanted = _cross_validated(y, donors, periods, most, fixed_effects)
-    else:
+    if not isinstance(factors, str):
         wanted = np.full(len(donors.s), factors)
+    elif factors == "threshold":
+        wanted = (donors.s > THRESHOLD * np.median(donors.s, axis=1, keepdims=True)).sum(axis=1)
+    else:
+        wanted = _cross_validated(y, donors, periods, most, fixed_effects)
     used = np.minimum(wanted, most)
 
     # Least squares on the pre-periods gives (a, loadings). The gaps are y less that fit.
@@ -213,8 +261,14 @@ def _cross_validated(
         residuals = (target - target @ inverse @ x)[:, 0]
         leverage = np.einsum("btr,brt->bt", inverse, x)
         errors.append(((residuals / (1 - leverage).clip(1e-12)) ** 2).mean(axis=1))
-    tie = 1e-12 * errors[0]  # of exact fits, take the one with the fewest factors
-    return np.minimum((errors <= np.min(errors, axis=0) + tie).argmax(axis=0), most)
+    return np.minimum(best_count(np.column_stack(errors)), most)
+
+
+class Donors(NamedTuple):
+    """The donors' components, and the number of factors or the rule that `impute` applies."""
+
+    components: Components
+    factors: Ints | int | str
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,13 +283,17 @@ class FactorModel(SeriesModel[Imputation]):
         """The fewest periods that a fit needs."""
         return _min_periods(self.factors, self.fixed_effects)
 
-    def prepare(self, donors: Floats) -> Components:
-        """Decompose the donors once for all fits with them."""
-        return decompose(donors, self.fixed_effects)
+    def prepare(self, donors: Floats, cohort: int) -> Donors:
+        """Decompose the donors, and count the factors if that needs no treated series."""
+        components = decompose(donors, self.fixed_effects)
+        if self.factors != "horizon":
+            return Donors(components, self.factors)
+        errors = held_out_errors(donors, cohort, self.fixed_effects)
+        return Donors(components, best_count((errors**2).mean(axis=(2, 3))))
 
-    def solve(self, treated: Floats, donors: Components, periods: Ints) -> Imputation:
+    def solve(self, treated: Floats, donors: Donors, periods: Ints) -> Imputation:
         """Impute the counterfactual."""
-        return impute(treated, donors, periods, self.factors, self.fixed_effects)
+        return impute(treated, donors.components, periods, donors.factors, self.fixed_effects)
 
     def describe(self) -> str:
         """Give the number of factors."""
@@ -252,7 +310,8 @@ class FactorModel(SeriesModel[Imputation]):
     def notes(self) -> list[Note]:
         """Refuse more factors than the donors have, and say where a rule's count was not usable."""
         if not isinstance(self.factors, str):
-            if self.factors > (rank := int((self.prepared.s > 0).sum())):
+            components = self.prepared[self.study.cohorts[0]].components
+            if self.factors > (rank := int((components.s > 0).sum())):
                 raise SynthdidError(
                     f"factors={self.factors} is too many: the series of "
                     f"{count(len(self.study.donors), 'donor')} span only {rank}. Use at most that."
@@ -273,3 +332,43 @@ class FactorModel(SeriesModel[Imputation]):
             finding = f"No factor was found, so the estimate is {rest}."
             return [info("no_factor", finding, "Set factors= to include some.")]
         return []
+
+    def count_notes(self) -> list[Note]:
+        """Say if a neighbouring count moves the estimate by more than a donor's typical error.
+
+        One factor more should change little if the model holds. One fewer is a rival unless it
+        predicts the donors clearly worse.
+        """
+        study = self.study
+        if self.factors != "horizon":
+            return []
+        fewer, more, typical = [], [], 0.0
+        for cohort, weights in zip(study.cohorts, study.grid.overall.weights(0), strict=True):
+            components, best = self.prepared[cohort]
+            donors = study.series(*study.roles(cohort))[1]
+            errors = held_out_errors(donors, cohort, self.fixed_effects)[0]
+            chosen = int(np.ravel(best)[0])
+            typical += np.sqrt(np.mean((errors[chosen] @ weights[cohort:]) ** 2))
+
+            lower = max(chosen - 1, 0)
+            worse = (errors[lower] ** 2 - errors[chosen] ** 2).mean(axis=1)
+            if worse.mean() > 2 * worse.std() / np.sqrt(len(worse)):
+                lower = chosen
+            for rivals, n_factors in ((fewer, lower), (more, chosen + 1)):
+                rival = Donors(components, n_factors)
+                fit = self.solve(self.treated[cohort], rival, self.pre_periods(cohort)[None])
+                rivals.append(fit.gaps[0])
+
+        own, *others = study.grid.overall.average(np.array([self.gaps, fewer, more]))[:, 0]
+        moves = np.abs(np.array(others) - own)
+        if moves.max() <= max(typical, self.residual_scale()):
+            return []
+        rival_estimate = f"{others[moves.argmax()]:.3g}"
+        change = f"one factor {'fewer' if moves[0] > moves[1] else 'more'} gives {rival_estimate}"
+        note = doubt(
+            "hinges_on_factors",
+            f"The estimate of {own:.3g} hinges on the number of factors: {change}.",
+            "Show it for several values of factors=, or use sdid.",
+            sentence=f"the estimate hinges on the number of factors: {change}.",
+        )
+        return [note]

@@ -2,16 +2,30 @@
 
 from synthdid_py.core.model import DonorModel
 from synthdid_py.core.shared import Resampling
-from synthdid_py.inference.conformal import Conformal
+from synthdid_py.inference.conformal import AverageConformal, Conformal
 from synthdid_py.inference.crossfit import FOLDS, CrossFit
 from synthdid_py.inference.end_of_sample import WINDOWS, EndOfSample
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import Placebos, count_placebos
+from synthdid_py.inference.prediction import LEAST_DONORS, Prediction
 from synthdid_py.inference.refits import Refits
-from synthdid_py.options import check_count, refuse_unused
+from synthdid_py.options import check_choice, check_count, refuse_unused
 
-PROCEDURES = ("end_of_sample", "ttest", "placebo", "conformal", "none")
+PROCEDURES: dict[str, type[Refits]] = {
+    kind.name: kind
+    for kind in (Placebos, Prediction, EndOfSample, CrossFit, Conformal, AverageConformal, Refits)
+}
 USUAL = reps_needed(0.05)  # "auto" ignores alpha, which must not change the estimate
+
+
+def across_donors(model: DonorModel) -> str | None:
+    """Name the test that compares the treated with the donors, if there are enough for one.
+
+    Such tests come first, because they do not need the gaps to be stationary.
+    """
+    if count_placebos(model.placebo_units(), model.study.n_periods) >= USUAL:
+        return "placebo"
+    return "prediction" if len(model.study.donors) >= LEAST_DONORS else None
 
 
 def has_few_treated_periods(model: DonorModel) -> bool:
@@ -21,34 +35,34 @@ def has_few_treated_periods(model: DonorModel) -> bool:
     return n_pre - n_post >= max(USUAL - 1, (WINDOWS - 1) * n_post, model.min_periods)
 
 
-def choose(model: DonorModel) -> str:
-    """Choose the end-of-sample test if it has enough windows, else placebos, else the t-test."""
-    if has_few_treated_periods(model):
-        return "end_of_sample"
-    if count_placebos(model.placebo_units(), model.study.n_periods) >= USUAL:
-        return "placebo"
+def over_time(model: DonorModel) -> str:
+    """Name the test that compares the treated periods with earlier ones."""
     n_pre = model.n_pre
-    if n_pre >= 2 * FOLDS and n_pre - n_pre // FOLDS >= model.min_periods:
-        return "ttest"
-    return "end_of_sample"
+    has_folds = n_pre >= 2 * FOLDS and n_pre - n_pre // FOLDS >= model.min_periods
+    return "ttest" if has_folds and not has_few_treated_periods(model) else "end_of_sample"
 
 
-def refuse_other_settings(name: str, resampling: Resampling, folds: int | None) -> None:
-    """Refuse the settings that the procedure `name` would not use."""
-    if name != "placebo":
-        resampling.refuse_draws(name)
-    if name != "ttest":
-        refuse_unused(f"with inference={name!r}", folds=folds)
+def check_folds(name: str, folds: int | None, holdout: str | None) -> str:
+    """Check the t-test's settings. Return the procedure's `name`, which they settle if "auto"."""
     if folds is not None:
         check_count("folds", folds, 2)
+    if holdout is not None:
+        check_choice("holdout", holdout, "last", "first")
+    if name == "auto" and (folds is not None or holdout is not None):
+        return "ttest"
+    if name != "ttest":
+        refuse_unused(f"with inference={name!r}", folds=folds, holdout=holdout)
+    return name
 
 
-def procedure(model: DonorModel, name: str, resampling: Resampling, folds: int | None) -> Refits:
+def procedure(
+    model: DonorModel, name: str, resampling: Resampling, folds: int | None, holdout: str | None
+) -> Refits:
     """Set up one of the `PROCEDURES`, or for "auto" the one that suits the data."""
     if name == "auto":
-        name = choose(model)
-    refuse_other_settings(name, resampling, folds)
+        name = across_donors(model) or over_time(model)
+    if name != "placebo":
+        resampling.refuse_draws(name)
     if name == "ttest":
-        return CrossFit(model, resampling, folds=folds or FOLDS)
-    others = {"placebo": Placebos, "conformal": Conformal, "end_of_sample": EndOfSample}
-    return others.get(name, Refits)(model, resampling)
+        return CrossFit(model, resampling, folds=folds or FOLDS, holdout=holdout or "last")
+    return PROCEDURES[name](model, resampling)

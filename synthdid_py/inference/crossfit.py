@@ -16,7 +16,7 @@ from synthdid_py.errors import SynthdidError, count
 from synthdid_py.inference.end_of_sample import without
 from synthdid_py.inference.refits import Refits
 from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests, untested
-from synthdid_py.notes import Note, info
+from synthdid_py.notes import Note, doubt
 
 FOLDS = 3
 
@@ -26,6 +26,7 @@ class CrossFit(Refits):
     """The t-test of averages over periods. Its gaps and weights replace the model's own."""
 
     folds: int = FOLDS
+    holdout: str = "last"  # which pre-periods are held out, if the folds do not take all
 
     name = "ttest"
     null = AVERAGE_IS_ZERO
@@ -48,8 +49,10 @@ class CrossFit(Refits):
         """The folds' corrected gaps and their weights, with the cohorts on the second axis."""
         model, length = self.model, self.length
         common = model.pre_periods(model.study.cohorts[0])
-        held_out = common[: self.folds * length].reshape(self.folds, length)
         starts, gaps, weights = length * np.arange(self.folds), [], []
+        if self.holdout == "last":
+            starts += len(common) - self.folds * length
+        held_out = common[starts[:, None] + np.arange(length)]
         for cohort in model.study.cohorts:
             fit = model.fit_periods(cohort, without(model.pre_periods(cohort), starts, length))
             bias = np.take_along_axis(fit.gaps, held_out, axis=1).mean(axis=1, keepdims=True)
@@ -70,6 +73,8 @@ class CrossFit(Refits):
     def describe(self) -> str:
         """Give the folds."""
         folds = f"{self.folds} folds of {count(self.length, 'period')}"
+        if self.folds * self.length < self.model.n_pre:
+            folds += f", the {self.holdout} before adoption"
         return f"cross-fitted t-test, {folds}; t({self.folds - 1})"
 
     def notes(self) -> list[Note]:
@@ -79,7 +84,9 @@ class CrossFit(Refits):
             "mean gap in held-out pre-periods. The t-test gives no interval for a single "
             "event time."
         )
-        return [info("cross_fitted", finding)]
+        plain = self.grid.overall.average(self.model.gaps)[0]
+        sentence = f"the estimate is the t-test's own, cross-fitted; the plain one is {plain:.4g}."
+        return [doubt("cross_fitted", finding, sentence=sentence)]
 
     def test(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Test averages over periods."""

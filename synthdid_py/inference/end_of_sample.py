@@ -14,6 +14,7 @@ from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import count
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.refits import AfterOnset
+from synthdid_py.inference.stationarity import drift_notes
 from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Ranks, Tests
 from synthdid_py.notes import Note, doubt, info
 
@@ -49,7 +50,7 @@ class EndOfSample(AfterOnset):
                 f"{reps_needed(alpha)} earlier windows of {count(length, 'period')}, and there "
                 f"are {windows}."
             )
-            advice = "Use a larger alpha, or inference='ttest' or 'placebo'."
+            advice = "Use a larger alpha, or inference='prediction' or 'ttest'."
             notes.append(info("unbounded", finding, advice))
         elif self.model.n_pre < WINDOWS * length:
             note = doubt(
@@ -63,15 +64,15 @@ class EndOfSample(AfterOnset):
         return notes
 
     def event_notes(self) -> list[Note]:
-        """Say if there are too few pre-periods to test a single period."""
+        """Say if there are too few pre-periods to test a single period, or if their gaps drift."""
         alpha = self.model.study.alpha
         if self.model.n_pre >= reps_needed(alpha):
-            return []
+            return drift_notes(self.model)
         finding = (
             f"The intervals of event_study() are unbounded: at {100 * (1 - alpha):g}% they need "
             f"{reps_needed(alpha)} pre-periods, and there are {self.model.n_pre}."
         )
-        return [info("unbounded", finding, "Use a larger alpha.")]
+        return [info("unbounded", finding, "Use a larger alpha."), *drift_notes(self.model)]
 
     def test_one(self, estimands: Estimands, row: int, estimate: Floats) -> Tests:
         """Rank one estimand among its earlier values."""

@@ -126,7 +126,7 @@ class Subsampling(EndOfSample):
         )
 
     def notes(self) -> list[Note]:
-        """Say if single periods cannot be tested."""
+        """Say if single periods cannot be tested, or the gaps drift."""
         return self.event_notes()
 
     def test_one(self, estimands: Estimands, row: int, estimate: Floats) -> Tests:

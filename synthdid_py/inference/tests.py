@@ -1,8 +1,8 @@
 """Standard errors, p-values, intervals and bands, and the interface of an inference procedure.
 
-A procedure rests on one of three sources: refits (`placebo`, `conformal`, `end_of_sample`,
-`crossfit`, `subsampling`), influence scores (`scores`), or an estimator's own draws. Whichever it
-is, it turns any `Estimands` into `Tests`.
+A procedure rests on one of three sources: refits (`placebo`, `prediction`, `conformal`,
+`end_of_sample`, `crossfit`, `subsampling`), influence scores (`scores`), or an estimator's own
+draws. Whichever it is, it turns any `Estimands` into `Tests`.
 """
 
 from collections.abc import Sequence

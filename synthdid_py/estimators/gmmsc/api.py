@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
@@ -21,6 +22,7 @@ from synthdid_py.estimators.gmmsc.result import GmmscResult
 from synthdid_py.estimators.gmmsc.roles import make_roster, split_short
 from synthdid_py.estimators.predictors import Wanted, parse_predictors, read_predictors
 from synthdid_py.inference import choice
+from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.refits import Refits
 from synthdid_py.inference.subsampling import LEAST_POST, Subsampling, spans_enough
 from synthdid_py.options import check_choice, check_count, check_flag, refuse_unused
@@ -37,6 +39,7 @@ def gmmsc(
     *,
     instruments: Iterable[object] | None = None,
     selection: str = "auto",
+    selection_alpha: float = 0.05,
     weighting: str = "identity",
     constraint: str = "convex",
     standardize: bool = True,
@@ -49,6 +52,7 @@ def gmmsc(
     inference: str = "auto",
     block_length: int | None = None,
     folds: int | None = None,
+    holdout: str | None = None,
     reps: int | None = None,
     seed: int = 0,
     n_jobs: int = 1,
@@ -75,6 +79,8 @@ def gmmsc(
     selection : {"auto", "sequential", "two_step", "none"}
         How members of the pool become instruments. "auto" is two-step where instrument-only
         clusters exist ("none" without the convex constraint), and otherwise sequential.
+    selection_alpha : float
+        The level of the Sargan-Hansen tests. A smaller one ends sequential selection sooner.
     weighting : {"identity", "efficient"}
         "efficient" refits with the inverse Newey-West covariance of the moments.
     constraint : {"convex", "none", "uniform"}
@@ -91,11 +97,15 @@ def gmmsc(
         Use differences between the instruments, in which a common trend cancels.
     period_weights : list or mapping, optional
         Weights of the treated periods in the average effect: by event time from 0, or by period.
-    inference : {"auto", "subsampling", "end_of_sample", "ttest", "placebo", "conformal", "none"}
-        "auto" is the end-of-sample test with few treated periods and many before, subsampling with
-        many of both, and otherwise placebos or, with too few donors, the t-test.
+    inference : {"auto", "placebo", "prediction", "subsampling", "end_of_sample", "ttest", \
+"conformal", "conformal_average", "none"}
+        "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
+        errors. With one or two donors it is a test over time.
     block_length, folds : int, optional
         Of subsampling (default: pre-periods to the power 2/3), and of the t-test (default: 3).
+        Under "auto", each selects its procedure.
+    holdout : {"last", "first"}, optional
+        The pre-periods that the t-test holds out. Default: the last.
     reps : int, optional
         The most placebos with several treated clusters. Default: 500.
     seed : int
@@ -114,17 +124,23 @@ def gmmsc(
     >>> data = sd.datasets.simulate_gmmsc(effect=2.0)
     >>> fit = sd.gmmsc("y ~ treat | country + year", data)
     >>> fit.inference, fit.coef().round(1).to_dict()
-    ('subsampling', {'treat': 1.9})
+    ('prediction', {'treat': 1.9})
     """
     options, resampling = Options(**shared), Resampling(reps, seed, n_jobs, progress)
     check_choice("inference", inference, "auto", "subsampling", *choice.PROCEDURES)
     if block_length is not None:
         check_count("block_length", block_length, 2)
+        inference = "subsampling" if inference == "auto" else inference
+    inference = choice.check_folds(inference, folds, holdout)
     spec = _make_spec(
         selection, weighting, constraint, standardize, intercept, trend, lags, differences
     )
-    uniform = constraint == "uniform"
+    if not isinstance(selection_alpha, Real) or not 0 < selection_alpha < 1:
+        raise OptionError(f"selection_alpha={selection_alpha!r} must be between 0 and 1.")
+    spec, uniform = replace(spec, level=float(selection_alpha)), constraint == "uniform"
     if uniform:
+        level = None if selection_alpha == Spec.level else selection_alpha
+        refuse_unused("with constraint='uniform'", selection_alpha=level)
         refuse_unused("with constraint='uniform'", instruments=instruments, predictors=predictors)
     wanted, instruments = parse_predictors(predictors), as_list(instruments)
     if isinstance(period_weights, Iterable) and not isinstance(period_weights, Mapping | pd.Series):
@@ -147,7 +163,7 @@ def gmmsc(
         )
         model = GmmControl(cells, roster, spec, traits)
         model.check()
-        procedure = _procedure(model, inference, resampling, block_length, folds)
+        procedure = _procedure(model, inference, resampling, block_length, folds, holdout)
         notes = [*cell_notes(complete.panel, cells.cells), *dropped, *skipped]
         return Fit(
             result=GmmscResult,
@@ -242,13 +258,14 @@ def _weigh_periods(grid: Grid, wanted: Any) -> Grid:
 
 
 def choose(model: GmmControl) -> str:
-    """Settle ``inference="auto"``: subsampling with many periods on both sides, else as usual."""
-    study = model.study
+    """Settle ``inference="auto"``. Over time, many periods on both sides call for subsampling."""
+    if name := choice.across_donors(model):
+        return name
     n_pre = model.n_pre
-    n_post = np.count_nonzero(study.grid.overall.weights(0), axis=1).max()
+    n_post = np.count_nonzero(model.study.grid.overall.weights(0), axis=1).max()
     if n_pre >= LONG_BEFORE and n_post >= LONG_AFTER and not choice.has_few_treated_periods(model):
         return "subsampling"
-    return choice.choose(model)
+    return choice.over_time(model)
 
 
 def _procedure(
@@ -257,6 +274,7 @@ def _procedure(
     resampling: Resampling,
     block_length: int | None,
     folds: int | None,
+    holdout: str | None,
 ) -> Refits:
     """Set up the inference, and refuse the settings of the other procedures."""
     study, spec = model.study, model.spec
@@ -265,7 +283,7 @@ def _procedure(
         name = choose(model)
 
     if name == "subsampling":
-        choice.refuse_other_settings(name, resampling, folds)
+        resampling.refuse_draws(name)
         subsampling = Subsampling(model, resampling, block_length=block_length)
         if not spec.terms + 2 <= subsampling.lengths[0] < n_pre:
             raise SynthdidError(
@@ -280,15 +298,20 @@ def _procedure(
             )
         return subsampling
 
-    procedure = choice.procedure(model, name, resampling, folds)
+    procedure = choice.procedure(model, name, resampling, folds, holdout)
     refuse_unused(f"with inference={name!r}", block_length=block_length)
-    if name == "conformal" and spec.lags:
+    if name == "conformal_average" and model.predictors is not None:
+        raise SynthdidError(
+            "inference='conformal_average' averages the periods, so it does not apply with "
+            "predictors. Leave those out, or use inference='conformal'."
+        )
+    if isinstance(procedure, Conformal) and spec.lags:
         raise SynthdidError(
             "Conformal tests move periods about, so they do not apply with lags. Leave those out, "
             "or use inference='end_of_sample'."
         )
     emphasis = study.grid.overall.emphasis
-    if name == "conformal" and np.ptp(emphasis[emphasis > 0]):
+    if isinstance(procedure, Conformal) and np.ptp(emphasis[emphasis > 0]):
         raise SynthdidError(
             "Conformal tests count all their periods alike, so period_weights may only choose "
             "periods. Make the positive ones equal, or use inference='end_of_sample'."

@@ -120,6 +120,11 @@ class GmmControl(DonorModel[Solution]):
         roster = self.roster.backdated(study.cells.start, study.n_periods)
         return replace(self, study=study, roster=roster, predictors=predictors)
 
+    def in_blocks(self, cohort: int, blocks: Ints) -> Self:
+        """Average the instruments' series too."""
+        roster = self.roster.in_blocks(cohort, blocks, self.study.n_periods)
+        return replace(self, study=self.study.in_blocks(cohort, blocks), roster=roster)
+
     def check(self) -> None:
         """Refuse a fit without instruments, and efficient weighting of too many moments."""
         spec, labels, n_pool = self.spec, self.roster.labels, len(self.study.donors)

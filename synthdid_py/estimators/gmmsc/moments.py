@@ -23,6 +23,7 @@ class Spec:
     terms: int = 0
     lags: int = 0
     differences: bool = False
+    level: float = 0.05  # of each Sargan-Hansen test
 
 
 class System(NamedTuple):

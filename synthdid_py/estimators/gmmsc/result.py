@@ -76,7 +76,7 @@ class GmmscResult(Result):
         """List the models tried for each treated cluster; the last was chosen.
 
         The columns are the numbers of donors and moments, the GMM objective, the Sargan-Hansen
-        statistic, and its degrees of freedom and 5% critical value.
+        statistic, and its degrees of freedom and critical value at `selection_alpha`.
         """
         paths = []
         for fit in self._model.unit_fits.values():
@@ -205,7 +205,11 @@ def _refit_notes(model: GmmControl, inference: str) -> list[Note]:
         return [info("not_cross_fitted", finding)]
     n_complete = len(model.roster.serving(-1, model.study.n_periods))
     loses_some = any(len(model.instruments(group)) > n_complete for group in model.treated)
-    if inference != "conformal" or not loses_some or model.spec.constraint == "uniform":
+    if (
+        not inference.startswith("conformal")
+        or not loses_some
+        or model.spec.constraint == "uniform"
+    ):
         return []
     finding = (
         "Conformal tests refit on the treated periods too, so they leave out the instruments that "

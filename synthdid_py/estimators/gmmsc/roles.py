@@ -45,6 +45,11 @@ class Roster:
         until = np.concatenate([start, np.minimum(self.until[len(start) :], end)])
         return replace(self, short=self.short[:, :end], until=until)
 
+    def in_blocks(self, cohort: int, blocks: Ints, n_periods: int) -> "Roster":
+        """Make a period of each row of `blocks`, of which the last is the `cohort`'s treatment."""
+        until = np.where(self.until >= cohort, len(blocks) - (self.until < n_periods), 0)
+        return replace(self, short=self.short[:, blocks].mean(axis=2), until=until)
+
 
 def split_short(study: Study) -> tuple[Study, list[Cells]]:
     """Take out the never-treated groups whose first missing period comes after an adoption.

@@ -8,7 +8,6 @@ from synthdid_py.arrays import Bools, Floats
 from synthdid_py.estimators.gmmsc.moments import EXACT, Spec, Step, System, solve
 from synthdid_py.solvers.simplex import simplex_least_squares
 
-LEVEL = 0.05  # of each Sargan-Hansen test
 USED = 1e-7  # a smaller weight is zero
 COLUMNS = ("donors", "moments", "objective", "statistic", "df", "critical")
 
@@ -40,11 +39,11 @@ def select(system: System, spec: Spec) -> Choice:
     if how == "sequential":
         return _sequential(system, spec)
     step, noise = solve(system, donors, spec), _noise(system, spec)
-    path = [_record(step, donors, noise)]
+    path = [_record(step, donors, noise, spec.level)]
     if how == "two_step":
         donors = step.weights > USED
         step = solve(system, donors, spec)
-        path.append(_record(step, donors, noise))
+        path.append(_record(step, donors, noise, spec.level))
     return Choice(step.weights, donors, step.exact, np.stack(path, axis=1))
 
 
@@ -60,7 +59,7 @@ def _sequential(system: System, spec: Spec) -> Choice:
         step = solve(system, donors, spec)
         weights[rows], exact[rows], size[rows] = step.weights, step.exact, n
         path.append(np.full((batch, len(COLUMNS)), np.nan))
-        path[-1][rows] = record = _record(step, donors, noise[rows])
+        path[-1][rows] = record = _record(step, donors, noise[rows], spec.level)
         rejected = record[:, 3] >= record[:, 5]
         if not rejected.any():
             break
@@ -81,7 +80,7 @@ def _noise(system: System, spec: Spec) -> Floats:
     return variance * (variance > EXACT * (apart**2).mean(axis=(1, 2))) / apart.shape[2]
 
 
-def _record(step: Step, donors: Bools, noise: Floats) -> Floats:
+def _record(step: Step, donors: Bools, noise: Floats, level: float) -> Floats:
     """Return the `COLUMNS` of one step."""
     from scipy.special import chdtri
 
@@ -90,4 +89,4 @@ def _record(step: Step, donors: Bools, noise: Floats) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = objective / (noise * step.square if step.root is None else noise)
     statistic[step.exact] = 0.0
-    return np.array([size, step.moments, objective, statistic, df, chdtri(df, LEVEL)]).T
+    return np.array([size, step.moments, objective, statistic, df, chdtri(df, level)]).T

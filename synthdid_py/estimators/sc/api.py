@@ -7,7 +7,8 @@ from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.estimators.predictors import Wanted, parse_predictors, read_predictors
 from synthdid_py.estimators.sc.model import SyntheticControl
-from synthdid_py.estimators.sc.result import ScResult, conformal
+from synthdid_py.estimators.sc.result import ScResult, require_period_refits
+from synthdid_py.inference.choice import PROCEDURES
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import REPS, Placebos, count_placebos
 from synthdid_py.inference.refits import Refits
@@ -15,6 +16,7 @@ from synthdid_py.options import check_choice, check_flag, check_number, refuse_u
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.robustness import DonorEffects
 
+INFERENCES = ("placebo", "prediction", "conformal", "conformal_average", "none")
 SEARCHED_REPS = 199  # placebos by default, when each needs a search over the predictors' importance
 
 
@@ -58,7 +60,7 @@ def sc(
         Abadie and L'Hour's lambda, which favours donors that each resemble the treated group.
     solver : {"exact", "synthdid"}
         "synthdid" stops where R's ``synthdid::sc_estimate`` stops, to replicate its estimates.
-    inference : {"auto", "placebo", "conformal", "none"}
+    inference : {"auto", "placebo", "prediction", "conformal", "conformal_average", "none"}
         "auto" is placebo, or conformal where the donors are too few and the periods are not.
         Placebos give a rank test for one treated cluster, and standard errors for several.
     reps : int, optional
@@ -85,7 +87,7 @@ def sc(
     check_flag("intercept", intercept)
     check_number("penalty", penalty, zero=True)
     check_choice("solver", solver, "exact", "synthdid")
-    check_choice("inference", inference, "auto", "placebo", "conformal", "none")
+    check_choice("inference", inference, "auto", *INFERENCES)
     if solver == "synthdid":
         refuse_unused("with solver='synthdid'", predictors=predictors, penalty=penalty or None)
     wanted = parse_predictors(predictors)
@@ -124,7 +126,9 @@ def _procedure(model: SyntheticControl, name: str, resampling: Resampling) -> Re
         reps = REPS if model.predictors is None else SEARCHED_REPS
         return Placebos(model, resampling, default_reps=reps, way_out=f"Use inference={other!r}.")
     resampling.refuse_draws(name)
-    return conformal(model, resampling) if name == "conformal" else Refits(model, resampling)
+    if name.startswith("conformal"):
+        require_period_refits(model)
+    return PROCEDURES[name](model, resampling)
 
 
 def _choose(model: SyntheticControl) -> str:

@@ -8,7 +8,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from synthdid_py.arrays import Floats
-from synthdid_py.core.shared import Resampling
 from synthdid_py.errors import SynthdidError, listing, show
 from synthdid_py.estimators.sc.model import SyntheticControl
 from synthdid_py.inference.conformal import Conformal
@@ -23,14 +22,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def conformal(model: SyntheticControl, resampling: Resampling) -> Conformal:
-    """Set up the conformal tests, where they apply."""
+def require_period_refits(model: SyntheticControl) -> None:
+    """Refuse conformal tests where they do not apply."""
     if not model.can_refit_periods:
         raise SynthdidError(
             "Conformal tests refit the outcome exactly in all periods, so they do not apply with "
             "predictors or solver='synthdid'. Leave those out, or use inference='placebo'."
         )
-    return Conformal(model, resampling)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -100,7 +98,8 @@ class ScResult(Result):
         null = f"the effects by event time are {listing(path.ravel())}"
         if not path.ndim:
             null = f"the effect is {show(path.item())} in every treated period"
-        tests = conformal(self._model, self._procedure.resampling)
+        require_period_refits(self._model)
+        tests = Conformal(self._model, self._procedure.resampling)
         return HypothesisTest(null, *tests.test_path(grid.treated, np.full(n, path, float)))
 
     def balance(self) -> pd.DataFrame:

@@ -1,0 +1,109 @@
+"""Prediction intervals from the donors' own errors, for when placebos are too few to rank.
+
+Each donor in turn is fitted from the others, with a cohort's dates. Its gaps from then on are
+errors of prediction at the real horizons, so they grow with those as far as they do in the data.
+Scaled by the cohort's misfit over the donor's, they are draws of the cohort's error. This goes
+beyond the papers.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.estimands import Estimands
+from synthdid_py.errors import SynthdidError, count
+from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests
+from synthdid_py.notes import Note, info
+
+LEAST_DONORS = 3  # so that a donor has two others, and their errors have a spread
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction(Refits):
+    """A t test whose standard error is the root mean square of the donors' scaled errors."""
+
+    name = "prediction"
+    null = f"{AVERAGE_IS_ZERO}, and the treated can be predicted like the donors"
+
+    @cached_property
+    def donor_gaps(self) -> Floats:
+        """Each donor's gaps when it is fitted from the others: (donors, cohorts, periods)."""
+        model, study = self.model, self.model.study
+        n_donors = len(study.donors)
+        if n_donors < LEAST_DONORS:
+            raise SynthdidError(
+                f"Prediction intervals need {LEAST_DONORS} donors, and the data have {n_donors}. "
+                "Use inference='ttest' or 'end_of_sample'."
+            )
+
+        def fit(rows: Ints) -> Floats:
+            others = np.array([np.delete(study.donors, row) for row in rows])
+            gaps = []
+            for cohort in study.cohorts:  # the one donor takes every place in the cohort
+                stand_ins = study.donors[rows, None].repeat(len(study.members(cohort)), axis=1)
+                gaps.append(model.fit_groups(cohort, stand_ins, others, None).gaps)
+            return np.stack(gaps, axis=1)
+
+        return self.in_batches(fit, np.arange(n_donors), "Placebos")
+
+    @cached_property
+    def errors(self) -> Floats:
+        """The donors' gaps on the scale of each cohort."""
+        own, theirs = self._misfit(self.gaps), self._misfit(self.donor_gaps)
+        # A very close fit is partly luck, so every misfit is drawn towards the typical one. If that
+        # is nil, misfits say nothing about scale.
+        typical = np.median(theirs, axis=0)
+        floor = np.where(typical > self.model.exact_misfit(self.donor_gaps), typical / 2, np.nan)
+        ratios = np.nan_to_num(np.hypot(own, floor) / np.hypot(theirs, floor), nan=1.0)
+        return self.donor_gaps * ratios[..., None]
+
+    def describe(self) -> str:
+        """Count the donors."""
+        n_donors = len(self.model.study.donors)
+        return f"prediction errors of {count(n_donors, 'donor')} in turn; t({n_donors - 1})"
+
+    def notes(self) -> list[Note]:
+        """Say what the intervals rest on."""
+        finding = (
+            "The intervals take the donors' errors of prediction, scaled by misfit, as normal. "
+            "That goes beyond the paper, and cannot be checked in the tails of so few."
+        )
+        return [info("beyond_paper", finding)]
+
+    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Compare the estimates with the donors' errors."""
+        return _t_test(estimate, self._errors(estimands))
+
+    def covariance(self, estimands: Estimands) -> Floats:
+        """Return the mean products of the donors' errors."""
+        errors = self._errors(estimands)
+        return errors.T @ errors / len(errors)
+
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Take the difference within each donor, if both subgroups have the same."""
+        if not isinstance(other, Prediction):
+            return None
+        studies = self.model.study, other.model.study
+        ours, theirs = (study.cells.labels[study.donors] for study in studies)
+        if set(ours) != set(theirs):
+            return None
+        paired = other._errors(other.grid.overall)[theirs.get_indexer(ours)]
+        return _t_test(difference, self._errors(self.grid.overall) - paired)
+
+    def _errors(self, estimands: Estimands) -> Floats:
+        """Average the errors. One donor serves all cohorts, as if their errors moved as one."""
+        errors = estimands.average(self.errors)
+        errors[:, estimands.is_lead] = np.nan
+        return errors
+
+    def _misfit(self, gaps: Floats) -> Floats:
+        """Return the pre-period RMSPE of gaps (..., cohorts, periods), for each cohort."""
+        fitted = self.model.fitted
+        return np.sqrt((gaps**2 * fitted).sum(axis=-1) / fitted.sum(axis=1))
+
+
+def _t_test(estimate: Floats, errors: Floats) -> Student:
+    return Student(estimate, np.sqrt((errors**2).mean(axis=0)), len(errors) - 1.0)
