@@ -81,13 +81,10 @@ def test_alaska():
     data = pd.read_parquet(reference_file("cps_minimum_wage.parquet"))
     data["treat"] = (data["state"] == 2) & (data["year"] == 2004)
     donors = [51, 33, 24, 49, 26, 39, 32]
-    fit = run(data, "income ~ treat | state + year", donors=donors, folds=1)
+    fit = run(data, "income ~ treat | state + year", donors=donors, seed=3)
     assert fit.coef().iloc[0] == pytest.approx(reference("drsc_alaska")["att"], abs=1e-6)
     assert noted(fit, "as many donors as periods") and noted(fit, "ill-conditioned")
     assert (fit.event_study().loc[:-1, "Estimate"] == 0).all()
-    refused(
-        data, "7 periods", "33 donors", "donors=", "ridge=", formula="income ~ treat | state + year"
-    )
 
 
 @pytest.mark.parametrize(
@@ -105,7 +102,7 @@ def test_estimate_and_draws_equal_the_literal_formulas(spied, cross, staggered, 
     data = design("neither", cross_sections=cross, staggered=staggered, size=36 if cross else 70)
     # With few distinct values of x nothing is binned, so the agreement is exact.
     data = data.assign(x=data["x"].round(1), w=1 + data["x"], d=0 if cross else data["d"])
-    fit = run(data, weights="w", reps=2, alpha=0.4, **options)
+    fit = run(data, weights="w", reps=2, alpha=0.4, **{"folds": 2} | options)
     effects, sizes = literal_effects(spied, group_starts(data), 2)
     values = np.array(list(effects.values()))
     np.testing.assert_allclose(fit.group_time()["Estimate"], values[:, 0], atol=1e-5)
@@ -120,7 +117,7 @@ def test_estimate_and_draws_equal_the_literal_formulas(spied, cross, staggered, 
 def test_binning_error_is_small_against_the_standard_error(spied, formula):
     data = design("synthetic", size=300)
     data = data.assign(z=np.random.default_rng(1).random(1200)[data["unit"]])
-    fit = run(data, f"y ~ treat + {formula} | unit + time")
+    fit = run(data, f"y ~ treat + {formula} | unit + time", folds=2)
     total, mass = literal.part_totals(spied[0][0], group_starts(data), 1.0)
     assert 0 < abs(fit.coef().iloc[0] - total[-1] / mass) < 0.05 * fit.se().iloc[0]
     assert "binned" in str(fit) and noted(fit, "several continuous") == ("z" in formula)

@@ -20,17 +20,18 @@ def test_learners():
 
     for cross in (False, True):  # a learner that ignores the covariates, draw by draw
         data, options = design(cross_sections=cross, size=100), {"reps": 3, "alpha": 0.25}
+        options |= {"folds": 2, "splits": 2}
         assert_same(run(data, learner=DummyRegressor(), **options), run(data, FORMULA, **options))
 
     data = design("synthetic", size=400)
     line, neighbours = make_pipeline(StandardScaler(), LinearRegression()), KNeighborsRegressor(40)
     for learner in (line, neighbours):
-        fit = point(data, learner=learner)
+        fit = point(data, learner=learner, folds=2)
         assert fit.coef().iloc[0] == pytest.approx(data.attrs["effect"], abs=0.3)
         assert noted(fit, "kernel version only")
         assert noted(fit, "no sample_weight") == (learner is neighbours)
     tree = ExtraTreeRegressor(max_depth=2, min_samples_leaf=50)
-    assert_same(point(data, learner=tree), point(data, learner=tree))
+    assert_same(*(point(data, learner=tree, folds=2) for _ in range(2)))
     assert tree.random_state is None
     refused(data, "regressor", learner=LogisticRegression())
     refused(data, "bandwidth", "learner=", learner=line, bandwidth=0.1)
@@ -116,7 +117,10 @@ def test_changing_traits_and_too_few_draws_are_noted():
         ({"nonnegative": "yes"}, ["True or False"]),
         ({"ridge": -1}, ["ridge"]),
         ({"horizon": -1}, ["horizon"]),
-        ({"inference": "placebo"}, ["aggregate"]),
+        ({"splits": 0}, ["splits"]),
+        ({"splits": 3, "folds": 1}, ["no effect", "folds=1"]),
+        ({"splits": 3, "formula": FORMULA}, ["no effect", "nothing is smoothed"]),
+        ({"max_donors": 0}, ["max_donors"]),
         ({"inference": "none", "reps": 9}, ["no effect"]),
     ],
 )
@@ -127,7 +131,7 @@ def test_bad_options_are_refused(options, words):
 def test_an_aggregate_panel_refuses_what_needs_micro_data():
     data = simulate("aggregate", donors=4)
     refused(data, "Covariates (x)", formula="y ~ treat + x | unit + time")
-    for options in ({"folds": 5}, {"moment": "by_donor"}, {"bandwidth": 1}):
+    for options in ({"folds": 5}, {"splits": 2}, {"moment": "by_donor"}, {"bandwidth": 1}):
         refused(data.fillna(0), "no effect", "aggregate", formula=FORMULA, **options)
     refused(data, "2 treated units of 6", "placebo", formula=FORMULA, inference="bootstrap")
     refused(data, "2 donors", "inference='none'", formula=FORMULA, donors=[2, 3])

@@ -10,7 +10,7 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.cell_study import CellStudy
 from synthdid_py.core.model import DonorModel, Solution
 from synthdid_py.estimators.drsc import diagnostics
-from synthdid_py.estimators.drsc.pools import Pool, PoolRule, mean_weights
+from synthdid_py.estimators.drsc.pools import Pool, PoolRule, donors_of, mean_weights
 from synthdid_py.notes import Note, alarm, info
 
 CROWDED = 0.1  # the share by which the variance may exceed that of the placebos
@@ -40,19 +40,24 @@ class AggregateDrsc(DonorModel[Solution]):
     def fit_groups(
         self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None
     ) -> Solution:
-        """Fit a batch. The real cohort's later adopters join the never-treated `donors`."""
+        """Choose and fit a batch. The cohort's later adopters join the never-treated `donors`."""
         y_treated = self.study.pooled(self.y, treated, sizes)
         gaps = np.full((len(treated), self.study.n_periods), np.nan)
         for pool in (pool for pool in self.pools if pool.start == cohort):
-            later = np.setdiff1d(pool.donors, self.study.donors)
-            y_donors = self.y[np.hstack([donors, np.tile(later, (len(donors), 1))])]
+            later = np.setdiff1d(pool.candidates, self.study.donors)
+            candidates = np.hstack([donors, np.tile(later, (len(donors), 1))])
+            series = self.study.pooled(self.study.cells.means, treated, sizes)
+            chosen = self.rule.choose(self.study, cohort, candidates, series)
+            y_donors = self.y[chosen]
             weights = self.rule.weighting(y_donors[..., :cohort], y_treated[:, :cohort])
             apart = np.einsum("bk,bkt->bt", weights, y_treated[:, None] - y_donors)
             periods = slice(pool.first, pool.stop)
             gaps[:, periods] = apart[:, periods] - apart[:, [cohort - 1]]
         # Gaps before the onset that are mere rounding are zero, as they are after an exact fit.
         gaps[:, :cohort][np.abs(gaps[:, :cohort]) <= 1e-9 * self.y.std()] = 0.0
-        return Solution(gaps, weights[:, : donors.shape[1]])
+        on_groups = np.zeros((len(treated), len(self.y)))
+        np.put_along_axis(on_groups, chosen, weights, axis=1)
+        return Solution(gaps, np.take_along_axis(on_groups, donors, axis=1))
 
     @cached_property
     def pool_weights(self) -> dict[Pool, Floats]:
@@ -69,8 +74,8 @@ class AggregateDrsc(DonorModel[Solution]):
         return mean_weights(self.study, self.pool_weights)
 
     def listed(self, cohort: int) -> Ints:
-        """Return a cohort's first pool, which holds all later ones."""
-        return next(pool.donors for pool in self.pools if pool.start == cohort)
+        """Return the donors in a cohort's pools."""
+        return donors_of(self.pools, cohort)
 
     def backdated(self, lead: int) -> Self:
         """Move any horizon too."""
@@ -96,8 +101,10 @@ def _crowding_notes(study: CellStudy, pools: list[Pool]) -> list[Note]:
 
     A forecast's variance is inversely proportional to the pre-periods less the donors.
     """
-    spare = min(pool.start - len(pool.donors) for pool in pools)
-    if (study.cells.start < study.n_periods).sum() <= CROWDED * spare:
+    n_treated = (study.cells.start < study.n_periods).sum()
+    # A placebo that has candidates to spare chooses as many donors as the real fit.
+    short = [pool for pool in pools if len(pool.candidates) - n_treated < len(pool.donors)]
+    if all(n_treated <= CROWDED * (pool.start - len(pool.donors)) for pool in short):
         return []
     note = alarm(
         "crowded_donors",

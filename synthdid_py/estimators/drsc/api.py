@@ -1,76 +1,19 @@
-"""The public function `drsc`, and its result."""
+"""The public function `drsc`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from functools import partial
 from typing import Any, Unpack
 
-import numpy as np
-import pandas as pd
-
-from synthdid_py.arrays import Ints
-from synthdid_py.core.cell_study import CellStudy, average_cells
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
-from synthdid_py.core.study import Needs, Study, read_study
-from synthdid_py.data.cells import cell_notes
-from synthdid_py.data.panel import Panel
-from synthdid_py.errors import SynthdidError, count
-from synthdid_py.estimators.drsc import diagnostics, micro, notes, units
-from synthdid_py.estimators.drsc.aggregate import AggregateDrsc
-from synthdid_py.estimators.drsc.bootstrap import Multipliers
-from synthdid_py.estimators.drsc.moment import Piece, add_up
-from synthdid_py.estimators.drsc.parts import Part
-from synthdid_py.estimators.drsc.pools import Pool, PoolRule, pool_ends
+from synthdid_py.core.study import Needs, read_study
+from synthdid_py.estimators.drsc.fitting import Call
+from synthdid_py.estimators.drsc.outsiders import read_outsiders
+from synthdid_py.estimators.drsc.pools import PoolRule
+from synthdid_py.estimators.drsc.result import DrscResult
 from synthdid_py.estimators.drsc.settings import Nuisances
-from synthdid_py.inference.placebo import Placebos
-from synthdid_py.inference.refits import Refits
 from synthdid_py.options import check_choice, check_count, check_flag, refuse_unused
-from synthdid_py.results.assemble import Fit, estimate
-from synthdid_py.results.frames import Answer, available
-from synthdid_py.results.hypothesis import HypothesisTest
-from synthdid_py.results.result import Result
-from synthdid_py.results.robustness import DonorEffects
-from synthdid_py.results.tables import Effects
+from synthdid_py.results.assemble import estimate
 
-REPS = 500
-METHOD, TITLE = "DRSC", "Doubly robust difference-in-differences and synthetic control"
-NO_ROWS = "An aggregate panel has no sampling error within clusters; this needs micro data."
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DrscResult(Result):
-    """A `Result` with effects by cohort and period, and by donor.
-
-    Examples
-    --------
-    >>> import synthdid_py as sd
-    >>> data = sd.datasets.simulate_drsc("synthetic")
-    >>> fit = sd.drsc("y ~ treat + x | unit + time", data, cluster="state", by="d")
-    >>> list(fit.subgroups().index), fit.trend_test().pvalue < 0.05
-    ([0, 1], True)
-    """
-
-    _effects: Effects
-    _by_donor: Answer
-    _trend_test: HypothesisTest | str
-
-    def group_time(self) -> pd.DataFrame:
-        """Return the effect of each cohort in each period, relative to its last untreated one."""
-        return self._effects.table(self._effects.grid.by_cell)
-
-    def by_donor(self) -> pd.DataFrame:
-        """Return the difference-in-differences estimate against each donor alone."""
-        return available(self._by_donor)
-
-    def trend_test(self) -> HypothesisTest:
-        """Test that the donors share a trend, as parallel trends implies (section 2.2).
-
-        A rejection leaves the estimate resting on the synthetic control assumption. `by_donor`
-        shows which donors stand apart.
-        """
-        if isinstance(self._trend_test, str):
-            raise SynthdidError(self._trend_test)
-        return self._trend_test
+__all__ = ["DrscResult", "drsc"]
 
 
 @estimator
@@ -80,7 +23,9 @@ def drsc(
     *,
     control_group: str = "never",
     horizon: int | None = None,
-    folds: int = 2,
+    max_donors: int | None = None,
+    folds: int | None = None,
+    splits: int | None = None,
     bandwidth: float | Mapping[str, float] | None = None,
     degree: int = 1,
     learner: Any = None,
@@ -113,9 +58,17 @@ def drsc(
         Whether later adopters are donors. Without `horizon`, the pool shrinks as they adopt.
     horizon : int, optional
         The last event time to estimate. Unlike `window`, it also fixes each cohort's pool to those
-        untreated until then. A pool may have at most one donor more than there are pre-periods.
-    folds : int
-        The number of folds for cross-fitting; 1 turns it off.
+        untreated until then.
+    max_donors : int, optional
+        Keep this many donors, those with the most weight in a synthetic control of the pre-periods.
+        Default: all, if the periods identify their weights, and otherwise one more than the square
+        root of the number of pre-periods.
+    folds : int, optional
+        The number of folds for cross-fitting; 1 turns it off. Default: 2 where a covariate is
+        smoothed or a learner is used, and otherwise 1.
+    splits : int, optional
+        Take the median over this many random splits into folds. The interval allows for their
+        spread. Default: 11, or 1 if `folds` is given.
     bandwidth : float or dict, optional
         The standard deviation of the normal kernel, in the covariate's units; a dict by name for
         several. Default: an undersmoothed plug-in rule. It widens where data are sparse.
@@ -135,11 +88,13 @@ def drsc(
         A penalty on the squared weights, relative to the donors' mean squared distance from their
         average. It allows more donors than periods, and is outside the theory.
     inference : {"auto", "bootstrap", "placebo", "none"}
-        "auto" is the paper's multiplier bootstrap, or placebo donors for an aggregate panel.
+        "bootstrap" is the paper's, and allows for sampling error alone. "placebo" also allows for
+        shocks to whole clusters. "auto" is the bootstrap, but placebos for an aggregate panel, and
+        where the data chose the donors and allow at least 19 placebos.
     reps : int, optional
         The number of draws, or the most placebos with several treated units. Default: 500.
     seed : int
-        It decides the folds, and so affects the estimate, as well as the draws.
+        It decides the draws and any folds. With folds, it affects the estimate.
     n_jobs : int
         Threads to use; -1 is all. The numbers do not depend on it.
     progress : bool
@@ -164,162 +119,16 @@ def drsc(
     check_flag("nonnegative", nonnegative)
     if horizon is not None:
         check_count("horizon", horizon, 0)
+    if max_donors is not None:
+        check_count("max_donors", max_donors)
     if inference == "none":
         refuse_unused("with inference='none'", reps=reps)
     convex = nonnegative or constraint == "convex"
-    nuisances = Nuisances(folds, bandwidth, degree, learner, moment, convex, ridge)
-    rule = PoolRule(control_group == "not_yet", horizon, nuisances.weighting)
-
-    def fit(study: Study) -> Fit[DrscResult]:
-        _check_shape(study.panel, inference)
-        if study.panel.shape != "aggregate panel":
-            draws = 0 if inference == "none" else reps or REPS
-            return _fit_micro(study, rule, nuisances, draws, resampling)
-        nuisances.refuse_for_aggregates(study.panel)
-        return _fit_aggregate(study, rule, inference != "none", resampling)
+    nuisances = Nuisances(folds, splits, bandwidth, degree, learner, moment, convex, ridge)
+    rule = PoolRule(control_group == "not_yet", horizon, nuisances.weighting, max_donors)
 
     needs = Needs("drsc", reads="traits", control_group=control_group)
-    return estimate(read_study(formula, data, options, needs), fit)
-
-
-def _check_shape(panel: Panel, inference: str) -> None:
-    """Refuse an inference that does not fit the data's shape."""
-    aggregate = panel.shape == "aggregate panel"
-    if aggregate and inference == "bootstrap":
-        raise SynthdidError(
-            "inference='bootstrap' resamples units within clusters, and an aggregate panel "
-            f"({count(panel.n_treated_clusters, 'treated unit')} of {len(panel.units)}) has one "
-            "row per cell. Name the level of treatment with cluster=, or use inference='placebo'."
-        )
-    if not aggregate and inference == "placebo":
-        raise SynthdidError(
-            f"inference='placebo' is for aggregate panels. Average these data ({panel.shape}) by "
-            "cluster and period first, or use inference='bootstrap'."
-        )
-
-
-def _cells_and_pools(study: Study, rule: PoolRule) -> tuple[CellStudy, Ints, list[Pool], Ints]:
-    """Return the cells up to the horizon, each unit's group, the pools and their `pool_ends`."""
-    cells, group = average_cells(study)
-    pools = rule.pools(cells)
-    ends = pool_ends(cells, pools)
-    grid = replace(cells.grid, known=cells.grid.known & (ends > 0))
-    changes = "Each change since the last period before adoption uses the units seen in both"
-    notes = (*cell_notes(study.panel, cells.cells, changes), *rule.notes(cells, pools))
-    return replace(cells, grid=grid, notes=notes), group, pools, ends
-
-
-def _fit_aggregate(
-    study: Study, rule: PoolRule, tested: bool, resampling: Resampling
-) -> Fit[DrscResult]:
-    """Estimate every effect, and refit with donors in the treated units' places."""
-    cells, _, pools, ends = _cells_and_pools(study, rule)
-    model = AggregateDrsc(cells, rule)
-    procedure = Refits(model, resampling)
-    if tested:
-        way_out = "Use micro data with cluster=, or inference='none' for the estimate alone."
-        procedure = Placebos(model, resampling, single="effect", way_out=way_out)
-    effects = replace(DonorEffects.of(procedure, own_base=False), ends=ends.max(axis=1))
-    effects.overall()  # too few donors are an error, which must come before the notes warn
-    return Fit(
-        result=DrscResult,
-        method=METHOD,
-        title=TITLE,
-        study=study,
-        grid=cells.grid,
-        tables=effects,
-        facts=rule.facts(pools),
-        notes=[*cells.notes, *model.notes(tested)],
-        needed_until=ends,
-        extras={"_effects": effects, "_by_donor": NO_ROWS, "_trend_test": NO_ROWS},
-    )
-
-
-def _fit_micro(
-    study: Study, rule: PoolRule, nuisances: Nuisances, draws: int, resampling: Resampling
-) -> Fit[DrscResult]:
-    """Estimate and bootstrap every effect. Subgroups are strata, so that they share the draws."""
-    panel = units.drop_collinear(units.fix_traits(study.panel))
-    discrete = units.discrete_columns(panel) & (nuisances.learner is None)
-    roles = units.Roles(discrete, study.partition)
-    study = replace(study, panel=units.drop_unmatched(panel, roles), as_read=None)
-    cells, group, pools, ends = _cells_and_pools(study, rule)
-    settings = nuisances.for_micro_data(study.panel, discrete, resampling.seed)
-
-    subgroup, labels = study.partition.subgroups(study.panel)
-    strata = units.split(study.panel, roles, group, subgroup, settings.folds, resampling.seed)
-    parts = []
-    for stratum in strata:
-        onsets = cells.cells.start[stratum.group]
-        parts.append([Part(stratum, p, cells.cells, settings) for p in pools if p.start in onsets])
-    fitted = micro.fit_parts([of_stratum for of_stratum in parts if of_stratum], draws, resampling)
-
-    def coefficients(pieces: list[Piece]) -> list[Effects]:
-        """Return the effects of all strata, followed by those of each subgroup."""
-        chosen = [pieces]
-        if study.partition.labels:
-            chosen += [[p for p in pieces if p.subgroup == s] for s in range(len(labels))]
-        return [micro.effects_of(some, study, cells) for some in chosen]
-
-    everyone, *subgroups = every = coefficients(fitted.pieces)
-    binning = None
-    if fitted.coarse is not None:
-        pairs = zip(every, coefficients(fitted.coarse), strict=True)
-        binning = np.abs(
-            [a.overall_test.estimate[0] - b.overall_test.estimate[0] for a, b in pairs]
-        )
-        binning[binning <= 1e-9 * study.panel.y.std()] = 0.0
-
-    totals = add_up(fitted.pieces)
-    trend_test = micro.trend_test(totals) if draws else "The test needs the bootstrap."
-    facts = rule.facts(pools)
-    facts |= notes.nuisance_facts(study.panel, roles, fitted.healths, binning, resampling.seed)
-    if isinstance(trend_test, HypothesisTest):
-        facts["Donor trends"] = f"p = {trend_test.pvalue:.3f} for one shared trend"
-    remarks = [
-        *cells.notes,
-        *diagnostics.fit_notes(fitted.healths, fitted.pieces, cells.cells),
-        *diagnostics.sample_notes([health.part for health in fitted.healths], strata),
-        *notes.nuisance_notes(settings, fitted.healths),
-    ]
-    if isinstance(everyone.inference, Multipliers):
-        tests: list[Any] = [each.overall_test for each in every]
-        remarks += notes.bootstrap_notes(tests, cells.alpha, trend_test, binning)
-
-    effects = micro.MicroEffects(
-        **{field.name: getattr(everyone, field.name) for field in fields(Effects)}
-        | {"ends": ends.max(axis=1)},
-        study=study,
-        refit=partial(_refit, rule=rule, nuisances=nuisances, draws=draws, resampling=resampling),
-        min_periods=rule.min_periods(pools),
-        donors=micro.dispensable_donors(totals, cells),
-    )
-    by_donor = micro.by_donor(totals, cells)
-    return Fit(
-        result=DrscResult,
-        method=METHOD,
-        title=TITLE,
-        study=study,
-        grid=effects.grid,
-        tables=effects,
-        facts=facts,
-        notes=remarks,
-        needed_until=ends,
-        bases=effects.grid.base_periods,
-        subgroups=(labels, list(subgroups)) if subgroups else None,
-        extras={"_effects": effects, "_by_donor": by_donor, "_trend_test": trend_test},
-    )
-
-
-def _refit(
-    study: Study,
-    lead: int | None,
-    rule: PoolRule,
-    nuisances: Nuisances,
-    draws: int,
-    resampling: Resampling,
-) -> Effects:
-    """Fit a placebo in time with its bootstrap, or without a `lead` the estimate alone."""
-    if lead is None:
-        return _fit_micro(study, rule, nuisances, 0, resampling).extras["_effects"]
-    return _fit_micro(study, rule.for_lead(lead), nuisances, draws, resampling).extras["_effects"]
+    study, outsiders = read_study(formula, data, options, needs), None
+    if inference != "none" and study.panel.shape != "aggregate panel":
+        outsiders = read_outsiders(formula, data, options, needs)
+    return estimate(study, Call(rule, nuisances, inference, resampling, outsiders).fit)

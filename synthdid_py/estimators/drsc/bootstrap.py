@@ -21,14 +21,17 @@ def batches(moments: list[Moment], reps: int) -> list[int]:
     return [min(size, reps - done) for done in range(0, reps, size)]
 
 
-def multipliers(units: int, size: int, seed: int, stratum: int, batch: int) -> Floats:
+def multipliers(
+    units: int, size: int, seed: int, stratum: int, batch: int, split: int = 0
+) -> Floats:
     """Draw exponential multipliers, which have mean and variance one and are never negative."""
-    stream = np.random.SeedSequence(seed, spawn_key=(stratum, batch))
+    key = (stratum, batch, split) if split else (stratum, batch)
+    stream = np.random.SeedSequence(seed, spawn_key=key)
     return np.random.default_rng(stream).standard_exponential((units, size))
 
 
 def resample(
-    strata: list[list[Moment]], reps: int, resampling: Resampling
+    strata: list[list[Moment]], reps: int, resampling: Resampling, split: int
 ) -> list[list[list[Totals]]]:
     """Refit everything in every draw, and return the totals by stratum, batch and moment.
 
@@ -42,7 +45,8 @@ def resample(
 
     def refit(task: tuple[int, int, int]) -> list[Totals]:
         stratum, batch, size = task
-        draws = multipliers(strata[stratum][0].sums.shape[1], size, resampling.seed, stratum, batch)
+        units = strata[stratum][0].sums.shape[1]
+        draws = multipliers(units, size, resampling.seed, stratum, batch, split)
         return [moment.totals(moment.fit(draws)) for moment in strata[stratum]]
 
     done = run(refit, tasks, resampling.n_jobs, resampling.progress, "Bootstrap")

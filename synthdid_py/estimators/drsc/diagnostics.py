@@ -1,5 +1,6 @@
 """Notice poor overlap, ill-conditioned weights and exploded estimates, and say so."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,13 @@ def examine(part: Part, moment: Moment, fitted: Fitted) -> Health:
         (ratio * donors).sum(axis=(0, 2)),
         ((relative > RARE) * treated).sum(axis=(0, 2)),
     )
+
+
+def over_splits(healths: Sequence[Health]) -> Health:
+    """Take the median of each measure of one part, as is done with its estimate."""
+    parts, *measures = zip(*healths, strict=True)
+    medians: list = [np.median(values, axis=0) for values in measures]
+    return Health(parts[0], *medians)
 
 
 def _worst(healths: list[Health], field: str) -> float:

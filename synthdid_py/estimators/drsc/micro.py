@@ -1,8 +1,9 @@
 """Estimate from a micro panel or repeated cross-sections."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from synthdid_py.estimators.drsc import diagnostics
 from synthdid_py.estimators.drsc.bootstrap import Multipliers, resample, symmetric
 from synthdid_py.estimators.drsc.moment import Moment, Piece, Totals, add_up
 from synthdid_py.estimators.drsc.parts import Part
-from synthdid_py.estimators.drsc.pools import Pool, mean_weights
+from synthdid_py.estimators.drsc.pools import Pool, donors_of, mean_weights
 from synthdid_py.inference.tests import Inference, sup_t
 from synthdid_py.results.frames import Answer, tested_frame
 from synthdid_py.results.hypothesis import HypothesisTest
@@ -41,7 +42,42 @@ class Estimates:
     healths: list[diagnostics.Health]
 
 
-def fit_parts(strata: list[list[Part]], reps: int, resampling: Resampling) -> Estimates:
+def fit_splits(
+    splits: Iterable[list[list[Part]]], reps: list[int], resampling: Resampling
+) -> Estimates:
+    """Take the median over the splits into folds, each of which makes its share of the draws.
+
+    Split s draws around its own estimate, so a draw's distance from the median is its sampling
+    error plus that split's distance from the median. The variance is then that of Chernozhukov et
+    al. (2018, section 3.4): the mean of se[s]^2 + (estimate[s] - estimate)^2.
+    """
+    fits = []
+    for split, strata in enumerate(splits):
+        fits.append(fit_parts([parts for parts in strata if parts], reps[split], resampling, split))
+    coarse = None
+    if fits[0].coarse is not None:
+        coarse = _combine([fit.coarse or [] for fit in fits])
+    healths = [
+        diagnostics.over_splits(each) for each in zip(*(f.healths for f in fits), strict=True)
+    ]
+    return Estimates(_combine([fit.pieces for fit in fits]), coarse, healths)
+
+
+def _combine(splits: list[list[Piece]]) -> list[Piece]:
+    """Combine the estimates of each piece, and put all splits' draws after the result."""
+    pieces = []
+    for versions in zip(*splits, strict=True):
+        fields = {}
+        for name in Totals._fields:
+            values = [getattr(piece.totals, name) for piece in versions]
+            middle: Any = np.mean if name == "weights" else np.median  # means still sum to one
+            estimate = middle([each[..., :1] for each in values], axis=0)
+            fields[name] = np.concatenate([estimate, *(each[..., 1:] for each in values)], axis=-1)
+        pieces.append(versions[0]._replace(totals=Totals(**fields)))
+    return pieces
+
+
+def fit_parts(strata: list[list[Part]], reps: int, resampling: Resampling, split: int) -> Estimates:
     """Fit every part to the sample, and again in each of `reps` draws."""
     moments: list[list[Moment]] = [[] for _ in strata]
     points, coarse, healths, binned = [], [], [], False
@@ -58,7 +94,7 @@ def fit_parts(strata: list[list[Part]], reps: int, resampling: Resampling) -> Es
             coarse.append(Piece(part.stratum.subgroup, part.pool, rough))
 
     # Put each part's batches of draws after its estimate.
-    drawn = resample(moments, reps, resampling)
+    drawn = resample(moments, reps, resampling, split)
     draws = [[b[j] for b in drawn[s]] for s, parts in enumerate(strata) for j in range(len(parts))]
     pieces = []
     for piece, point, batches in zip(coarse, points, draws, strict=True):
@@ -112,9 +148,9 @@ def dispensable_donors(totals: dict[Pool, Totals], cells: CellStudy) -> pd.Index
 
 def _weights(totals: dict[Pool, Totals], cells: CellStudy) -> pd.DataFrame:
     weights, tables = _mean_weights(totals, cells), {}
-    for pool in (pool for pool in totals if pool.first == 0):  # it holds the cohort's later pools
-        c = cells.cohorts.index(pool.start)
-        tables[c] = cells.cells.by_label(pool.donors, weight=weights[c, pool.donors])
+    for start in sorted({pool.start for pool in totals}):
+        c, donors = cells.cohorts.index(start), donors_of(totals, start)
+        tables[c] = cells.cells.by_label(donors, weight=weights[c, donors])
     return cells.grid.stack(tables)
 
 

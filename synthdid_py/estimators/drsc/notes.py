@@ -35,6 +35,8 @@ def nuisance_facts(
             )
     means = "each donor's own" if settings.own_means else "the pooled donors'"
     folds = f"{settings.folds} folds (seed {seed})" if settings.folds > 1 else "none"
+    if settings.splits > 1:
+        folds = f"{settings.folds} folds, median of {settings.splits} splits (seed {seed})"
     facts["Moment"] = f"around {means} trend; cross-fitting: {folds}"
     return facts
 

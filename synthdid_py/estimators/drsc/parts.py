@@ -1,6 +1,7 @@
 """Prepare a stratum's part of a comparison: check its cells, choose bandwidths, and bin it."""
 
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Part:
 
     def __init__(self, stratum: Stratum, pool: Pool, cells: Cells, settings: Settings):
         self.stratum, self.pool, self.settings = stratum, pool, settings
-        self.cross = stratum.time is not None
+        self.cells, self.cross = cells, stratum.time is not None
         treated = np.intersect1d(np.flatnonzero(cells.start == pool.start), stratum.group)
         role = np.full(len(cells.start), -1)
         role[treated], role[pool.donors] = 0, 1 + np.arange(len(pool.donors))
@@ -54,10 +55,20 @@ class Part:
         self.count_periods = 1 if balanced else pool.stop
         self.smallest = self._check_cells(cells)
         self.bandwidths = self._bandwidths() if self.x.size and settings.learner is None else None
+        self._smoothers: dict[float, tuple[Nodes, LocalPolynomial | Learner]] = {}
+
+    def refolded(self, stratum: Stratum) -> Self:
+        """Return the part with its units in other folds. It shares the bandwidths and the grid."""
+        part = copy(self)
+        part.stratum = stratum
+        part._check_cells(self.cells)
+        return part
 
     def moment(self, coarsen: float = 1.0) -> tuple[Moment, bool]:
         """Bin the units. Also say whether that loses nothing."""
-        grid, smoother = self._smoother(coarsen)
+        if coarsen not in self._smoothers:
+            self._smoothers[coarsen] = self._smoother(coarsen)
+        grid, smoother = self._smoothers[coarsen]
         stratum, settings, entries = self.stratum, self.settings, self.entries
         shape = (settings.folds, len(self.places), self.pool.stop, len(grid.nodes))
         row = entries.rows[entries.unit]

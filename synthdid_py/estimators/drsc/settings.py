@@ -15,6 +15,7 @@ from synthdid_py.estimators.drsc.units import MOST_LEVELS
 from synthdid_py.options import check_choice, check_count, check_flag, check_number, refuse_unused
 
 MOST_DEGREE, MOST_SMOOTHED = 3, 3
+FOLDS, SPLITS = 2, 11  # the defaults where something is smoothed
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Settings:
     """How the nuisances are fitted. `bandwidth` has an entry per continuous covariate."""
 
     folds: int
+    splits: int
     degree: int
     bandwidth: Floats | None
     learner: Any
@@ -33,7 +35,8 @@ class Settings:
 class Nuisances:
     """The options of `drsc` for the nuisance functions, as given."""
 
-    folds: int
+    folds: int | None
+    splits: int | None
     bandwidth: float | Mapping[str, float] | None
     degree: int
     learner: Any
@@ -42,7 +45,10 @@ class Nuisances:
     ridge: float
 
     def __post_init__(self) -> None:
-        check_count("folds", self.folds)
+        if self.folds is not None:
+            check_count("folds", self.folds)
+        if self.splits is not None:
+            check_count("splits", self.splits)
         check_count("degree", self.degree, 0)
         if self.degree > MOST_DEGREE:
             raise SynthdidError(f"degree={self.degree} must be at most {MOST_DEGREE}.")
@@ -64,8 +70,8 @@ class Nuisances:
                 "them out, or give micro data and name the level of treatment with cluster=."
             )
         moment = None if self.moment == "pooled" else self.moment
-        folds = self.folds if self.folds > 2 else None
-        refuse_unused(reason, folds=folds, learner=self.learner, moment=moment)
+        folds = None if self.folds in (1, 2) else self.folds
+        refuse_unused(reason, folds=folds, splits=self.splits, learner=self.learner, moment=moment)
         self._refuse_kernel(reason)
 
     def for_micro_data(self, panel: Panel, discrete: Bools, seed: int) -> Settings:
@@ -85,7 +91,19 @@ class Nuisances:
             )
         own_means = self.moment == "by_donor"
         bandwidths = self._bandwidths(names)
-        return Settings(self.folds, self.degree, bandwidths, learner, self.weighting, own_means)
+        folds, splits = self._folds_and_splits(smoothed=bool(names))
+        return Settings(folds, splits, self.degree, bandwidths, learner, self.weighting, own_means)
+
+    def _folds_and_splits(self, smoothed: bool) -> tuple[int, int]:
+        """Cell means cannot overfit as a smoother can, so splitting them would only add noise."""
+        if self.folds == 1:
+            refuse_unused("with folds=1", splits=self.splits)
+        if self.folds is not None:
+            return self.folds, self.splits or 1
+        if smoothed:
+            return FOLDS, self.splits or SPLITS
+        refuse_unused("where nothing is smoothed, unless folds= is given", splits=self.splits)
+        return 1, 1
 
     def _refuse_kernel(self, reason: str) -> None:
         degree = None if self.degree == 1 else self.degree

@@ -12,7 +12,7 @@ import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.subgroups import Partition
-from synthdid_py.data.cells import signature
+from synthdid_py.data.cells import signature, unit_groups
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.columns import distinct_rows
 from synthdid_py.data.panel import Panel
@@ -111,10 +111,22 @@ def drop_unmatched(panel: Panel, roles: Roles) -> Panel:
     return panel.drop(idle, f"with traits that no treated unit has, such as {example}")
 
 
-def split(
-    panel: Panel, roles: Roles, group: Ints, subgroup: Ints, folds: int, seed: int
-) -> list[Stratum]:
-    """Return the strata. Folds are dealt at random within each group, and period if it has one."""
+def well_filled(panel: Panel, roles: Roles, folds: int) -> Bools:
+    """Mark the units whose group has enough to fit on, in every stratum and period."""
+    group, stratum, n = unit_groups(panel)[0], roles.partition(panel), panel.n_periods
+    shape = (group.max() + 1, (stratum.max() + 1) * n)
+    cell = group[panel.unit] * shape[1] + stratum * n + panel.time
+    usable = [np.ones(len(cell), bool)]
+    if panel.shape == "micro panel":  # a change needs the base period too, or the one before
+        seen = np.zeros((len(panel.units), n), bool)
+        seen[panel.unit, panel.time] = True
+        usable = [seen[panel.unit, t] for t in [*(panel.cohorts - 1), (panel.time - 1).clip(0)]]
+    sizes = np.min([np.bincount(cell, rows, np.prod(shape)) for rows in usable], axis=0)
+    return (sizes.reshape(shape).min(axis=1) >= min(folds, 2))[group]
+
+
+def stratify(panel: Panel, roles: Roles, group: Ints, subgroup: Ints) -> list[Stratum]:
+    """Return the strata, with all units in one fold."""
     y, stratum = panel.y - panel.y.mean(), roles.partition(panel)
     if panel.shape == "micro panel":
         rows = np.unique(panel.unit, return_index=True)[1]
@@ -129,11 +141,9 @@ def split(
     order = np.lexsort((*x.T, weight, key, cell, stratum[rows]))
     members = np.split(order, np.cumsum(np.bincount(stratum[rows]))[:-1])
     members.sort(key=lambda units: (len(units), key[units].mean()))
-    rng, strata = np.random.default_rng(seed), []
+    strata = []
     for units in members:
-        fold, row = np.empty(len(units), np.intp), rows[units[0]]
-        shuffled = np.argsort(cell[units] + rng.random(len(units)))
-        fold[shuffled] = np.arange(len(units)) % folds
+        fold, row = np.zeros(len(units), np.intp), rows[units[0]]
         strata.append(
             Stratum(
                 roles.describe(panel, row), int(subgroup[row]), group[panel.unit[rows[units]]],
@@ -142,3 +152,13 @@ def split(
             )
         )  # fmt: skip
     return strata
+
+
+def deal_folds(stratum: Stratum, folds: int, rng: np.random.Generator) -> Stratum:
+    """Deal the units to folds at random within each group, and period if they have one."""
+    cell = stratum.group
+    if stratum.time is not None:
+        cell = cell * (stratum.time.max() + 1) + stratum.time
+    fold = np.empty(len(cell), np.intp)
+    fold[np.argsort(cell + rng.random(len(cell)))] = np.arange(len(cell)) % folds
+    return replace(stratum, fold=fold)
