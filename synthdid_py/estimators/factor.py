@@ -342,7 +342,9 @@ class FactorModel(SeriesModel[Imputation]):
         study = self.study
         if self.factors != "horizon":
             return []
-        fewer, more, typical = [], [], 0.0
+        fewer: list[Floats] = []
+        more: list[Floats] = []
+        typical = 0.0
         for cohort, weights in zip(study.cohorts, study.grid.overall.weights(0), strict=True):
             components, best = self.prepared[cohort]
             donors = study.series(*study.roles(cohort))[1]

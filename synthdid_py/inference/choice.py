@@ -9,6 +9,7 @@ from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import Placebos, count_placebos
 from synthdid_py.inference.prediction import LEAST_DONORS, Prediction
 from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.stationarity import gaps_drift
 from synthdid_py.options import check_choice, check_count, refuse_unused
 
 PROCEDURES: dict[str, type[Refits]] = {
@@ -25,7 +26,15 @@ def across_donors(model: DonorModel) -> str | None:
     """
     if count_placebos(model.placebo_units(), model.study.n_periods) >= USUAL:
         return "placebo"
-    return "prediction" if len(model.study.donors) >= LEAST_DONORS else None
+    # With the fewest donors, the one degree of freedom makes prediction a last resort.
+    if len(model.study.donors) > LEAST_DONORS or needs_prediction(model):
+        return "prediction"
+    return None
+
+
+def needs_prediction(model: DonorModel) -> bool:
+    """Say whether a test over time would fail on these gaps, and the donors allow another."""
+    return len(model.study.donors) >= LEAST_DONORS and gaps_drift(model)
 
 
 def has_few_treated_periods(model: DonorModel) -> bool:

@@ -18,7 +18,7 @@ from synthdid_py.inference.refits import Refits
 from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests
 from synthdid_py.notes import Note, info
 
-LEAST_DONORS = 3  # so that a donor has two others, and their errors have a spread
+LEAST_DONORS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Prediction(Refits):
         n_donors = len(study.donors)
         if n_donors < LEAST_DONORS:
             raise SynthdidError(
-                f"Prediction intervals need {LEAST_DONORS} donors, and the data have {n_donors}. "
+                f"Prediction intervals need {LEAST_DONORS} donors, and the data have one. "
                 "Use inference='ttest' or 'end_of_sample'."
             )
 

@@ -8,7 +8,7 @@ from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.estimators.predictors import Wanted, parse_predictors, read_predictors
 from synthdid_py.estimators.sc.model import SyntheticControl
 from synthdid_py.estimators.sc.result import ScResult, require_period_refits
-from synthdid_py.inference.choice import PROCEDURES
+from synthdid_py.inference.choice import PROCEDURES, needs_prediction
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import REPS, Placebos, count_placebos
 from synthdid_py.inference.refits import Refits
@@ -61,7 +61,8 @@ def sc(
     solver : {"exact", "synthdid"}
         "synthdid" stops where R's ``synthdid::sc_estimate`` stops, to replicate its estimates.
     inference : {"auto", "placebo", "prediction", "conformal", "conformal_average", "none"}
-        "auto" is placebo, or conformal where the donors are too few and the periods are not.
+        "auto" is placebo. Where the donors are too few for that and the periods are not, it is
+        conformal or, if the gaps before adoption trend or wander, prediction.
         Placebos give a rank test for one treated cluster, and standard errors for several.
     reps : int, optional
         The most placebos with several treated clusters. Default: 500, or 199 with predictors.
@@ -138,5 +139,5 @@ def _choose(model: SyntheticControl) -> str:
     n_periods, needed = model.study.n_periods, reps_needed(model.study.alpha)
     n_placebos = count_placebos(model.placebo_units(), n_periods)
     if not n_placebos or n_placebos < needed < n_periods:
-        return "conformal"
+        return "prediction" if needs_prediction(model) else "conformal"
     return "placebo"
