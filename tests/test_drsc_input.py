@@ -79,7 +79,7 @@ def test_a_widened_bandwidth_and_coarse_binning_are_reported():
     assert noted(point(data, bandwidth=0.01), "100% of the treated", "widened")
     assert not point(data, bandwidth=0.5).notes
     with pytest.warns(sd.SynthdidWarning) as caught:  # two donors' curves cross: a pole in w(x)
-        run(design(size=200).query("time >= 4"), donors=[0, 1], reps=19)
+        run(design(size=200).query("time >= 4"), donors=[0, 1], reps=19, folds=2)
     assert any("binning" in str(warning.message) for warning in caught)
 
 
