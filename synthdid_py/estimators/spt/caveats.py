@@ -6,6 +6,7 @@ from synthdid_py.errors import count, listing
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.sampling import Adjusted, Noise
 from synthdid_py.inference.multipliers import ExponentialDraws
+from synthdid_py.inference.shocks import shock_notes
 from synthdid_py.notes import Note, alarm, doubt, info
 
 FEW = 20  # with fewer sampling units in a cell, its variance is poorly measured
@@ -82,8 +83,19 @@ def inference_notes(model: Model, shape: str, reps_given: bool) -> list[Note]:
         )
         notes.append(note)
     if inference.noise is not None:
-        notes += _cell_notes(model, inference.noise)
+        notes += _cell_notes(model, inference.noise) + _shock_notes(model, inference.noise)
     return notes
+
+
+def _shock_notes(model: Model, noise: Noise) -> list[Note]:
+    """Say if the donors' trends differ by more than the sampling error that the test allows for."""
+    cells, variances = model.layout.cells, noise.variances()
+    if not noise.pooled:  # the two cells of a trend are independent
+        variances = variances[:, 1:] + variances[:, :-1]
+    donors, advice = cells.never_treated, "inference='placebo' allows for them."
+    effective = noise.sample_sizes(cells)[donors]
+    unbiased = variances[donors] / (1 - 1 / effective.clip(2))[:, None]
+    return shock_notes(np.diff(cells.means)[donors], unbiased, effective, advice)
 
 
 def slope_notes(model: Model, adjusted: Adjusted) -> list[Note]:
