@@ -245,7 +245,9 @@ class Backtest:
         values = np.array([fit.overall for fit in fits.values()]).reshape(-1, len(TEST))
         table = pd.DataFrame(values, pd.Index(list(fits), int, name="run"), TEST)
         scenarios = [self._scenarios[i] for i in fits]
-        table.insert(0, "Stand-ins", [tuple(each.adoption.index) for each in scenarios])
+        table.insert(
+            0, "Stand-ins", [listing(s.adoption.index, len(s.adoption)) for s in scenarios]
+        )
         table.insert(1, "Lead", [each.lead for each in scenarios])
         table["Inference"] = [fit.inference for fit in fits.values()]
         table["Flags"] = [_codes(fit, "all") for fit in fits.values()]

@@ -7,9 +7,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 import synthdid_py as sd
 from synthdid_py.cli import inputs, output, records
-from synthdid_py.cli.flags import Flag, dashed, flags_of, keywords
+from synthdid_py.cli.flags import Flag, Labels, dashed, flags_of, keywords
 from synthdid_py.errors import OptionError, listing, nearest
 from synthdid_py.estimators.calls import shares
 from synthdid_py.estimators.registry import ESTIMATORS
@@ -17,6 +19,7 @@ from synthdid_py.options import check_choice
 from synthdid_py.report.endings import TABLES
 
 TABLE = flags_of(sd.etable, "type", "file_name", "event_study")
+NEEDS_CSV = "--frame needs CSV output: add --out FILE.csv or --print csv."
 _PLOT = "the outcome and its counterfactual, or with --event-study the event study,"
 
 
@@ -26,7 +29,13 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         parser = _add_command(commands, name, function, flags_of(function), _PLOT)
         parser.set_defaults(run=partial(_estimate, function))
     plot = "the estimates, or with --event-study the event studies,"
-    parser = _add_command(commands, "compare", sd.compare, _comparing(), plot)
+    parser = _add_command(commands, "compare", sd.compare, comparing(), plot)
+    add_method_option(parser)
+    parser.set_defaults(run=_compare)
+
+
+def add_method_option(parser: argparse.ArgumentParser) -> None:
+    """Add the way to address one of several methods."""
     parser.add_argument(
         "--option",
         action="append",
@@ -34,7 +43,6 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         metavar="METHOD.NAME=VALUE",
         help="An option for one method only, such as spt.pre_periods=5. May be repeated.",
     )
-    parser.set_defaults(run=_compare)
 
 
 def _add_command(
@@ -80,14 +88,14 @@ def add_output(parser: argparse.ArgumentParser, plot: str = _PLOT) -> None:
         flag.add_to(tables)
 
 
-def _comparing() -> dict[str, Flag]:
-    """Offer the list of methods, and every option that any method has."""
+def comparing(*skipped: str) -> dict[str, Flag]:
+    """Offer the list of methods, and every option that any method has but the `skipped`."""
     default = inspect.signature(sd.compare).parameters["methods"].default
     text = f"Some of {', '.join(ESTIMATORS)}. Default: {' '.join(default)}."
     flags = {"methods": Flag("methods", (list[str],), default, (), text)}
     owners: dict[str, dict[str, Flag]] = {}
     for method, function in ESTIMATORS.items():
-        for name, flag in flags_of(function).items():
+        for name, flag in flags_of(function, *skipped).items():
             owners.setdefault(name, {})[method] = flag
     for name, own in owners.items():
         kinds = tuple(dict.fromkeys(kind for flag in own.values() for kind in flag.kinds))
@@ -105,11 +113,22 @@ def _estimate(function: Callable[..., sd.Result], options: argparse.Namespace) -
 
 def _compare(options: argparse.Namespace) -> output.Report:
     check_output(options)
-    offered, given = _comparing(), vars(options)
+    words = words_by_method(options)
+    data = inputs.read_data(options)
+    methods = method_keywords(words, inputs.unit_labels(options, data))
+    return report(sd.compare(options.formula, data, methods=methods), options)
+
+
+def words_by_method(options: argparse.Namespace, *skipped: str) -> dict[str, dict[str, Any]]:
+    """Hand each chosen method the options that were typed for it, or for all."""
+    offered = comparing(*skipped)
+    given = {name: words for name, words in vars(options).items() if name in offered}
     choice = offered.pop("methods")
     methods = choice.value(given["methods"]) if "methods" in given else choice.default
     for method in methods:
         check_choice("methods", method, *ESTIMATORS)
+    if len(set(methods)) < len(methods):
+        raise OptionError("--methods must name each method once.")
     flags = {method: flags_of(ESTIMATORS[method]) for method in methods}
     for name in offered.keys() & given.keys():
         if not any(shares(method, name, given[name]) for method in methods):
@@ -123,10 +142,12 @@ def _compare(options: argparse.Namespace) -> output.Report:
         if name not in flags[method]:
             raise OptionError(f"{method} has no option {name!r}. {nearest(name, flags[method])}")
         words[method][name] = value
-    data = inputs.read_data(options)
-    labels = inputs.unit_labels(options, data)
-    own = {method: keywords(flags[method], words[method], labels) for method in methods}
-    return report(sd.compare(options.formula, data, methods=methods, options=own), options)
+    return words
+
+
+def method_keywords(words: dict[str, dict[str, Any]], labels: Labels) -> dict[str, dict[str, Any]]:
+    """Turn `words_by_method` into values, which may take the data's `labels`."""
+    return {name: keywords(flags_of(ESTIMATORS[name]), own, labels) for name, own in words.items()}
 
 
 def check_output(options: argparse.Namespace) -> None:
@@ -135,7 +156,13 @@ def check_output(options: argparse.Namespace) -> None:
     if options.contrast and (options.frame or "by" not in given):
         raise OptionError("--contrast needs --by, and takes the place of --frame.")
     if options.frame in records.FRAMES and "csv" not in asked:
-        raise OptionError("--frame needs CSV output: add --out FILE.csv or --print csv.")
+        raise OptionError(NEEDS_CSV)
+    check_tables(options)
+
+
+def check_tables(options: argparse.Namespace) -> None:
+    """Refuse a table's options if there is no table."""
+    asked, given = output.formats(options), vars(options)
     if not asked & set(TABLES.values()):
         for name in TABLE.keys() & given.keys():
             raise OptionError(f"{dashed(name)} needs a table: add, say, --out table.tex.")
@@ -170,27 +197,31 @@ def report(found: sd.Result | sd.Comparison, options: argparse.Namespace) -> out
             return records.to_csv(records.frame_of(found, part))
         if kind == "summary":
             below = [table("text", event_study=True)] if events else []
-            for name, frame in requested.items():
-                rows = frame.dropna(axis=1, how="all").to_string(
-                    index=False, float_format="{:.4g}".format
-                )
-                below.append(f"{name}:\n{rows}")
+            below += [frame_text(name, frame) for name, frame in requested.items()]
             return "\n\n".join(map(str, [found.summary(), *below]))
-        return str(table(kind, event_study=events, **_table_keywords(options, kind)))
+        return str(table(kind, event_study=events, **table_keywords(options, kind)))
 
     overall = found.coefplot if isinstance(found, sd.Comparison) else found.plot
     return output.Report(text, found.iplot if events else overall)
 
 
-def _table_keywords(options: argparse.Namespace, kind: str) -> dict[str, Any]:
+def frame_text(name: str, frame: pd.DataFrame) -> str:
+    """Print a frame under its name."""
+    rows = frame.dropna(axis=1, how="all").to_string(index=False, float_format="{:.4g}".format)
+    return f"{name}:\n{rows}"
+
+
+def table_keywords(options: argparse.Namespace, kind: str) -> dict[str, Any]:
     """Read the table's options. Labels and notes are prose, in which a comma separates nothing."""
     given = vars(options)
     found = keywords({k: flag for k, flag in TABLE.items() if k not in ("labels", "notes")}, given)
     pairs = [word.partition("=") for word in given.get("labels", ())]
     if not all(equals for _, equals, _ in pairs):
         raise OptionError('--labels takes pairs, as in --labels "treat=Death penalty".')
-    found |= {"labels": {name: text for name, _, text in pairs}, "notes": given.get("notes", ())}
-    if options.event_study and "keep" in given:
+    found["notes"] = given.get("notes", ())
+    if pairs:
+        found["labels"] = {name: text for name, _, text in pairs}
+    if "keep" in given and options.event_study:
         found["keep"] = Flag("keep", (list[int],), None, (), "").value(given["keep"])
     if kind in ("text", "md"):  # it is meant for another of the tables
         found.pop("label", None)
