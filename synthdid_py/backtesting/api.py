@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from synthdid_py.backtesting.result import Backtest, Run
@@ -17,7 +16,7 @@ from synthdid_py.core.study import Edited
 from synthdid_py.data.build import build_panel
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame
-from synthdid_py.errors import OptionError, SynthdidError, count, listing, one_call, silently
+from synthdid_py.errors import OptionError, SynthdidError, one_call, silently
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.inference.parallel import run
@@ -75,7 +74,8 @@ def backtest(
     progress : bool
         Show a bar for work that takes more than two seconds.
     **shared
-        Options for every method that has them, as in `compare`. `donors` limits the stand-ins too.
+        Options for every method that has them, as in `compare`. Stand-ins that are not listed
+        are drawn from the `donors`.
 
     Returns
     -------
@@ -96,7 +96,7 @@ def backtest(
     sizes, leads = _effect_sizes(effects), as_list(leads) or [leads]
     for lead in leads:
         check_count("leads", lead, 0)
-    if not isinstance(stand_ins, str):
+    if not isinstance(stand_ins, str) or stand_ins not in RULES:
         stand_ins = as_list(stand_ins) or []
     calls = _calls(methods, options or {}, shared)
     cluster, weights, alpha = (_common(calls, name) for name in ("cluster", "weights", "alpha"))
@@ -105,7 +105,8 @@ def backtest(
         frame = as_frame(data, [formula, repr(calls)])
         panel = build_panel(formula, frame, cluster, weights, absorbing=False)
     donors, leads = as_list(shared.get("donors")), list(dict.fromkeys(leads))
-    scenarios, notes = draw_scenarios(panel, donors, stand_ins, leads, runs, seed)
+    drawn = draw_scenarios(panel, donors, stand_ins, leads, runs, seed)
+    scenarios = drawn.runs
 
     # The first run checks the options and builds each method's panel, which the others then reuse.
     trial = Trial(formula, frame, panel.clusters, calls, shared, event_study)
@@ -117,10 +118,7 @@ def backtest(
     by_method = {name: [outcome[name] for outcome in outcomes] for name in calls}
     if all(isinstance(fit, str) for outcome in outcomes for fit in outcome.values()):
         raise no_method_applies({name: SynthdidError(fits[0]) for name, fits in by_method.items()})
-    design = _describe(panel, scenarios, stand_ins, leads)
-    return Backtest(
-        by_method, scenarios, sizes, alpha or 0.05, panel.names, design, [*panel.notes, *notes]
-    )
+    return Backtest(by_method, drawn, sizes, alpha or 0.05, panel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,22 +184,3 @@ def _effect_sizes(effects: Iterable[float] | float | None) -> list[float] | None
     if not all(isinstance(size, Real) and math.isfinite(size) for size in sizes):
         raise OptionError(f"effects={effects!r} must be finite numbers, in the outcome's units.")
     return list(dict.fromkeys(float(size) for size in sizes))
-
-
-def _describe(panel: Panel, scenarios: list[Scenario], stand_ins: object, leads: list[int]) -> str:
-    """Say what the runs were, for the reader of a table."""
-    first = scenarios[0]
-    dates = panel.periods[np.unique(first.adoption) + first.lead]
-    chosen = "from a list"
-    if isinstance(stand_ins, str) and stand_ins in RULES:
-        chosen = "for their likeness to the treated" if stand_ins == "similar" else "at random"
-    if stand_ins == "random" and len(scenarios) == len(leads) * len(first.clusters):
-        chosen = "in turn" if len(first.adoption) == 1 else chosen
-    text = (
-        f"Each run treats {len(first.adoption):,} of "
-        f"{count(len(first.clusters), 'untreated cluster')} ({panel.clusters.name}), chosen "
-        f"{chosen}, from {listing(dates)}"
-    )
-    if leads != [0]:
-        text += f", moved back by {listing(leads, 10)} period{'s' if leads != [1] else ''}"
-    return text + ". The true effect is zero."

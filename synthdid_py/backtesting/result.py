@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.backtesting.scenarios import Scenario
-from synthdid_py.data.panel import Names
+from synthdid_py.backtesting.scenarios import Scenarios
+from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.notes import Note, info
 from synthdid_py.report import backtests
@@ -114,20 +114,18 @@ class Backtest:
     def __init__(
         self,
         outcomes: Mapping[str, Sequence[Run | str]],
-        scenarios: Sequence[Scenario],
+        scenarios: Scenarios,
         effects: list[float] | None,
         alpha: float,
-        names: Names,
-        design: str,
-        notes: Sequence[Note],
+        panel: Panel,
     ) -> None:
         self._fits: dict[str, dict[int, Run]] = {}
         self._failures: dict[str, list[str]] = {}
         for name, fits in outcomes.items():
             self._fits[name] = {i: fit for i, fit in enumerate(fits) if isinstance(fit, Run)}
             self._failures[name] = [why for why in fits if isinstance(why, str)]
-        self._scenarios, self._design, self._notes = scenarios, design, notes
-        self._outcome = names.label(names.outcome)
+        self._scenarios, self._data_notes = scenarios, panel.notes
+        self._outcome = panel.names.label(panel.names.outcome)
         self._runs = {name: self._overall(fits) for name, fits in self._fits.items()}
         self.alpha = alpha
         self.effects = self._usual_effects() if effects is None else effects
@@ -183,7 +181,7 @@ class Backtest:
     @property
     def notes(self) -> tuple[Note, ...]:
         """What was done to the data, which runs failed, and the methods' commonest caveats."""
-        notes = list(self._notes)
+        notes = [*self._scenarios.notes, *self._data_notes]
         for name, fits in self._fits.items():
             if reasons := self._failures[name]:
                 finding = f"{name} failed in {count(len(reasons), 'run')}, first thus: {reasons[0]}"
@@ -208,7 +206,7 @@ class Backtest:
         """Return the table, with a column for each method. The arguments are those of `etable`."""
         rates = self.tidy().join(self.diagnostics())
         own = [notes] if isinstance(notes, str) else list(notes)
-        remarks = [self._design, *(n for n in self._notes if n.code == "fewer_treated")]
+        remarks = [self._scenarios.description, *self._scenarios.notes]
         table = backtests.table(self._columns(), rates, self.alpha, digits, remarks, own)
         return render(table, type, file_name, caption, label)
 
@@ -218,7 +216,7 @@ class Backtest:
 
     def summary(self) -> Any:
         """Return the table with all notes, as text that a notebook shows as HTML."""
-        notes = [note for note in self.notes if note.code != "fewer_treated"]
+        notes = [note for note in self.notes if note not in self._scenarios.notes]
         table = self.etable("text", notes=notes)
         table.html = self.etable("html", notes=notes)
         return table
@@ -233,8 +231,8 @@ class Backtest:
                 curves[column.title] = [rejects(runs, size).mean() for size in sizes]
         if not curves:
             raise SynthdidError("No method tested anything, so there is no power to plot.")
-        frame = pd.DataFrame(curves, sizes)
-        return backtests.power_curves(frame, self.alpha, self._outcome, [self._design], ax)
+        frame, notes = pd.DataFrame(curves, sizes), [self._scenarios.description]
+        return backtests.power_curves(frame, self.alpha, self._outcome, notes, ax)
 
     @property
     def _methods(self) -> pd.Index:
@@ -244,10 +242,8 @@ class Backtest:
         """Tabulate one method's runs."""
         values = np.array([fit.overall for fit in fits.values()]).reshape(-1, len(TEST))
         table = pd.DataFrame(values, pd.Index(list(fits), int, name="run"), TEST)
-        scenarios = [self._scenarios[i] for i in fits]
-        table.insert(
-            0, "Stand-ins", [listing(s.adoption.index, len(s.adoption)) for s in scenarios]
-        )
+        scenarios = [self._scenarios.runs[i] for i in fits]
+        table.insert(0, "Stand-ins", [tuple(each.adoption.index) for each in scenarios])
         table.insert(1, "Lead", [each.lead for each in scenarios])
         table["Inference"] = [fit.inference for fit in fits.values()]
         table["Flags"] = [_codes(fit, "all") for fit in fits.values()]

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.controls import find_clusters
-from synthdid_py.core.shared import as_list
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.inference.assignments import assignments, count_assignments
@@ -47,25 +47,44 @@ class Scenario:
         return list(controls[controls.isin(everyone[is_listed])])
 
 
+class Scenarios(NamedTuple):
+    """All runs, a sentence on them for a table, and notes on how they differ from the data."""
+
+    runs: list[Scenario]
+    description: str
+    notes: list[Note]
+
+
 def draw_scenarios(
-    panel: Panel, donors: list | None, stand_ins: object, leads: list[int], runs: int, seed: int
-) -> tuple[list[Scenario], list[Note]]:
-    """Return up to `runs` scenarios for each lead, and notes on how they differ from the data."""
+    panel: Panel, donors: list | None, stand_ins: str | list, leads: list[int], runs: int, seed: int
+) -> Scenarios:
+    """Draw up to `runs` scenarios for each lead. `stand_ins` is one of the `RULES`, or a list."""
     first = np.full(len(panel.clusters), panel.n_periods)  # each cluster's first adoption
     np.minimum.at(first, panel.cluster, panel.start)
-    is_untreated = first == panel.n_periods
+    is_untreated = is_donor = first == panel.n_periods
     if donors is not None:
-        is_untreated &= find_clusters("donors", donors, panel.clusters)
-    _check_design(panel, is_untreated, max(leads))
+        is_donor = is_untreated & find_clusters("donors", donors, panel.clusters)
+    candidates = np.flatnonzero(is_donor)
+    if isinstance(stand_ins, list):
+        candidates = _listed(panel, is_untreated, stand_ins)
+    n_used = len(np.union1d(candidates, np.flatnonzero(is_donor)))
+    _check_design(panel, n_used, max(leads))
 
     real = np.flatnonzero(first < panel.n_periods)
-    real, notes = _fitting_share(real[np.argsort(first[real], kind="stable")], is_untreated.sum())
-    candidates = _candidates(panel, is_untreated, stand_ins, len(real))
-    if isinstance(stand_ins, str) and stand_ins == "similar":
+    real, notes = _fitting_share(real[np.argsort(first[real], kind="stable")], n_used)
+    if len(candidates) < len(real):
+        raise SynthdidError(
+            f"stand_ins= names {count(len(candidates), 'cluster')}, and each run treats "
+            f"{len(real):,}. List at least as many."
+        )
+    if stand_ins == "similar":
         traits = cluster_traits(panel, first.min() - max(leads))
-        chosen = _similar(traits, real, candidates, runs, seed)
+        chosen, how = _similar(traits, real, candidates, runs, seed), "like the treated"
     else:
         chosen = _at_random(first[real], candidates, runs, seed)
+        how = "each in turn" if chosen.shape == (len(candidates), 1) else "drawn at random"
+        if isinstance(stand_ins, list):
+            how += f" from a list of {len(candidates):,}"
 
     scenarios, clusters = [], panel.clusters[is_untreated]
     for lead in leads:  # the sample ends earlier too, so that the treated periods stay as many
@@ -73,10 +92,18 @@ def draw_scenarios(
         for row in chosen:
             adoption = pd.Series(first[real] - lead, panel.clusters[row])
             scenarios.append(Scenario(clusters, periods, adoption, lead))
-    return scenarios, notes
+
+    dates = listing(panel.periods[np.unique(first[real])])
+    if leads != [0]:
+        dates += f" with the {'lead' if len(leads) == 1 else 'leads'} {listing(leads, 10)}"
+    description = (
+        f"Each run treats {len(real):,} of {n_used:,} untreated clusters ({panel.clusters.name}), "
+        f"{how}, from {dates}. The true effect is zero."
+    )
+    return Scenarios(scenarios, description, notes)
 
 
-def _check_design(panel: Panel, is_untreated: Bools, lead: int) -> None:
+def _check_design(panel: Panel, n_untreated: int, lead: int) -> None:
     if panel.irregular:
         raise SynthdidError(f"{panel.irregular} A backtest copies the dates of one-time adoptions.")
     if panel.names.interactions:
@@ -84,10 +111,10 @@ def _check_design(panel: Panel, is_untreated: Bools, lead: int) -> None:
             f"The treatment is interacted ({listing(panel.names.interactions, 2)}), so it has no "
             "one effect to test. Leave the interaction out."
         )
-    if is_untreated.sum() < 2:
+    if n_untreated < 2:
         raise SynthdidError(
             f"A backtest needs at least two values of {panel.clusters.name!r} that are never "
-            f"treated, and the data have {is_untreated.sum()}. End the sample before the last "
+            f"treated, and the data have {n_untreated}. End the sample before the last "
             "cohorts adopt, or name the level of treatment with cluster=."
         )
     if lead >= panel.cohorts[0]:
@@ -111,20 +138,13 @@ def _fitting_share(real: Ints, n_untreated: int) -> tuple[Ints, list[Note]]:
     return real[evenly], [info("fewer_treated", finding)]
 
 
-def _candidates(panel: Panel, is_untreated: Bools, stand_ins: object, n_places: int) -> Ints:
-    """Return the clusters that may stand in."""
-    if isinstance(stand_ins, str) and stand_ins in RULES:
-        return np.flatnonzero(is_untreated)
-    listed = find_clusters("stand_ins", as_list(stand_ins), panel.clusters)
+def _listed(panel: Panel, is_untreated: Bools, stand_ins: list) -> Ints:
+    """Return the clusters that the user wants to stand in."""
+    listed = find_clusters("stand_ins", stand_ins, panel.clusters)
     if (listed & ~is_untreated).any():
         raise SynthdidError(
-            f"stand_ins= names {listing(panel.clusters[listed & ~is_untreated])}, which is treated "
-            "or not among the donors. List untreated clusters."
-        )
-    if listed.sum() < n_places:
-        raise SynthdidError(
-            f"stand_ins= names {count(int(listed.sum()), 'cluster')}, and each run treats "
-            f"{n_places:,}. List at least as many."
+            f"stand_ins= names {listing(panel.clusters[listed & ~is_untreated])}, which is "
+            "treated. List untreated clusters."
         )
     return np.flatnonzero(listed)
 

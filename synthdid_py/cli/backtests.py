@@ -5,7 +5,7 @@ import argparse
 import synthdid_py as sd
 from synthdid_py.cli import fits, inputs, output, records
 from synthdid_py.cli.flags import flags_of, keywords
-from synthdid_py.errors import OptionError
+from synthdid_py.errors import OptionError, listing
 
 OWN = flags_of(sd.backtest, "methods", "options", "shared")
 TABLE = {name: fits.TABLE[name] for name in ("digits", "caption", "label", "notes")}
@@ -39,12 +39,13 @@ def _backtest(options: argparse.Namespace) -> output.Report:
     data = inputs.read_data(options)
     labels = inputs.unit_labels(options, data)
     given = keywords(OWN, vars(options), labels)
-    if "donors" in options:  # given for all methods, they limit the stand-ins too
+    if "donors" in options:  # given for all methods, they are also the stand-ins
         given |= keywords({"donors": flags_of(sd.twfe)["donors"]}, vars(options), labels)
     test = sd.backtest(options.formula, data, methods=fits.method_keywords(words, labels), **given)
 
     events = given.get("event_study", False)
     frames = {name: records.flat(getattr(test, member)()) for name, member in FRAMES.items()}
+    frames["runs"]["stand_ins"] = [listing(each, len(each)) for each in frames["runs"]["stand_ins"]]
     if events:
         frames["event_study"] = records.flat(test.event_study())
 

@@ -49,12 +49,16 @@ def textbook(name):
 @cache
 def panels():
     """Return the panels by name. Really treated clusters are left out."""
-    states, counties, teens = read("cps_state_year.csv"), textbook("countymurders"), read("mpdta.csv")
+    states, counties, teens = (
+        read("cps_state_year.csv"),
+        textbook("countymurders"),
+        read("mpdta.csv"),
+    )
     counties["income"] = np.log(pd.to_numeric(counties["rpcpersinc"], errors="coerce"))
     teens = teens[teens["first.treat"] == 0].assign(state=teens["countyreal"] // 1000)
     stores, quotas = read("walmart.csv"), read("gender_quotas.csv")
     stores["week"] = stores.groupby("Store").cumcount()
-    insured = pd.read_stata(REFERENCE / "medicaid_insurance.dta")
+    insured = pd.read_stata(REFERENCE / "medicaid_insurance.dta").astype({"year": int})
     germany = pd.read_stata(REFERENCE / "germany.dta")
     incomes = pd.read_parquet(REFERENCE / "cps_minimum_wage.parquet")
     by_county = {"unit": "countyid", "time": "year", "cluster": "statefips", "without": (20, 36)}
