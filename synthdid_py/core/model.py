@@ -152,8 +152,11 @@ class DonorModel(ABC, Generic[S]):
 class SeriesModel(DonorModel[S]):
     """An estimator that is one function of the series, `solve`. It has every kind of inference."""
 
-    def prepare(self, donors: Floats, cohort: int) -> Any:
-        """Do the work on `donors` (batch, donors, periods) that a cohort's fits can share."""
+    def prepare(self, donors: Floats, groups: Ints, cohort: int) -> Any:
+        """Do the work on `donors` (batch, donors, periods) that a cohort's fits can share.
+
+        They are the series of the `groups`.
+        """
         return donors
 
     @abstractmethod
@@ -167,7 +170,9 @@ class SeriesModel(DonorModel[S]):
     def prepared(self) -> dict[int, Any]:
         """The real donors, prepared for each cohort."""
         study = self.study
-        return {g: self.prepare(study.series(*study.roles(g))[1], g) for g in study.cohorts}
+        treated, donors = study.roles(study.cohorts[0])
+        y_donors = study.series(treated, donors)[1]
+        return {g: self.prepare(y_donors, donors, g) for g in study.cohorts}
 
     @cached_property
     def treated(self) -> dict[int, Floats]:
@@ -182,7 +187,7 @@ class SeriesModel(DonorModel[S]):
     def fit_groups(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None) -> S:
         """Fit other groups on the cohort's pre-periods."""
         y_treated, y_donors = self.study.series(treated, donors, sizes)
-        prepared = self.prepare(y_donors, cohort)
+        prepared = self.prepare(y_donors, donors, cohort)
         return self.solve(y_treated, prepared, self.pre_periods(cohort)[None])
 
     def fit_periods(self, cohort: int, periods: Ints) -> S:

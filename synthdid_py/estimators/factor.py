@@ -9,6 +9,7 @@ gives the treated's a and loadings, and so its counterfactual in every period.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -170,29 +171,20 @@ def decompose(donors: Floats, fixed_effects: bool) -> Components:
 
 
 def held_out_errors(donors: Floats, cohort: int, fixed_effects: bool) -> Floats:
-    """Impute each donor from the other folds, as if it adopted with the `cohort`.
+    """Impute each of `donors` (donors, periods) from the other folds, as if it were the `cohort`.
 
-    Return the gaps from then on, for each number of factors: (batch, counts, donors, periods).
+    Return the gaps from the onset on, for each number of factors: (counts, donors, periods).
     """
-    batch, n_donors, n_periods = donors.shape
-    most = min(MOST_TRIED, cohort - int(fixed_effects) - 1)
-    errors = np.zeros((batch, most + 1, n_donors, n_periods - cohort))
-    fold = np.arange(n_donors) % DONOR_FOLDS
-    for k in np.unique(fold) if n_donors > 1 else ():
-        others = decompose(donors[:, fold != k], fixed_effects)
-        x = _regressors(others, np.minimum((others.s > 0).sum(axis=1), most), fixed_effects)
-        y = donors[:, fold == k] - others.period_effects[:, None]
-
-        # Gram-Schmidt over the pre-periods: each step takes one more regressor out of y, and out
-        # of the later regressors. So step r leaves the gaps of the regression on r factors.
-        for r in range(x.shape[1]):
-            regressor = x[:, [r]]
-            early = regressor[..., :cohort].swapaxes(1, 2)
-            square = (early**2).sum(axis=1, keepdims=True)
-            slope = early / np.where(square > 1e-20, square, np.inf)
-            y = y - y[..., :cohort] @ slope * regressor
-            x = x - x[..., :cohort] @ slope * regressor
-            errors[:, r:, fold == k] = y[:, None, :, cohort:]
+    n_donors, n_periods = donors.shape
+    errors = np.zeros((MOST_TRIED + 1, n_donors, n_periods - cohort))
+    if n_donors == 1:
+        return errors
+    fold, before = np.arange(n_donors) % DONOR_FOLDS, np.arange(cohort)[None]
+    for k in np.unique(fold):
+        others = decompose(donors[None, fold != k], fixed_effects)
+        for n_factors in range(MOST_TRIED + 1):
+            fit = impute(donors[fold == k], others, before, n_factors, fixed_effects)
+            errors[n_factors, fold == k] = fit.gaps[:, cohort:]
     return errors
 
 
@@ -283,13 +275,22 @@ class FactorModel(SeriesModel[Imputation]):
         """The fewest periods that a fit needs."""
         return _min_periods(self.factors, self.fixed_effects)
 
-    def prepare(self, donors: Floats, cohort: int) -> Donors:
+    @cached_property
+    def held_out(self) -> dict[int, Floats]:
+        """The real donors' `held_out_errors`, for each cohort."""
+        study = self.study
+        donors = study.series(*study.roles(study.cohorts[0]))[1][0]
+        return {g: held_out_errors(donors, g, self.fixed_effects) for g in study.cohorts}
+
+    def prepare(self, donors: Floats, groups: Ints, cohort: int) -> Donors:
         """Decompose the donors, and count the factors if that needs no treated series."""
         components = decompose(donors, self.fixed_effects)
         if self.factors != "horizon":
             return Donors(components, self.factors)
-        errors = held_out_errors(donors, cohort, self.fixed_effects)
-        return Donors(components, best_count((errors**2).mean(axis=(2, 3))))
+        # A placebo counts only the errors of its own donors, and so not its own.
+        losses = (self.held_out[cohort] ** 2).mean(axis=2).T
+        own = losses[np.searchsorted(self.study.donors, groups)]
+        return Donors(components, best_count(own.mean(axis=1)))
 
     def solve(self, treated: Floats, donors: Donors, periods: Ints) -> Imputation:
         """Impute the counterfactual."""
@@ -347,9 +348,7 @@ class FactorModel(SeriesModel[Imputation]):
         typical = 0.0
         for cohort, weights in zip(study.cohorts, study.grid.overall.weights(0), strict=True):
             components, best = self.prepared[cohort]
-            donors = study.series(*study.roles(cohort))[1]
-            errors = held_out_errors(donors, cohort, self.fixed_effects)[0]
-            chosen = int(np.ravel(best)[0])
+            errors, chosen = self.held_out[cohort], int(np.ravel(best)[0])
             typical += np.sqrt(np.mean((errors[chosen] @ weights[cohort:]) ** 2))
 
             lower = max(chosen - 1, 0)

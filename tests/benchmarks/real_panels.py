@@ -49,11 +49,8 @@ def textbook(name):
 @cache
 def panels():
     """Return the panels by name. Really treated clusters are left out."""
-    states, counties, teens = (
-        read("cps_state_year.csv"),
-        textbook("countymurders"),
-        read("mpdta.csv"),
-    )
+    states, teens = read("cps_state_year.csv"), read("mpdta.csv")
+    counties = textbook("countymurders")
     counties["income"] = np.log(pd.to_numeric(counties["rpcpersinc"], errors="coerce"))
     teens = teens[teens["first.treat"] == 0].assign(state=teens["countyreal"] // 1000)
     stores, quotas = read("walmart.csv"), read("gender_quotas.csv")
