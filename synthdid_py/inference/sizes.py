@@ -104,6 +104,7 @@ def variance_ratios(
     # The variance at every size under each candidate, up to a common factor.
     a_over_b = np.geomspace(noise.min(axis=1) / REACH, noise.max(axis=1) * REACH, N_CANDIDATES)
     variances = (a_over_b[:, :, None] + noise).reshape(-1, noise.shape[1])
+    variances /= variances.max(axis=1, keepdims=True)
     of_donors, of_targets, of_placebos = np.split(variances, [n, n + n_targets], axis=1)
 
     def total(values: Floats) -> Floats:
@@ -117,6 +118,7 @@ def variance_ratios(
     n_fitted = n - 1 if pooled is None else n
     misfit = total(np.log(of_donors)) + n_fitted * np.log(total(standardized).clip(least))
 
-    # Average the ratio over the candidates, by their probabilities.
+    # Average the ratio over the candidates, by their probabilities. Its root mean square leans
+    # towards the larger ratios, since too short an interval is the worse mistake.
     chance = np.exp(-0.5 * (misfit - misfit.min(axis=0)))
-    return of_targets.T @ (chance / chance.sum(axis=0) / of_placebos)
+    return np.sqrt(of_targets.T**2 @ (chance / chance.sum(axis=0) / of_placebos**2))
