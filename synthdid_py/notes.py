@@ -14,7 +14,7 @@ from typing import Any, Literal
 from synthdid_py.errors import warn
 
 Severity = Literal["info", "warning", "doubt", "alarm"]
-Scope = Literal["all", "event study", "subgroup"]
+Scope = Literal["all", "event study", "cohorts", "subgroup"]
 
 
 class Note(str):
@@ -31,8 +31,12 @@ class Note(str):
         The finding for the reader of a paper. Tables and figures show this alone.
     advice : str
         What the user can do about it. It may be empty.
-    scope : {"all", "event study", "subgroup"}
-        The last two concern some event times or cohorts, or a subgroup, and not the overall effect.
+    scope : {"all", "event study", "cohorts", "subgroup"}
+        All but the first concern other tables or rows than that of the overall effect.
+    rows : tuple
+        The event times, coefficients or subgroups that it concerns, or none if it concerns all.
+    stars : bool
+        False if the p-values of those rows cannot be trusted. Tables then give them no stars.
 
     Examples
     --------
@@ -49,6 +53,8 @@ class Note(str):
     sentence: str
     advice: str
     scope: Scope
+    rows: tuple[object, ...]
+    stars: bool
 
     def __new__(
         cls,
@@ -58,16 +64,19 @@ class Note(str):
         advice: str = "",
         sentence: str = "",
         scope: Scope = "all",
+        rows: Iterable[object] = (),
+        stars: bool = True,
     ) -> "Note":
         """`sentence` is the short form of `finding` for a table, if that needs one."""
         note = super().__new__(cls, f"{finding} {advice}" if advice else finding)
         note.code, note.severity, note.scope = code, severity, scope
         note.finding, note.advice, note.sentence = finding, advice, sentence or finding
+        note.rows, note.stars = tuple(rows), stars
         return note
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self.code, self.severity, self.finding, self.advice, self.sentence, self.scope
-        return Note, fields
+        return Note, (*fields, self.rows, self.stars)
 
     @property
     def casts_doubt(self) -> bool:
@@ -83,7 +92,14 @@ class Note(str):
         """Return the note as one on a subgroup, which it names first."""
         sentence = f"for {name}, {self.sentence}" if self.casts_doubt else ""
         finding = f"{name}: {self.finding}"
-        return Note(self.code, self.severity, finding, self.advice, sentence, "subgroup")
+        fields = self.code, self.severity, finding, self.advice, sentence
+        return Note(*fields, "subgroup", (name,), self.stars)
+
+    def concerns(self, row: object) -> bool:
+        """Say whether the note is about a row of a table within its scope."""
+        if self.scope == "subgroup" and self.rows:  # its row is named as in 'treat (sex=female)'
+            return any(str(row).endswith(f" ({name})") for name in self.rows)
+        return not self.rows or row in self.rows
 
 
 def info(code: str, finding: str, advice: str = "") -> Note:
@@ -99,17 +115,31 @@ def warning(code: str, finding: str, advice: str = "") -> Note:
 
 
 def doubt(
-    code: str, finding: str, advice: str = "", *, sentence: str, scope: Scope = "all"
+    code: str,
+    finding: str,
+    advice: str = "",
+    *,
+    sentence: str,
+    scope: Scope = "all",
+    rows: Iterable[object] = (),
+    stars: bool = True,
 ) -> Note:
     """Say that a number may mislead. In a table, `sentence` follows the method's name."""
-    return Note(code, "doubt", finding, advice, sentence, scope)
+    return Note(code, "doubt", finding, advice, sentence, scope, rows, stars)
 
 
 def alarm(
-    code: str, finding: str, advice: str = "", *, sentence: str, scope: Scope = "all"
+    code: str,
+    finding: str,
+    advice: str = "",
+    *,
+    sentence: str,
+    scope: Scope = "all",
+    rows: Iterable[object] = (),
+    stars: bool = True,
 ) -> Note:
     """Say that a number is likely wrong, and warn."""
-    note = Note(code, "alarm", finding, advice, sentence, scope)
+    note = Note(code, "alarm", finding, advice, sentence, scope, rows, stars)
     warn(note)
     return note
 

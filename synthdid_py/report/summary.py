@@ -7,6 +7,7 @@ from html import escape
 
 import pandas as pd
 
+from synthdid_py.notes import Note
 from synthdid_py.report import numbers
 from synthdid_py.report.view import ATTAINED, RANGE, FitView, interval_names
 
@@ -33,9 +34,19 @@ class Summary:
             if ATTAINED[0] in row:
                 heading = "Confidence set (level)"
             cells[heading] = numbers.confidence(row, interval_names(fit.alpha), digits)
-            rows[name] = cells | {"p-value": numbers.pvalue(row["Pr(>|t|)"])}
+            pvalue = numbers.pvalue(row["Pr(>|t|)"])
+            mark = "†" if pvalue and not fit.allows_stars(name) else ""
+            rows[name] = cells | {"p-value": pvalue + mark}
         table = pd.DataFrame.from_dict(rows, orient="index")
         return table.loc[:, (table != "").any()]
+
+    def _marked_notes(self) -> list[str]:
+        """Give a dagger to the notes that put one on a p-value."""
+
+        def marks(note: str) -> bool:
+            return isinstance(note, Note) and not note.stars and note.scope in ("all", "subgroup")
+
+        return [f"† {note}" if marks(note) else note for note in self.notes]
 
     def __repr__(self) -> str:
         from tabulate import tabulate
@@ -47,7 +58,7 @@ class Summary:
         align = ["left"] + ["right"] * table.shape[1]
         lines += ["", tabulate(table, headers="keys", disable_numparse=True, colalign=align)]
         if self.notes:
-            lines += ["", "Notes:", *(_wrap(note, "- ") for note in self.notes)]
+            lines += ["", "Notes:", *(_wrap(note, "- ") for note in self._marked_notes())]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -56,7 +67,7 @@ class Summary:
             f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(text)}</td></tr>"
             for name, text in self.facts.items()
         )
-        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self._marked_notes())
         # The classes keep notebooks from reading a label with two dollar signs as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><h4>{escape(self.title)}</h4>'

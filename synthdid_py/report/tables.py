@@ -27,6 +27,8 @@ from synthdid_py.report.view import (
 )
 from synthdid_py.writing import write_files
 
+NO_STARS = "stars are left off where a note marked † makes the p-value unreliable."
+
 
 class Rendered(str):
     """A table as a string, which shows itself without quotes, and typeset in a notebook."""
@@ -73,7 +75,7 @@ def etable(
     digits : int, optional
         Decimals. The default is three, or more where a number would print as zero.
     stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
+        Mark p-values below 0.1, 0.05 and 0.01, except those that a note puts in doubt.
     event_study : bool
         Show effects by event time instead of coefficients.
     keep : str or list of str, optional
@@ -203,9 +205,10 @@ def _cells(
     if view.is_set:
         top = numbers.span(row[RANGE[0]], row[RANGE[1]], digits)
     # An empty confidence set rejects every effect, which says nothing against zero in particular.
-    if stars and not np.isnan(row[interval_names(view.alpha)[0]]):
+    is_empty = np.isnan(row[interval_names(view.alpha)[0]])
+    if stars and not is_empty and view.allows_stars(key, event_study):
         top += numbers.stars(row["Pr(>|t|)"])
-    top += "†" if view.caveats(event_study) else ""
+    top += "†" if view.is_flagged(key, event_study) else ""
     if np.isnan(row["Std. Error"]):
         return Figures(top), Figures(numbers.confidence(row, interval_names(view.alpha), digits))
     return Figures(top), Figures(f"({numbers.number(row['Std. Error'], digits)})")
@@ -232,10 +235,12 @@ def _legend(
     event_study: bool,
 ) -> list[str]:
     """Explain the brackets and marks that the table uses."""
-    notes = []
+    notes, withheld = [], []
     for i, (view, frame) in enumerate(zip(views, frames, strict=True), 1):
         column = f"({i}) {names.get(view.name, view.name)}"
         tested = frame["Pr(>|t|)"].notna()
+        if not all(view.allows_stars(key, event_study) for key in frame.index[tested]):
+            withheld.append(f"({i})")
         if view.is_set:
             level = "" if ATTAINED[0] in frame else f"{view.level} "
             below = f", above the {level}confidence set" if tested.any() else ""
@@ -259,6 +264,8 @@ def _legend(
         notes += [f"{mark}{column}: {caveat}" for caveat in view.caveats(event_study)]
     if event_study:
         notes += base_note([view for view in views if not isinstance(view.events, str)])
+    if stars and withheld:
+        notes.insert(0, f"In {listing(withheld, 99)}, {NO_STARS}")
     if stars and any(frame["Pr(>|t|)"].notna().any() for frame in frames):
         notes.insert(0, "* p < 0.1, ** p < 0.05, *** p < 0.01.")
     if any(frame["Std. Error"].notna().any() for frame in frames):

@@ -70,16 +70,24 @@ class FitView:
 
         Event studies show no `subgroups`, and neither do figures of the overall effect alone.
         """
+        flags = self._flags_in(event_study, subgroups)
+        sentences = (f.sentence if isinstance(f, Note) else without_advice(f) for f in flags)
+        return list(dict.fromkeys(sentences))
+
+    def is_flagged(self, row: object, event_study: bool = False) -> bool:
+        """Say whether a caveat concerns one coefficient or event time."""
+        return any(not isinstance(f, Note) or f.concerns(row) for f in self._flags_in(event_study))
+
+    def allows_stars(self, row: object, event_study: bool = False) -> bool:
+        """Say whether no caveat puts the p-value of a coefficient or event time in doubt."""
+        notes = (flag for flag in self._flags_in(event_study) if isinstance(flag, Note))
+        return all(note.stars or not note.concerns(row) for note in notes)
+
+    def _flags_in(self, event_study: bool, subgroups: bool = True) -> list[Note | str]:
         shown = {"all", "event study"} if event_study else {"all"}
         if subgroups and not event_study:
             shown.add("subgroup")
-        sentences = []
-        for flag in self.flags:
-            if not isinstance(flag, Note):
-                sentences.append(without_advice(flag))
-            elif flag.scope in shown:
-                sentences.append(flag.sentence)
-        return list(dict.fromkeys(sentences))
+        return [flag for flag in self.flags if not isinstance(flag, Note) or flag.scope in shown]
 
 
 def without_advice(refusal: str) -> str:

@@ -338,10 +338,13 @@ class Result:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        if self._view().is_set:
+        view = self._view()
+        if view.is_set:
             raise AttributeError("maketables cannot show bounds. Use etable for this result.")
         interval = self.confint(0.05).set_axis(["ci95l", "ci95u"], axis=1)
-        return self.tidy().iloc[:, :4].set_axis(["b", "se", "t", "p"], axis=1).join(interval)
+        table = self.tidy().iloc[:, :4].set_axis(["b", "se", "t", "p"], axis=1).join(interval)
+        # maketables takes its stars from the p-values, so those that are in doubt are left out.
+        return table.assign(p=table["p"].where([view.allows_stars(row) for row in table.index]))
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -362,14 +365,20 @@ class Result:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"method": "Method", "n_clusters": "Clusters", "se_type": "Inference"}
+        labels = {"method": "Method", "n_clusters": "Clusters", "se_type": "Inference"}
+        return labels | ({"Caveats": "Caveats"} if self._view().caveats(False) else {})
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", *self.__maketables_stat_labels__]
 
     def __maketables_stat__(self, key: str) -> object:
+        view = self._view()
+        caveats = view.caveats(event_study=False)
+        if not all(view.allows_stars(row) for row in view.tidy.index):
+            caveats.append("Stars are left off where the p-value is unreliable.")
         return {
+            "Caveats": " ".join(text[0].upper() + text[1:] for text in caveats) or None,
             "N": self.nobs,
             "method": self.method,
             "n_clusters": self.sample.n_clusters,
