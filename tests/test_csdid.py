@@ -268,10 +268,10 @@ def test_few_clusters():
     def fit(starts, donors):
         return sd.csdid(FORMULA, simulate(starts=starts, donors=donors), cluster="state")
 
-    assert noted(fit((7,), 20), "1 treated cluster", "unreliable", "spt")
-    assert noted(fit((7,) * 8 + (5,), 20), "the cohort of 5", "unreliable")
+    assert noted(fit((7,), 20), "1 treated cluster", "unreliable", "inference='placebo'")
+    assert noted(fit((7,) * 20 + (5,), 20), "the cohort of 5", "unreliable")
     assert noted(fit((7,) * 8, 2), "2 control clusters")
-    assert fit((7,) * 8, 20).notes == ()
+    assert fit((7,) * 20, 20).notes == ()
     pair = fit((7,), 1)
     assert pair.tidy().iloc[0, 1:].isna().all() and noted(pair, "no standard error")
     assert pair.event_study(simultaneous=True).iloc[:, 1:].isna().all(axis=None)

@@ -39,19 +39,19 @@ def test_one_treated_cluster_is_flagged_in_every_table_and_figure(name):
     both = sd.compare(FORMULA, DATA, cluster="state", methods=[name, "sdid"])
     fit, caveat = both[name], "with 1 treated cluster, the standard errors are unreliable."
     for table in (fit.to_latex(), both.to_latex(event_study=True), sd.etable(fit, "html")):
-        assert caveat in table and "placebo inference" not in table
+        assert caveat in table and "placebo'" not in table
     for draw in (fit.plot, fit.iplot, fit.coefplot, both.plot, both.iplot, both.coefplot):
         text = figure_text(draw())
-        assert f"{fit.method}: {caveat}" in text and "placebo inference" not in text
+        assert f"{fit.method}: {caveat}" in text and "placebo'" not in text
 
 
 def test_a_doubt_about_some_cohorts_leaves_the_overall_effect_unmarked():
-    fit = sd.csdid(FORMULA, simulate("aggregate", (5,) + (7,) * 8))
-    assert "†" not in sd.etable(fit) and "cohort of 5" in sd.etable(fit, event_study=True)
+    fit = sd.csdid(FORMULA, simulate("aggregate", (5,) + (7,) * 20))
+    assert "†" not in sd.etable(fit) and "event times 2, 3" in sd.etable(fit, event_study=True)
 
 
 def test_a_subgroups_doubt_reaches_the_table_under_its_name():
-    data = simulate("aggregate", (7,) * 9).assign(g=lambda d: d["unit"] % 3 == 0)
+    data = simulate("aggregate", (7,) * 21).assign(g=lambda d: d["unit"] % 7 == 0)
     assert "†" not in sd.etable(sd.csdid(FORMULA, data))
     fit = sd.csdid(FORMULA, data, by="g")
     assert "for g=True, with 3 treated clusters" in sd.etable(fit)

@@ -53,7 +53,7 @@ def test_a_set_stands_above_its_confidence_set_and_a_point_above_its_error():
     assert (
         list(table.loc["Observations"]) == ["1,344"] * 2 and table.loc["Clusters"].iloc[0] == "21"
     )
-    assert sd.etable(point, "df").iloc[0, 0].endswith("***†")  # one cluster is treated
+    assert sd.etable(point, "df").iloc[0, 0] == "0.712†"  # one cluster is treated
 
 
 def test_small_numbers_do_not_print_as_zero():
@@ -176,13 +176,13 @@ def test_pyfixest_and_linearmodels_fits_go_in_directly():
         ).fit(),
     ]
     table = sd.etable([fits()[0], *theirs], "df")
-    assert table.iloc[0].str.rstrip("†").nunique() == 1 and table.iloc[1, 0] == table.iloc[1, 1]
+    assert table.iloc[0].str.rstrip("*†").nunique() == 1 and table.iloc[1, 0] == table.iloc[1, 1]
     assert (
         list(table.loc["Clusters"]) == ["21", "21", ""] and sd.coefplot(theirs).axes[0].has_data()
     )
     events = pf.feols("y ~ i(event, ref=-1) | unit + time", data, vcov={"CRV1": "state"})
     table = sd.etable([fits()[0], events], "df", event_study=True)
-    assert table.loc["0"].str.rstrip("†").nunique() == 1
+    assert table.loc["0"].str.rstrip("*†").nunique() == 1
     assert "relative to event time -1" in table.attrs["notes"][-1]
     assert sd.iplot([events, fits()[1]]).axes[0].has_data()
     with pytest.raises(sd.SynthdidError, match="event-time dummies"):

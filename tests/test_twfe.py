@@ -79,8 +79,8 @@ def test_few_clusters_on_either_side_are_noted():
         return " ".join(sd.twfe(FORMULA, simulate("aggregate", starts, donors)).notes)
 
     assert notes((7,) * 6, 6) == ""
-    assert "1 never-treated cluster" in notes((7,) * 6, 1)
-    assert "treated clusters in the cohort of 4." in notes((7,) * 6 + (4,), 6)
+    assert "1 control cluster" in notes((7,) * 6, 1)
+    assert "behind the cohort of 4 and event times" in notes((7,) * 15 + (4,), 15)
 
 
 def test_a_treatment_may_switch_off():
@@ -103,7 +103,7 @@ def test_without_never_treated_units_there_is_no_event_study():
 def test_the_weights_and_the_counterfactual_give_the_estimate():
     data = simulate()
     fit = sd.twfe(FORMULA, data, cluster="state", weights="w")
-    assert noted(fit, "2 treated clusters", "unreliable", "spt")
+    assert noted(fit, "2 treated clusters", "unreliable", "inference='placebo'")
     gap = fit.counterfactual()["gap"]
     assert gap.loc[7:].mean() == pytest.approx(fit.coef().iloc[0])
     donors = data.assign(wy=data["w"] * data["y"]).groupby(["state", "time"]).sum()

@@ -181,7 +181,7 @@ def test_the_event_study_waits_until_it_is_asked_for():
 
 
 def test_a_subgroup_with_few_treated_clusters_is_noted():
-    data = simulate("aggregate", starts=(7,) * 12).eval("rare = state < 2").eval("half = state % 2")
+    data = simulate("aggregate", starts=(7,) * 24).eval("rare = state < 2").eval("half = state % 2")
     assert noted(fit("y ~ treat:C(rare) | unit + time", data), "behind treat:C(rare)[True],")
     assert noted(fit("y ~ treat + treat:I(!rare) | unit + time", data), "unreliable")
     assert fit("y ~ treat:C(half) | unit + time", data).notes == ()

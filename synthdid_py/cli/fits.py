@@ -142,6 +142,9 @@ def words_by_method(options: argparse.Namespace, *skipped: str) -> dict[str, dic
         if name not in flags[method]:
             raise OptionError(f"{method} has no option {name!r}. {nearest(name, flags[method])}")
         words[method][name] = value
+    if "twfe" in words and words["twfe"].get("inference") != "placebo":  # it then draws nothing
+        for name in given.keys() & {"reps", "seed"}:
+            del words["twfe"][name]
     return words
 
 

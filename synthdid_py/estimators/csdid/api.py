@@ -14,8 +14,12 @@ from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.data.panel import Panel
 from synthdid_py.estimators.csdid import notes
 from synthdid_py.estimators.csdid.effects import GroupTime, estimate_effects
+from synthdid_py.estimators.csdid.placebo import Ledger
 from synthdid_py.estimators.csdid.result import CsdidResult, wald_test
+from synthdid_py.inference.linear_placebos import placebo_notes
+from synthdid_py.inference.placebo import REPS
 from synthdid_py.inference.scores import Influence, Scores, sign_draws
+from synthdid_py.inference.tests import Inference
 from synthdid_py.options import check_choice, check_count
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.hypothesis import HypothesisTest
@@ -26,7 +30,7 @@ _METHODS = {
     "reg": "outcome regression",
     "ipw": "inverse probability weighting",
 }
-BOOTSTRAP_REPS, BAND_REPS = 999, 19_999
+_REPS, BAND_REPS = {"bootstrap": 999, "placebo": REPS}, 19_999
 
 
 @estimator
@@ -65,12 +69,14 @@ def csdid(
     base_period : {"universal", "varying"}
         Effects before adoption are measured against the cohort's last period without a response,
         or each against the period before it. Effects in periods that may respond are the same.
-    inference : {"analytic", "bootstrap"}
+    inference : {"analytic", "bootstrap", "placebo"}
         Clustered standard errors from the influence function, or from its multiplier bootstrap.
-        "auto" and "cluster" are other names for the first.
+        "auto" and "cluster" are other names for the first. With few treated clusters, "placebo"
+        puts donors in their places, corrected for their sizes.
     reps : int, optional
         The bootstrap's draws (default 999), or under analytic inference the normal draws behind
-        simultaneous bands (default 19,999).
+        simultaneous bands (default 19,999). For several treated clusters, the placebos behind
+        bands and `vcov` (default 500).
     seed : int
         The seed of those draws.
     n_jobs : int
@@ -95,15 +101,17 @@ def csdid(
     options = Options(**shared)
     check_choice("method", method, *_METHODS)
     check_choice("base_period", base_period, "universal", "varying")
-    check_choice("inference", inference, "analytic", "bootstrap", "auto", "cluster")
+    check_choice("inference", inference, "analytic", "bootstrap", "placebo", "auto", "cluster")
     bootstrap, universal = inference == "bootstrap", base_period == "universal"
     least = max(math.ceil(1 / options.alpha) - 1, 2)  # with fewer draws, no band has this level
-    draws = max(BOOTSTRAP_REPS if bootstrap else BAND_REPS, least) if reps is None else reps
+    draws = max(_REPS.get(inference, BAND_REPS), least) if reps is None else reps
     resampling = Resampling(draws, seed, n_jobs, progress)
     check_count("reps", draws, least)
 
     def fit(study: Study) -> Fit[CsdidResult]:
-        panel, cells = study.panel, estimate_effects(study, universal, method, resampling)
+        panel, ledger = study.panel, Ledger(study) if inference == "placebo" else None
+        record = ledger.record if ledger else None
+        cells = estimate_effects(study, universal, method, resampling, record)
         grid, values, column = _on_grid(study, cells, universal)
         bases = grid.base_periods
         if not universal:
@@ -121,12 +129,21 @@ def csdid(
             reps=draws,
             seed=seed,
         )
+        procedure: Inference = scores
+        influence = None
+        if ledger:
+            procedure = placebos = ledger.placebos(grid, resampling)
+            overall = placebos.errors(grid.overall)
+            on_errors = placebo_notes(panel, placebos.residuals, overall, options.alpha, reps)
+        else:
+            on_errors = notes.cluster_notes(panel, grid, cells)
+            influence = _influence(study, grid, cells, scores) if study.subgroup else None
         effects = Effects(
             grid=grid,
             values=values,
             outcomes=panel.cohort_means()[cells.cohorts],
             outcomes_used=_outcomes_used(panel, grid),
-            inference=scores,
+            inference=procedure,
             alpha=options.alpha,
             donor_weights=_weights(study, grid, cells),
         )
@@ -151,11 +168,15 @@ def csdid(
             grid=grid,
             tables=effects,
             facts=facts,
-            notes=notes.all_notes(study, cells),
+            notes=[
+                *notes.all_notes(study, cells),
+                *on_errors,
+                *notes.trend_notes(grid, cells, universal),
+            ],
             base_period=grid.base if universal else varying,
             needed_until=None if universal else grid.next_periods,
             bases=bases,
-            influence=_influence(study, grid, cells, scores) if study.subgroup else None,
+            influence=influence,
             extras={"_effects": effects, "_pretrend": pretrend, "_pretrend_doubt": doubt},
         )
 

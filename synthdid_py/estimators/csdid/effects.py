@@ -1,6 +1,7 @@
 """Decide what is compared with what, estimate every effect, and total its influence by cluster."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,6 +69,9 @@ class GroupTime:
     cohort, time, estimate : (cells,)
     clusters : (cells, 2)
         The number of clusters among the treated and among the controls.
+    comparison, shares : (cells,) and (comparisons, 2, clusters)
+        Cells that differ only in their outcome are one comparison. Its shares are each cluster's
+        weight among the treated and among the controls.
     cohorts, sizes : (cohorts,)
         The periods of adoption, and each cohort's share of the weight of all rows.
     scores : (cells + cohorts, clusters)
@@ -88,6 +92,8 @@ class GroupTime:
     time: Ints
     estimate: Floats
     clusters: Ints
+    comparison: Ints
+    shares: Floats
     cohorts: Ints
     sizes: Floats
     scores: Floats
@@ -97,7 +103,7 @@ class GroupTime:
     varying: list[str]
 
 
-class _Observations(NamedTuple):
+class Observations(NamedTuple):
     """The arguments of `contrast`, and each observation's cluster."""
 
     y: Floats
@@ -133,7 +139,7 @@ class _Wide:
         earlier = min(cell.time, cell.base) if self.varying else 0
         return (cell.cohort, cell.controls, earlier) if self.balanced else cell
 
-    def select(self, cells: list[Cell]) -> _Observations:
+    def select(self, cells: list[Cell]) -> Observations:
         cell, groups = cells[0], self.groups
         seen = (self.weight[cell.time] > 0) & (self.weight[cell.base] > 0)
         serves = np.bincount(cell.controls, minlength=groups.max() + 1) > 0
@@ -144,7 +150,7 @@ class _Wide:
             change[:] = (self.y[each.time] - self.y[each.base])[units]
         arms = [Arm(slice(0, len(own)), 1)], [Arm(slice(len(own), len(units)), -1)]
         x, weight = self.x[:, earlier].take(units, axis=1), self.weight[earlier][units]
-        return _Observations(y, x, weight, *arms, self.panel.cluster[units])
+        return Observations(y, x, weight, *arms, self.panel.cluster[units])
 
 
 class _CrossSections:
@@ -162,7 +168,7 @@ class _CrossSections:
     def key(self, cell: Cell) -> object:
         return cell
 
-    def select(self, cells: list[Cell]) -> _Observations:
+    def select(self, cells: list[Cell]) -> Observations:
         (cell,), panel = cells, self.panel
         parts = [
             np.concatenate([self.rows[g * panel.n_periods + t] for g in starts])
@@ -174,13 +180,20 @@ class _CrossSections:
         rows, ends = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
         arms = [Arm(slice(*ends[i : i + 2]), sign) for i, sign in enumerate((1, -1, -1, 1))]
         values = self.y[None, rows], np.ascontiguousarray(panel.x[rows].T), panel.weight[rows]
-        return _Observations(*values, arms[:2], arms[2:], panel.cluster[panel.unit[rows]])
+        return Observations(*values, arms[:2], arms[2:], panel.cluster[panel.unit[rows]])
 
 
 def estimate_effects(
-    study: Study, universal: bool, method: str, resampling: Resampling
+    study: Study,
+    universal: bool,
+    method: str,
+    resampling: Resampling,
+    record: Callable[[list[Cell], Observations, Floats], None] | None = None,
 ) -> GroupTime:
-    """Run every comparison. Cells that differ only in their outcome are fitted together."""
+    """Run every comparison. Cells that differ only in their outcome are fitted together.
+
+    `record` is shown each comparison's cells, its observations and the weights of its controls.
+    """
     panel, groups = study.panel, timing_groups(study)
     cells = list_cells(study, groups, universal)
     layout = _CrossSections if panel.shape == "repeated cross-sections" else _Wide
@@ -193,6 +206,9 @@ def estimate_effects(
     cohorts, size = np.unique(cohort), len(panel.clusters)
     estimate, clusters = np.full(len(cells), np.nan), np.zeros((len(cells), 2), np.intp)
     scores = np.zeros((len(cells) + len(cohorts), size))
+    comparison, shares = np.empty(len(cells), np.intp), np.zeros((len(batches), 2, size), "float32")
+    for position, batch in enumerate(batches.values()):
+        comparison[batch] = position
 
     def fit_cohort(g: int) -> tuple[Floats, list[Findings]]:
         donors, served, findings = np.zeros(size), np.zeros(size, bool), []
@@ -204,13 +220,18 @@ def estimate_effects(
                 fit = contrast(*sample[:-1], method, panel.names.origins)
             except SeparationError:
                 raise _no_overlap(panel, cells[batch[0]]) from None
+            if record:
+                record([cells[i] for i in batch], sample, fit.weights)
             sides = np.split(sample.cluster, [sample.controls[0].rows.start])
             present = [np.bincount(side, minlength=size) > 0 for side in sides]
             estimate[batch], clusters[batch] = fit.effects, np.count_nonzero(present, axis=1)
             for i, influence in zip(batch, fit.influence, strict=True):
                 scores[i] = np.bincount(sample.cluster, influence, size)
+            of_treated = np.bincount(sides[0], sample.weight[: len(sides[0])], size)
+            of_controls = np.bincount(sample.cluster, fit.weights, size)
+            shares[comparison[batch[0]]] = of_treated / of_treated.sum(), of_controls
             if post := np.count_nonzero(averaged[batch]):
-                donors += post * np.bincount(sample.cluster, fit.weights, size)
+                donors += post * of_controls
                 served |= present[1]
             findings.append(fit.findings)
         return np.where(served, donors / (donors.sum() or 1), np.nan), findings
@@ -226,6 +247,8 @@ def estimate_effects(
         time[known],
         estimate[known],
         clusters[known],
+        comparison[known],
+        shares,
         cohorts,
         sizes=scores[len(cells) :].sum(axis=1),
         scores=scores if known.all() else np.delete(scores, np.flatnonzero(~known), axis=0),

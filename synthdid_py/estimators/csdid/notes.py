@@ -4,26 +4,28 @@ import numpy as np
 
 from synthdid_py.arrays import Bools
 from synthdid_py.core.controls import onsets
+from synthdid_py.core.estimands import Estimands, Grid
 from synthdid_py.core.study import Study
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import count, listing, show
 from synthdid_py.estimators.csdid.contrast import EXTREME
 from synthdid_py.estimators.csdid.effects import GroupTime
 from synthdid_py.inference import clusters
+from synthdid_py.inference.clusters import Support
+from synthdid_py.inference.pretrends import divergence_notes
 from synthdid_py.notes import Note, alarm, doubt, info, warning
 
 CLUSTERS_PER_RESTRICTION = 10  # with fewer, a 5% Wald test rejects about 10% of the time or more
 
 
 def all_notes(study: Study, effects: GroupTime) -> list[Note]:
-    """Return the notes on a fit."""
+    """Return the notes on the estimates."""
     panel = study.panel
     return [
         *_anticipation_notes(study),
         *_sample_notes(panel, effects),
         *_covariate_notes(panel, effects),
         *_overlap_notes(panel, effects),
-        *_cluster_notes(panel, effects),
     ]
 
 
@@ -140,22 +142,50 @@ def _overlap_notes(panel: Panel, effects: GroupTime) -> list[Note]:
     return notes
 
 
-def _cluster_notes(panel: Panel, effects: GroupTime) -> list[Note]:
+def cluster_notes(panel: Panel, grid: Grid, effects: GroupTime) -> list[Note]:
     """Warn of standard errors that rest on few clusters."""
-    notes = []
-    n_treated, n_controls = effects.clusters.T
-    if panel.n_treated_clusters <= clusters.FEW_CLUSTERS:
-        notes.append(clusters.few_treated_clusters(panel.n_treated_clusters))
-    elif (few := n_treated <= clusters.FEW_CLUSTERS).any():
-        notes.append(clusters.small_cohorts(_cohorts(panel, effects.cohort[few].tolist())))
-    if n_controls.min() <= clusters.FEW_CLUSTERS:
-        notes.append(clusters.few_control_clusters(int(n_controls.min())))
+    (overall,) = _supports(grid.overall, effects).values()
+    rows = _supports(grid.by_event_time, effects), _supports(grid.by_cohort, effects)
+    notes = clusters.cluster_notes(overall, *rows)
     if (effects.clusters.max(axis=1) == 1).any():
         finding = (
             f"Effects that compare one {panel.clusters.name} with one other have no standard error."
         )
         notes.append(info("no_standard_error", finding))
     return notes
+
+
+def _supports(estimands: Estimands, effects: GroupTime) -> dict:
+    """Judge the clusters behind each estimand that has an error, by its label."""
+    cells, supports = (np.searchsorted(effects.cohorts, effects.cohort), effects.time), {}
+    for row, label in enumerate(estimands.index):
+        weight = np.bincount(effects.comparison, estimands.weights(row)[cells], len(effects.shares))
+        if (used := weight > 0).any():  # a base period has no comparison
+            treated, controls = np.tensordot(weight[used], effects.shares[used], 1)
+            supports[label] = Support.of_means(treated, controls, corrected=False)
+    return supports
+
+
+def trend_notes(grid: Grid, effects: GroupTime, universal: bool) -> list[Note]:
+    """Say if the cohorts and their controls move apart before the onset."""
+    (overall,) = _supports(grid.overall, effects).values()
+    if overall.is_thin():  # the check rests on clustered errors
+        return []
+    # Write each cohort's gap in each of its pre-periods, less its own mean, as a sum of effects.
+    # Then average those by the periods to the onset, with the cohorts' weights in the estimate.
+    weights = grid.overall.weights(0).sum(axis=1)
+    mix, mass = np.zeros((grid.onset.max(), len(effects.time))), np.zeros(grid.onset.max())
+    for cohort, onset, weight in zip(effects.cohorts, grid.onset, weights, strict=True):
+        own = (effects.cohort == cohort) & (effects.time < onset)
+        periods = np.union1d(effects.time[own], onset - 1 if universal else effects.time[own] - 1)
+        is_term = np.equal if universal else np.less_equal  # varying bases give changes
+        path = 1.0 * (own & is_term(effects.time, periods[:, None]))
+        if own.any():
+            mix[onset - 1 - periods] += weight * (path - path.mean(axis=0))
+            mass[onset - 1 - periods] += weight
+    mix = mix[mass > 0] / mass[mass > 0, None]
+    scores = mix @ effects.scores[: len(effects.time)]
+    return divergence_notes(mix @ effects.estimate, scores, mass[mass > 0])
 
 
 def pretrend_doubt(panel: Panel, effects: GroupTime, before: Bools) -> str | None:

@@ -10,18 +10,21 @@ import pandas as pd
 from synthdid_py.arrays import Bools, Floats
 from synthdid_py.core.controls import onsets
 from synthdid_py.core.estimands import Grid
-from synthdid_py.core.shared import Options, Shared, estimator
+from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import OptionError, SynthdidError, count, listing
 from synthdid_py.estimators.twfe import backends, tables
 from synthdid_py.estimators.twfe.absorb import Absorber, drop_singletons
-from synthdid_py.estimators.twfe.notes import regression_notes
+from synthdid_py.estimators.twfe.notes import error_notes, regression_notes, trend_notes
+from synthdid_py.estimators.twfe.placebo import RegressionPlacebos
 from synthdid_py.estimators.twfe.regression import Regression
 from synthdid_py.estimators.twfe.tables import Dummies, RegressionTables
-from synthdid_py.inference.tests import Student
-from synthdid_py.notes import info
+from synthdid_py.inference.linear_placebos import Errors, Terms, describe, placebo_notes
+from synthdid_py.inference.scores import Influence
+from synthdid_py.inference.tests import Stacked, Student, Tests
+from synthdid_py.notes import Note, info
 from synthdid_py.options import check_choice, check_count, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.frames import OnDemand
@@ -35,7 +38,7 @@ _LABELS = {
     "driscoll-kraay": "Driscoll-Kraay",
 }
 EVENT_TIME = "event time"  # its name in `Panel.extra`
-INFERENCES = ("auto", *_LABELS, *_ALIASES)
+INFERENCES = ("auto", *_LABELS, *_ALIASES)  # those that are standard errors
 
 
 @estimator
@@ -47,6 +50,8 @@ def twfe(
     vcov: str = "cluster",
     backend: str = "pyfixest",
     lags: int | None = None,
+    reps: int | None = None,
+    seed: int = 0,
     **shared: Unpack[Shared],
 ) -> Result:
     """Regress the outcome on the treatment and covariates, with unit and time fixed effects.
@@ -60,15 +65,21 @@ def twfe(
     data : DataFrame or path
     **shared
         `cluster`, `weights`, `alpha` and the other [shared options](options.md).
-    inference : {"auto", "cluster", "hetero", "iid", "driscoll-kraay"}
+    inference : {"auto", "cluster", "hetero", "iid", "driscoll-kraay", "placebo"}
         The standard errors; "auto" leaves them to `vcov`. Driscoll-Kraay errors need
-        ``backend="linearmodels"``.
+        ``backend="linearmodels"``. With few treated clusters, "placebo" puts donors in their
+        places, corrected for their sizes.
     vcov : {"cluster", "hetero", "iid", "driscoll-kraay"}
         The same option under pyfixest's name. Its values "CRV1", "HC1" and "DK" work too.
     backend : {"pyfixest", "linearmodels"}
         The package that fits the regression. Clustered errors are the same in both.
     lags : int, optional
         The lags in Driscoll-Kraay errors. Default: Newey and West's ``4 (T / 100)^(2/9)``.
+    reps : int, optional
+        For several treated clusters, the placebos behind the correlations in `Result.vcov`
+        (default 500).
+    seed : int
+        The seed of those placebos.
 
     Returns
     -------
@@ -84,14 +95,17 @@ def twfe(
     {'treat': -0.072}
     """
     options = Options(**shared)
-    check_choice("inference", inference, *INFERENCES)
+    check_choice("inference", inference, *INFERENCES, "placebo")
     check_choice("vcov", vcov, *_LABELS, *_ALIASES)
     check_choice("backend", backend, "pyfixest", "linearmodels")
     vcov = _ALIASES.get(vcov, vcov)
     if inference != "auto":
         if vcov not in ("cluster", _ALIASES.get(inference, inference)):
             raise OptionError(f"{inference=} and {vcov=} name different errors. Give one of them.")
-        vcov = _ALIASES.get(inference, inference)
+        vcov = "cluster" if inference == "placebo" else _ALIASES.get(inference, inference)
+    resampling = Resampling(reps, seed)
+    if inference != "placebo":
+        refuse_unused("without inference='placebo'", reps=reps, seed=seed or None)
     if vcov != "driscoll-kraay":
         refuse_unused("without vcov='driscoll-kraay'", lags=lags)
     elif backend != "linearmodels":
@@ -100,7 +114,8 @@ def twfe(
         check_count("lags", lags, 0)
 
     study = read_study(formula, data, options, Needs("twfe", compares="rows", reads="rows"))
-    return estimate(study, partial(_fit, vcov=vcov, backend=backend, lags=lags))
+    draws = resampling if inference == "placebo" else None
+    return estimate(study, partial(_fit, vcov=vcov, backend=backend, lags=lags, draws=draws))
 
 
 class Coefficients(NamedTuple):
@@ -128,8 +143,21 @@ class Coefficients(NamedTuple):
     residual: Floats
 
 
-def _fit(study: Study, vcov: str, backend: str, lags: int | None) -> Fit[Result]:
-    """Run the main regression, and set up the other two."""
+class Tested(NamedTuple):
+    """The inference on the first coefficient. A subgroup's has its `influence`, or its `terms`."""
+
+    name: str
+    description: str
+    effect: Tests
+    notes: list[Note]
+    influence: Influence | None = None
+    terms: Terms | None = None
+
+
+def _fit(
+    study: Study, vcov: str, backend: str, lags: int | None, draws: Resampling | None
+) -> Fit[Result]:
+    """Run the main regression, and set up the other two. `draws` asks for placebo inference."""
     whole, panel = _samples(study)
     study = replace(study, panel=whole)
     _check_sample(panel, vcov, backend)
@@ -138,17 +166,18 @@ def _fit(study: Study, vcov: str, backend: str, lags: int | None) -> Fit[Result]
     model = Regression(panel, Absorber(panel), vcov, lags)
     main = _regress(model, backend, study.options.span[1])
     grid, outcomes = _grid(study)
-    by_event_time, by_cohort = _on_dummies(study, grid, model, main)
+    placebos = RegressionPlacebos(panel, draws) if draws else None
+    if placebos:
+        tested = _by_placebos(study, model, main, placebos)
+    else:
+        tested = _by_standard_errors(study, grid, model, main)
+    by_event_time, by_cohort = _on_dummies(study, grid, model, main, tested.effect, placebos)
 
-    errors = {
-        "cluster": f"clustered by {panel.clusters.name} (CRV1)",
-        "driscoll-kraay": f"Driscoll-Kraay, {count(lags or 0, 'lag')}",
-    }.get(vcov, _LABELS[vcov])
     regression = RegressionTables(
-        errors=_LABELS[vcov],
-        description=f"standard errors: {errors}; t({main.tests.df:,.0f}); {main.fitted_by}",
+        errors=tested.name,
+        description=f"{tested.description}; {main.fitted_by}",
         names=main.names,
-        main=main.tests,
+        main=Stacked([tested.effect, _among(main.tests, slice(1, None))]),
         alpha=study.options.alpha,
         grid=grid,
         outcomes=outcomes,
@@ -156,10 +185,9 @@ def _fit(study: Study, vcov: str, backend: str, lags: int | None) -> Fit[Result]
         by_cohort=by_cohort,
         donor_weights=tables.weights(panel),
         path=panel.irregular or tables.counterfactual(panel, main.effect, main.residual),
+        terms=tested.terms,
+        resampling=draws or Resampling(),
     )
-    influence = None
-    if study.subgroup:
-        influence = model.influence(main.within, main.residual, main.tests.se[0], study.subgroup)
     return Fit(
         result=Result,
         method="TWFE",
@@ -168,11 +196,55 @@ def _fit(study: Study, vcov: str, backend: str, lags: int | None) -> Fit[Result]
         used=panel,
         grid=grid,
         tables=regression,
-        notes=regression_notes(whole, vcov, main.collinear),
+        notes=regression_notes(
+            whole, main.collinear, tested.notes + trend_notes(model, main.within)
+        ),
         estimand=_estimand(panel),
         needed_until=None if isinstance(grid, str) else grid.next_periods,
+        influence=tested.influence,
+    )
+
+
+def _by_standard_errors(
+    study: Study, grid: Grid | str, model: Regression, main: Coefficients
+) -> Tested:
+    """Keep the regression's own tests."""
+    errors = {
+        "cluster": f"clustered by {model.panel.clusters.name} (CRV1)",
+        "driscoll-kraay": f"Driscoll-Kraay, {count(model.lags or 0, 'lag')}",
+    }.get(model.vcov, _LABELS[model.vcov])
+    influence = None
+    if study.subgroup:
+        influence = model.influence(main.within, main.residual, main.tests.se[0], study.subgroup)
+    return Tested(
+        name=_LABELS[model.vcov],
+        description=f"standard errors: {errors}; t({main.tests.df:,.0f})",
+        effect=_among(main.tests, slice(1)),
+        notes=error_notes(study.panel, grid, model, main.within, main.names),
         influence=influence,
     )
+
+
+def _by_placebos(
+    study: Study, model: Regression, main: Coefficients, placebos: RegressionPlacebos
+) -> Tested:
+    """Test the treatment by placebos. The covariates keep their clustered errors."""
+    terms = placebos.terms(model.hat(main.within)[:, 0])
+    errors, description = Errors.of([terms], placebos.deal), describe(placebos.deal)
+    if len(main.names) > 1:
+        description += f"; covariates clustered by {model.panel.clusters.name}"
+    alpha, reps = study.options.alpha, placebos.resampling.reps
+    return Tested(
+        name="placebo",
+        description=description,
+        effect=errors.tests(main.tests.estimate[:1]),
+        notes=placebo_notes(model.panel, placebos.residuals, errors, alpha, reps),
+        terms=terms if study.subgroup else None,
+    )
+
+
+def _among(tests: Student, which: slice) -> Student:
+    return Student(tests.estimate[which], tests.se[which], tests.df)
 
 
 def _regress(model: Regression, backend: str, last_event: float) -> Coefficients:
@@ -205,7 +277,12 @@ def _regress(model: Regression, backend: str, last_event: float) -> Coefficients
 
 
 def _on_dummies(
-    study: Study, grid: Grid | str, model: Regression, main: Coefficients
+    study: Study,
+    grid: Grid | str,
+    model: Regression,
+    main: Coefficients,
+    effect: Tests,
+    placebos: RegressionPlacebos | None,
 ) -> tuple[OnDemand[Dummies | str], OnDemand[Dummies | str]]:
     """Set up the regressions by event time and by cohort, which run when they are asked for."""
     if isinstance(grid, str) or study.subgroup:
@@ -214,12 +291,12 @@ def _on_dummies(
     whole, every_row = study.panel, model
     if whole is not model.panel:
         every_row = replace(model, panel=whole, absorber=Absorber(whole))
-    by_event_time = partial(tables.event_study, every_row, whole.x[:, main.covariates], grid)
+    covariates, draws = whole.x[:, main.covariates], placebos.resampling if placebos else None
+    by_event_time = partial(tables.event_study, every_row, covariates, grid, draws)
     if len(grid.cohorts) > 1:
-        by_cohort = partial(tables.cohorts, model, main.x[:, 1:], main.x[:, 0])
+        by_cohort = partial(tables.cohorts, model, main.x[:, 1:], main.x[:, 0], placebos)
         return OnDemand(by_event_time), OnDemand(by_cohort)
-    estimate, variance = main.tests.estimate[:1], main.tests.se[:1, None] ** 2
-    only = Dummies(grid.cohorts, estimate, variance, model.df_t(main.x.shape[1]))
+    only = Dummies(grid.cohorts, effect, None)
     return OnDemand(by_event_time), OnDemand(lambda: only)
 
 

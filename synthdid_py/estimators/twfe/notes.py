@@ -3,14 +3,20 @@
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.estimands import Grid
+from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import listing
-from synthdid_py.inference import clusters
-from synthdid_py.inference.clusters import FEW_CLUSTERS
+from synthdid_py.estimators.twfe.absorb import Absorber
+from synthdid_py.estimators.twfe.regression import Regression
+from synthdid_py.inference.clusters import FEW_CLUSTERS, Support, cluster_notes
+from synthdid_py.inference.pretrends import divergence_notes
+from synthdid_py.inference.residuals import cell_averages, totals
 from synthdid_py.notes import Note, doubt, info
 
 
-def regression_notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[Note]:
+def regression_notes(panel: Panel, collinear: pd.Index, on_errors: list[Note]) -> list[Note]:
     """Return the notes on a fit, from which the `collinear` columns were dropped."""
     notes = []
     if len(collinear):
@@ -26,21 +32,7 @@ def regression_notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[Note]
         notes.append(
             info("unbalanced_panel", finding, "unbalanced='drop' uses complete units only.")
         )
-    if vcov == "cluster":
-        notes += _cluster_notes(panel) + _interaction_notes(panel)
-    elif len(panel.clusters) < len(panel.units):
-        note = doubt(
-            "not_clustered",
-            f"With vcov={vcov!r}, the errors are not clustered by {panel.clusters.name}.",
-            sentence=f"the standard errors are not clustered by {panel.clusters.name}.",
-        )
-        notes.append(note)
-    if vcov == "driscoll-kraay" and panel.n_periods < 100:
-        finding = f"Driscoll-Kraay errors are often too small with {panel.n_periods} periods."
-        notes.append(doubt("few_periods", finding, sentence=finding))
-    if vcov == "driscoll-kraay" and not panel.irregular and len(panel.cohorts) == 1:
-        finding = "With one cohort, Driscoll-Kraay errors do not exist for single event times."
-        notes.append(info("no_standard_error", finding))
+    notes += on_errors
     if panel.irregular:
         notes.append(
             info("no_event_study", f"{panel.irregular} There is therefore no event study.")
@@ -57,36 +49,130 @@ def regression_notes(panel: Panel, vcov: str, collinear: pd.Index) -> list[Note]
     return notes
 
 
-def _cluster_notes(panel: Panel) -> list[Note]:
-    """Say which clustered errors rest on few clusters, on either side of the comparison."""
-    by_start = {g: len(np.unique(panel.cluster[panel.start == g])) for g in np.unique(panel.start)}
-    n_never, notes = by_start.pop(panel.n_periods, 0), []
-    small = [] if panel.irregular else [g for g, n in by_start.items() if n <= FEW_CLUSTERS]
-    if panel.n_treated_clusters <= FEW_CLUSTERS:
-        notes.append(clusters.few_treated_clusters(panel.n_treated_clusters))
-    elif small:
-        notes.append(clusters.small_cohorts(f"the cohort of {listing(panel.periods[small])}"))
-    if 0 < n_never <= FEW_CLUSTERS:
-        notes.append(clusters.few_control_clusters(n_never, "never-treated"))
+def error_notes(
+    panel: Panel, grid: Grid | str, model: Regression, within: Floats, names: pd.Index
+) -> list[Note]:
+    """Say which standard errors are doubtful.
+
+    `panel` has the event study's rows. `within` has the main regression's columns less their fixed
+    effects, of which the first have these `names`.
+    """
+    if model.vcov == "cluster":
+        return _cluster_notes(panel, grid, model, within, names)
+    notes, vcov = [], model.vcov
+    if len(panel.clusters) < len(panel.units):
+        note = doubt(
+            "not_clustered",
+            f"With vcov={vcov!r}, the errors are not clustered by {panel.clusters.name}.",
+            sentence=f"the standard errors are not clustered by {panel.clusters.name}.",
+        )
+        notes.append(note)
+    if vcov == "driscoll-kraay" and panel.n_periods < 100:
+        finding = f"Driscoll-Kraay errors are often too small with {panel.n_periods} periods."
+        notes.append(doubt("few_periods", finding, sentence=finding))
+    if vcov == "driscoll-kraay" and not panel.irregular and len(panel.cohorts) == 1:
+        finding = "With one cohort, Driscoll-Kraay errors do not exist for single event times."
+        notes.append(info("no_standard_error", finding))
     return notes
 
 
-def _interaction_notes(panel: Panel) -> list[Note]:
-    """Say which interactions rest on few of the treated clusters."""
-    cluster, few = panel.cluster[panel.unit], []
-    for name, column in zip(panel.names.covariates, panel.x.T, strict=True):
-        if name in panel.names.interactions:
-            sides = [column != 0]
-            if panel.names.treatment_alone and not column[panel.treated == 1].all():
-                sides.append((column == 0) & (panel.treated == 1))  # what it is compared with
-            if min(len(np.unique(cluster[side])) for side in sides) <= FEW_CLUSTERS:
-                few.append(name)
-    if not few or panel.n_treated_clusters <= FEW_CLUSTERS:
+def _cluster_notes(
+    panel: Panel, grid: Grid | str, model: Regression, within: Floats, names: pd.Index
+) -> list[Note]:
+    """Say which clustered errors rest on few clusters, on either side of the comparison."""
+    hat = model.hat(within)
+    if not panel.names.interactions or panel.n_treated_clusters <= FEW_CLUSTERS:
+        overall = _support(model, hat[:, 0])
+        if isinstance(grid, str) or overall.is_thin():
+            return cluster_notes(overall, {}, {})
+        return cluster_notes(overall, *_row_supports(panel, grid))
+    effects = (panel.names.treatment, *panel.names.interactions)
+    few = [
+        name
+        for name, column in zip(names, hat.T, strict=False)
+        if name in effects and _support(model, column).is_thin()
+    ]
+    if not few:
         return []
     note = doubt(
         "thin_interactions",
-        f"With {FEW_CLUSTERS} or fewer treated clusters behind {listing(few)}, their clustered "
-        "standard errors are unreliable and often far too small.",
-        sentence=f"the errors of {listing(few)} are unreliable, for want of treated clusters.",
+        f"Few clusters stand behind {listing(few)}, so their clustered standard errors are "
+        "unreliable and often far too small.",
+        "by= gives subgroups, which inference='placebo' can test.",
+        sentence=f"the errors of {listing(few)} are unreliable, for want of clusters.",
+        stars=False,
+        rows=few,
     )
     return [note]
+
+
+def trend_notes(model: Regression, within: Floats) -> list[Note]:
+    """Say if the treated and the never treated move apart in a fit to the untreated rows."""
+    panel = model.panel
+    if panel.irregular or not panel.never_treated.any() or model.vcov != "cluster":
+        return []
+    if _support(model, model.hat(within)[:, 0]).is_thin():  # the check rests on clustered errors
+        return []
+    untreated = panel.time < panel.start[panel.unit]
+    time, weight = panel.time[untreated], panel.weight[untreated]
+    unit, x = panel.unit[untreated], panel.x[untreated]
+    left = Absorber(panel.keep(untreated)).residuals(np.column_stack([x, panel.y[untreated]]))
+    x, y = left[:, :-1][:, independent_columns(left[:, :-1], x, weight)], left[:, -1]
+    residual = y - x @ np.linalg.solve((x.T * weight) @ x, (x.T * weight) @ y)
+
+    # Each treated row's gap to the never treated of its period, averaged by periods to adoption.
+    n, size, never = panel.n_periods, len(panel.clusters), panel.never_treated[unit]
+    gap = residual - cell_averages(residual[never], weight[never], time[never], n)[time]
+    rows, cluster = ~never & ~np.isnan(gap), panel.cluster[unit]
+    leads, lead = np.unique((panel.start[unit] - time)[rows], return_inverse=True)
+    if len(leads) < 2 or np.abs(gap[rows]).max() < 1e-8 * panel.y.std():
+        return []
+    mass = totals(lead, weight[rows])
+    share = weight[rows] / mass[lead]
+    gaps = totals(lead, share * gap[rows])
+
+    # The error of a gap is that of the treated's mean, less the never treated's in its periods.
+    own = totals(lead * size + cluster[rows], share * (gap[rows] - gaps[lead]), len(leads) * size)
+    in_period = totals(lead * n + time[rows], share, len(leads) * n).reshape(-1, n)
+    terms = (weight * gap)[never] / totals(time[never], weight[never], n)[time[never]]
+    others = totals(time[never] * size + cluster[never], terms, n * size).reshape(n, size)
+    return divergence_notes(gaps, own.reshape(-1, size) - in_period @ others, mass)
+
+
+def _support(model: Regression, hat: Floats) -> Support:
+    """Judge the coefficient that has this column of ``X inv(X'WX)``."""
+    panel, weight, n = model.panel, model.absorber.weight, model.panel.n_periods
+    size = len(panel.clusters)
+    # A shock to a cluster in one period enters the coefficient with the sum of its rows' loadings.
+    loadings = np.bincount(model.cluster * n + panel.time, weight * np.abs(hat), size * n)
+    variances = (loadings.reshape(size, n) ** 2).sum(axis=1)
+    # A cluster pulls on the coefficient itself, and on the period effects by its weight.
+    pull = np.bincount(model.cluster, weight * hat**2)
+    leverage = pull / pull.sum() + np.bincount(model.cluster, weight) / weight.sum()
+    is_treated = np.bincount(model.cluster, panel.treated) > 0
+    return Support.of(variances * is_treated, variances * ~is_treated, leverage, corrected=True)
+
+
+def _row_supports(panel: Panel, grid: Grid) -> tuple[dict[int, Support], dict[object, Support]]:
+    """Judge each event time and cohort, as a comparison of its rows with the never treated."""
+    size, cluster = len(panel.clusters), panel.cluster[panel.unit]
+    start, never = panel.start[panel.unit], panel.never_treated[panel.unit]
+    if not never.any():  # there is then no event study, and cohorts are compared with each other
+        controls = np.bincount(cluster, panel.weight)
+    else:
+        controls = np.bincount(cluster, panel.weight * never)
+    controls = controls / controls.sum()
+
+    def judge(key: Ints, wanted: Ints) -> list[Support]:
+        """Judge the treated rows that have each of the `wanted` keys, which are sorted."""
+        rows = ~never & np.isin(key, wanted)
+        cell = np.searchsorted(wanted, key[rows]) * size + cluster[rows]
+        totals = np.bincount(cell, panel.weight[rows], len(wanted) * size).reshape(-1, size)
+        return [Support.of_means(own / own.sum(), controls, corrected=True) for own in totals]
+
+    times = grid.by_event_time.index.drop(grid.base, errors="ignore")
+    times = times if never.any() else times[:0]
+    events = dict(zip(times, judge(panel.time - start, times.to_numpy()), strict=True))
+    if len(grid.cohorts) == 1:
+        return events, {}
+    return events, dict(zip(grid.cohorts, judge(start, grid.adoption), strict=True))

@@ -10,6 +10,7 @@ Every kind of standard error is a sum over those influences.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,17 @@ from synthdid_py.inference.tests import Student
 
 BLOCK_CELLS = 4_000_000  # rows times dummies that are in memory at once
 MOST_SCORES = 25_000_000  # clusters times dummies, up to which all their scores are kept at once
+
+
+class DummyFit(NamedTuple):
+    """The coefficients of some dummies.
+
+    `hats` gives the columns of ``X inv(X'WX) mix'``, in blocks, for a `mix` (sums, dummies).
+    """
+
+    estimate: Floats
+    covariance: Floats
+    hats: Callable[[Floats], Iterator[Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +74,7 @@ class Regression:
 
     def fit(self, x: Floats, y: Floats) -> Student:
         """Regress `y` on the independent columns `x`. The fixed effects are already removed."""
-        hat, k = self._hat(x), x.shape[1]
+        hat, k = self.hat(x), x.shape[1]
         estimate = (self.absorber.weight * y) @ hat
         residual = y - x @ estimate
         if self.vcov == "iid":
@@ -76,14 +88,14 @@ class Regression:
         k = x.shape[1]
         if self.vcov in ("iid", "hetero"):  # its rows share no error with any other's
             return Influence(pd.Series([se], [name]), self.df_t(k))
-        scores = self._scores(self._hat(x)[:, :1], residual, k)[:, 0]
+        scores = self._scores(self.hat(x)[:, :1], residual, k)[:, 0]
         if self.vcov == "cluster":
             return Influence.of_clusters(scores, self.panel)
         ends = [*self.panel.periods, *(f"{lag + 1} after" for lag in range(self.lags or 0))]
         return Influence(pd.Series(scores, pd.Index(ends, object)), self.df_t(k))
 
-    def fit_dummies(self, level: Ints, k: int, covariates: Floats) -> tuple[Floats, Floats] | None:
-        """Regress on dummies for `level` 0 to k - 1: their estimates and covariance, if any.
+    def fit_dummies(self, level: Ints, k: int, covariates: Floats) -> DummyFit | None:
+        """Regress on dummies for `level` 0 to k - 1: None if they are collinear.
 
         The dummies ``D`` are never all built. With ``M`` the projection off the fixed effects and
         the covariates, ``X'WX = D'W (M D)``, which needs only a few columns of ``M D`` at a time.
@@ -119,26 +131,32 @@ class Regression:
         estimate = inverse @ (totals @ y)
         residual = y - partial_out((dummies @ estimate)[:, None])[:, 0]
         n_regressors = k + covariates.shape[1]
-        if self.vcov == "iid":
-            return estimate, self._residual_variance(residual, n_regressors) * inverse
 
         # X inv(X'WX) is M D inv(X'WX), again a few columns at a time.
-        hats = (partial_out(dummies @ inverse[:, block]) for block in self._blocks(k))
+        def hats_of(mix: Floats | None) -> Iterator[Floats]:
+            mixed = inverse if mix is None else inverse @ mix.T
+            return (partial_out(dummies @ mixed[:, b]) for b in self._blocks(mixed.shape[1]))
+
+        if self.vcov == "iid":
+            variance = self._residual_variance(residual, n_regressors)
+            return DummyFit(estimate, variance * inverse, hats_of)
+        hats = hats_of(None)
         n_scores = {"cluster": len(self.panel.clusters), "hetero": len(level)}.get(self.vcov, 0)
         if n_scores * k <= MOST_SCORES:
             scores = np.hstack([self._scores(hat, residual, n_regressors) for hat in hats])
-            return estimate, scores.T @ scores
+            return DummyFit(estimate, scores.T @ scores, hats_of)
         # The scores are S = A X inv(X'WX), with A the sums of weighted residuals by cluster or row.
         # So S'S = inv(X'WX) D'W M (A'S / w), in which S too is needed only a block at a time.
         spread = self._spreader(residual, n_regressors)
         sides = (spread(self._scores(hat, residual, n_regressors)) for hat in hats)
-        return estimate, inverse @ np.hstack([totals @ partial_out(side) for side in sides])
+        covariance = inverse @ np.hstack([totals @ partial_out(side) for side in sides])
+        return DummyFit(estimate, covariance, hats_of)
 
     def _blocks(self, k: int) -> Iterator[slice]:
         width = max(BLOCK_CELLS // len(self.panel.y), 1)
         return (slice(start, start + width) for start in range(0, k, width))
 
-    def _hat(self, x: Floats) -> Floats:
+    def hat(self, x: Floats) -> Floats:
         """Return ``X inv(X'WX)``."""
         root = np.sqrt(self.absorber.weight)[:, None]
         q, r = np.linalg.qr(x * root)

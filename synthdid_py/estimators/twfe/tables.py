@@ -8,10 +8,13 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.estimands import Grid
+from synthdid_py.core.shared import Resampling
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import listing
-from synthdid_py.estimators.twfe.regression import Regression
-from synthdid_py.inference.tests import Student
+from synthdid_py.estimators.twfe.placebo import RegressionPlacebos
+from synthdid_py.estimators.twfe.regression import DummyFit, Regression
+from synthdid_py.inference.linear_placebos import NULL, Terms
+from synthdid_py.inference.tests import Student, Tests
 from synthdid_py.results.frames import Answer, OnDemand, counterfactual_frame, tested_frame
 from synthdid_py.results.tables import Tables, mean_outcomes
 
@@ -19,33 +22,29 @@ MOST_DUMMIES = 5_000  # their cross-products take 200 MB, and are inverted
 
 
 class Dummies(NamedTuple):
-    """The listed coefficients of a regression on dummies."""
+    """The listed coefficients of a regression on dummies.
+
+    `sums` tests the running sums of an event study, from event time 0 on.
+    """
 
     index: pd.Index
-    estimate: Floats
-    covariance: Floats
-    df: float
-
-    def table(self, alpha: float, mix: Floats | None = None) -> pd.DataFrame:
-        """Tabulate the coefficients or, for the last ones, the sums that `mix` makes of them."""
-        estimate, variance = self.estimate, np.diag(self.covariance)
-        if mix is not None:
-            estimate, variance = mix @ estimate, ((mix @ self.covariance) * mix).sum(axis=1)
-        tests = Student(estimate, np.sqrt(variance.clip(0)), self.df)
-        return tested_frame(tests, self.index[-len(estimate) :], alpha)
+    tests: Tests
+    covariance: Floats | None
+    sums: Tests | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegressionTables(Tables):
     """The main regression, and the other two when they are first asked for.
 
-    Text stands for what the fit does not have, and says why.
+    Text stands for what the fit does not have, and says why. Under placebo inference, a subgroup
+    keeps the `terms` of its effect.
     """
 
     errors: str
     description: str
     names: pd.Index
-    main: Student
+    main: Tests
     alpha: float
     grid: Grid | str
     outcomes: Floats
@@ -53,6 +52,8 @@ class RegressionTables(Tables):
     by_cohort: OnDemand[Dummies | str]
     donor_weights: Answer
     path: Answer
+    terms: Terms | None
+    resampling: Resampling
 
     @property
     def inference_name(self) -> str:
@@ -61,7 +62,8 @@ class RegressionTables(Tables):
 
     def facts(self) -> dict[str, str]:
         """Describe the standard errors."""
-        return {"Inference": self.description}
+        null = {"Null tested": NULL} if self.errors == "placebo" else {}
+        return {"Inference": self.description, **null}
 
     def overall(self) -> pd.DataFrame:
         """Return the coefficients."""
@@ -76,7 +78,7 @@ class RegressionTables(Tables):
         events = self.by_event_time()
         if isinstance(events, str) or isinstance(self.grid, str):
             return str(events)
-        table, base = events.table(self.alpha), self.grid.base
+        table, base = tested_frame(events.tests, events.index, self.alpha), self.grid.base
         if base >= self.grid.window[0]:
             table = table.reindex(table.index.union([base]))
             table.loc[base, "Estimate"] = 0.0
@@ -85,23 +87,29 @@ class RegressionTables(Tables):
     def cohorts(self) -> Answer:
         """Return the cohorts' coefficients."""
         cohorts = self.by_cohort()
-        return cohorts if isinstance(cohorts, str) else cohorts.table(self.alpha)
+        if isinstance(cohorts, str):
+            return cohorts
+        return tested_frame(cohorts.tests, cohorts.index, self.alpha)
 
     def cumulative(self) -> Answer:
         """Add up the coefficients from event time 0 on."""
         events = self.by_event_time()
-        if isinstance(events, str):
-            return events
-        times = events.index.to_numpy()
-        sums = (times >= 0) & (times <= times[times >= 0, None])
-        return events.table(self.alpha, sums.astype(float))
+        if isinstance(events, str) or events.sums is None:
+            return str(events)
+        return tested_frame(events.sums, events.index[events.index >= 0], self.alpha)
 
     def covariance(self) -> pd.DataFrame | None:
         """Return the covariance of the event times' coefficients."""
         events = self.by_event_time()
-        if isinstance(events, str):
+        if isinstance(events, str) or events.covariance is None:
             return None
         return pd.DataFrame(events.covariance, events.index, events.index)
+
+    def contrast(self, other: Tables, difference: Floats) -> Tests | None:
+        """Give both subgroups the same placebos. Other errors are paired by their scores."""
+        if isinstance(other, RegressionTables) and self.terms and other.terms:
+            return self.terms.contrast(other.terms, difference, self.resampling)
+        return None
 
     def observed(self, by_event_time: bool) -> pd.Series | str:
         """Return the weighted mean outcome of the treated rows."""
@@ -126,10 +134,13 @@ def event_times(panel: Panel) -> Ints:
     return np.where(panel.never_treated[panel.unit], np.iinfo(np.intp).min, since)
 
 
-def event_study(model: Regression, covariates: Floats, grid: Grid) -> Dummies | str:
+def event_study(
+    model: Regression, covariates: Floats, grid: Grid, resampling: Resampling | None
+) -> Dummies | str:
     """Replace the treatment by a dummy for each event time but the base.
 
-    The event times on either side of the window share one dummy, which is not listed.
+    The event times on either side of the window share one dummy, which is not listed. Placebos
+    give the errors if they have their `resampling`.
     """
     panel, (first, last) = model.panel, grid.window
     event = event_times(panel)
@@ -137,41 +148,61 @@ def event_study(model: Regression, covariates: Floats, grid: Grid) -> Dummies | 
     times, level = np.unique(event[has_dummy].clip(first - 1, last + 1), return_inverse=True)
     levels = np.full(len(event), -1)
     levels[has_dummy] = level
-    fit = _by_dummies(model, levels, pd.Index(times.astype(int)), covariates)
+    fit = _by_dummies(model, levels, len(times), covariates)
     if fit is None:
         return _why_collinear(panel, grid.base)
     if isinstance(fit, str):
         return fit
-    listed = (times >= first) & (times <= last)
-    covariance = fit.covariance[np.ix_(listed, listed)]
     if model.vcov == "driscoll-kraay" and len(panel.cohorts) == 1:
         # A dummy for one period makes the very sum of residuals zero that these errors rest on.
-        covariance = np.full_like(covariance, np.nan)
-    return Dummies(fit.index[listed], fit.estimate[listed], covariance, fit.df)
+        fit = fit._replace(covariance=np.full_like(fit.covariance, np.nan))
+
+    listed = times[(times >= first) & (times <= last)]
+    running = (times >= 0) & (times <= listed[listed >= 0, None])
+    df = model.df_t(len(times) + covariates.shape[1])
+    placebos = RegressionPlacebos(panel, resampling) if resampling else None
+    tests, covariance = _test(fit, 1.0 * (times == listed[:, None]), df, placebos)
+    sums = _test(fit, running.astype(float), df, placebos)[0]
+    return Dummies(pd.Index(listed.astype(int)), tests, covariance, sums)
 
 
-def cohorts(model: Regression, covariates: Floats, treated: Floats) -> Dummies | str:
+def cohorts(
+    model: Regression, covariates: Floats, treated: Floats, placebos: RegressionPlacebos | None
+) -> Dummies | str:
     """Replace the treatment, which is on in the rows `treated`, by one for each cohort."""
-    panel = model.panel
+    panel, k = model.panel, len(model.panel.cohorts)
     level = np.searchsorted(panel.cohorts, panel.start[panel.unit])
-    level = np.where(treated == 1, level, -1)
-    return _by_dummies(model, level, panel.periods[panel.cohorts], covariates) or (
+    fit = _by_dummies(model, np.where(treated == 1, level, -1), k, covariates) or (
         "The cohorts' treatments are collinear with the fixed effects or the covariates, as "
         "when a cohort has no treated row, or no control beside it. Use csdid."
     )
+    if isinstance(fit, str):
+        return fit
+    df = model.df_t(k + covariates.shape[1])
+    return Dummies(panel.periods[panel.cohorts], *_test(fit, np.eye(k), df, placebos))
 
 
 def _by_dummies(
-    model: Regression, level: Ints, index: pd.Index, covariates: Floats
-) -> Dummies | str | None:
-    """Fit a dummy for each entry of `index`, or return None if they are collinear."""
-    n_regressors = len(index) + covariates.shape[1]
-    if len(index) > MOST_DUMMIES:
-        return f"A regression on {len(index):,} dummies is too large. Use coarser periods."
-    if n_regressors + model.n_absorbed >= len(level):
-        return f"There are too few rows for a regression on {len(index):,} dummies."
-    fit = model.fit_dummies(level, len(index), covariates)
-    return None if fit is None else Dummies(index, *fit, model.df_t(n_regressors))
+    model: Regression, level: Ints, k: int, covariates: Floats
+) -> DummyFit | str | None:
+    """Fit `k` dummies, or return None if they are collinear."""
+    if k > MOST_DUMMIES:
+        return f"A regression on {k:,} dummies is too large. Use coarser periods."
+    if k + covariates.shape[1] + model.n_absorbed >= len(level):
+        return f"There are too few rows for a regression on {k:,} dummies."
+    return model.fit_dummies(level, k, covariates)
+
+
+def _test(
+    fit: DummyFit, mix: Floats, df: float, placebos: RegressionPlacebos | None
+) -> tuple[Tests, Floats | None]:
+    """Test the sums that `mix` (sums, dummies) makes of the coefficients, with their covariance."""
+    estimate = mix @ fit.estimate
+    if placebos:
+        errors = placebos.errors(fit.hats(mix))
+        return errors.tests(estimate), errors.covariance()
+    covariance = mix @ fit.covariance @ mix.T
+    return Student(estimate, np.sqrt(covariance.diagonal().clip(0)), df), covariance
 
 
 def _why_collinear(panel: Panel, base: int) -> str:

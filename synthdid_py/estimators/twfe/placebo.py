@@ -1,0 +1,114 @@
+"""Placebo inference for a regression: its loadings, and the donors' residuals.
+
+A coefficient is the sum of ``weight * hat * y`` over the rows, where ``hat`` is its column of
+``X inv(X'WX)``. Those products, added up by cluster and period, are its loadings.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from synthdid_py.arrays import Floats
+from synthdid_py.core.shared import Resampling
+from synthdid_py.data.collinear import independent_columns
+from synthdid_py.data.columns import is_fixed
+from synthdid_py.data.panel import Panel
+from synthdid_py.errors import listing
+from synthdid_py.estimators.twfe.absorb import Absorber, fixed_effects
+from synthdid_py.inference.linear_placebos import DonorResiduals, Errors, Roles, Terms
+from synthdid_py.inference.placebo import NoPlacebosError
+from synthdid_py.inference.residuals import (
+    cell_averages,
+    cluster_series,
+    left_out_residuals,
+    sampling_noise,
+    totals,
+)
+
+
+class RegressionPlacebos:
+    """The placebos of any coefficient on the treatment, in a regression on a panel's rows."""
+
+    def __init__(self, panel: Panel, resampling: Resampling) -> None:
+        if panel.names.interactions:
+            raise NoPlacebosError(
+                f"The treatment is interacted ({listing(panel.names.interactions, 2)}), but "
+                "placebos compare whole clusters. Use by= for subgroups, or leave out inference=."
+            )
+        self.panel, self.roles = panel, Roles.of(panel)
+        self.resampling, self.deal = resampling, self.roles.deal(resampling)
+        self.weight = panel.weight / panel.weight.mean()
+        self.cluster = panel.cluster[panel.unit]
+        self.is_donor = np.isin(self.cluster, self.roles.donors)
+        donors = panel.keep(self.is_donor)
+        self.row_residuals = _left_out(donors)
+
+        # The donors' own panel has lost the labels and periods that they lack.
+        values = np.full((len(panel.clusters), panel.n_periods), np.nan)
+        places = np.ix_(np.unique(self.roles.donors), np.unique(panel.time[self.is_donor]))
+        values[places] = cluster_series(donors, np.nan_to_num(self.row_residuals))
+        cell = self.cluster * panel.n_periods + panel.time
+        values.flat[cell[self.is_donor][np.isnan(self.row_residuals)]] = np.nan
+        noise = sampling_noise(self.weight, cell, values.size).reshape(2, *values.shape)
+        sizes = totals(self.cluster, self.weight)[self.roles.donors]
+        self.residuals = DonorResiduals(
+            self.roles, values[self.roles.donors], noise[:, self.roles.donors], sizes / sizes.sum()
+        )
+
+    def terms(self, hat: Floats) -> Terms:
+        """Return the terms of the coefficient that has this column of ``X inv(X'WX)``."""
+        n, n_clusters = self.panel.n_periods, len(self.panel.clusters)
+        cell, cluster, period, noise = self._treated_cells
+        by_row = self.weight * hat
+        by_cell = totals(cell, by_row[~self.is_donor])
+        loadings = totals(cluster * n + period, by_cell, n_clusters * n).reshape(-1, n)
+        own_noise = np.array([totals(cluster, by_cell**2 * m, n_clusters) for m in noise])
+        influence = by_row[self.is_donor] * np.nan_to_num(self.row_residuals)
+        controls = totals(self.cluster[self.is_donor], influence, n_clusters)
+        treated, donors = self.roles.treated, self.roles.donors
+        return self.residuals.terms(loadings[treated], own_noise[:, treated], controls[donors])
+
+    def errors(self, hats: Iterable[Floats]) -> Errors:
+        """Return the errors of several coefficients, whose columns come in blocks."""
+        return Errors.of((self.terms(hat) for block in hats for hat in block.T), self.deal)
+
+    @cached_property
+    def _treated_cells(self) -> tuple[np.ndarray, ...]:
+        """Each treated cluster's cells: that of each row, and their clusters, periods and noise.
+
+        Units that adopt at different times have different loadings, and so cells of their own.
+        """
+        panel, rows = self.panel, ~self.is_donor
+        keys = self.cluster[rows], panel.time[rows], panel.start[panel.unit[rows]]
+        shape = len(panel.clusters), panel.n_periods, panel.n_periods + 1
+        distinct, cell = np.unique(np.ravel_multi_index(keys, shape), return_inverse=True)
+        cluster, period, _ = np.unravel_index(distinct, shape)
+        return cell, cluster, period, sampling_noise(self.weight[rows], cell, len(distinct))
+
+
+def _left_out(donors: Panel) -> Floats:
+    """Fit the donors' rows alone, and return each row's residual from a fit without its cluster."""
+    cluster = donors.cluster[donors.unit]
+    within = Absorber(donors).residuals(np.column_stack([donors.x, donors.y]))
+    x = within[:, :-1][:, independent_columns(within[:, :-1], donors.x, donors.weight)]
+    residual = left_out_residuals(within[:, -1:], x, donors.weight, cluster)[:, 0]
+
+    # A cluster with a share s of a fixed effect's level pulls that level towards itself, and so
+    # keeps 1 - s of its distance from the others. Effects within a cluster are its own.
+    share = np.zeros(len(residual))
+    for effect in fixed_effects(donors):
+        if is_fixed(cluster, effect.level):
+            if effect.intercept and is_fixed(donors.time, effect.level):
+                raise NoPlacebosError(
+                    f"Placebo inference compares the paths of whole clusters, and {effect.name} "
+                    "absorbs those. Leave out that effect, or inference=."
+                )
+        elif effect.slopes or not is_fixed(effect.level, donors.unit):
+            own = np.unique(effect.level * len(donors.clusters) + cluster, return_inverse=True)[1]
+            sums = (totals(level, donors.weight)[level] for level in (own, effect.level))
+            share = np.maximum(share, np.divide(*sums))
+    n, n_cells = donors.n_periods, len(donors.clusters) * donors.n_periods
+    cell = cluster * n + donors.time
+    kept = 1 - cell_averages(share, donors.weight, cell, n_cells)[cell]
+    return residual / np.where(kept > 1e-8, kept, np.nan)
