@@ -1,6 +1,6 @@
 """Coverage of `drsc` when parallel trends, synthetic control, both or neither hold.
 
-Usage: coverage_drsc.py [drsc|csdid|sc|variants|placebo] [replications]
+Usage: coverage_drsc.py [drsc|csdid|sc|variants|placebo|shocks|chosen] [replications]
 
 Each state has 1,000 people per period. The bootstrap has 99 draws, with which a 95% interval is
 exact in rank and slightly longer than with many.
@@ -29,6 +29,7 @@ VARIANTS = [
     ("panel", "always_parallel", {"ridge": 0.1}),
     ("panel", "synthetic", {"moment": "by_donor"}),
     ("panel", "synthetic", {"folds": 1}),
+    ("panel", "synthetic", {"folds": 2}),
     ("staggered cross-sections", "parallel", {"control_group": "not_yet"}),
     ("staggered cross-sections", "synthetic", {}),
 ]
@@ -89,6 +90,47 @@ def placebo(seed, treated):
     return score(sd.drsc(PLAIN, data), 1.0)
 
 
+def states(seed, n_states, treated_sizes, shock, factor=0.0):
+    """Cross-sections of 8 periods in states of 20 to 1,000 rows per cell; the last 2 are treated.
+
+    Rows have variance one. Each state has a random walk with steps of size `shock`, and loadings
+    of size `factor` on one common factor.
+    """
+    rng = np.random.default_rng(seed)
+    sizes = np.exp(rng.uniform(np.log(20), np.log(1000), n_states)).astype(int)
+    sizes[: len(treated_sizes)] = treated_sizes
+    means = rng.normal(size=(n_states, 1)) + shock * rng.normal(size=(n_states, 8)).cumsum(axis=1)
+    means += factor * np.outer(rng.normal(size=n_states), rng.normal(size=8))
+    unit, time = np.divmod(np.arange(n_states * 8).repeat(sizes.repeat(8)), 8)
+    treat = (unit < len(treated_sizes)) & (time >= 6)
+    y = means[unit, time] + rng.normal(size=len(unit)) + treat
+    return pd.DataFrame({"unit": unit, "time": time, "treat": treat, "y": y})
+
+
+def many_states(label, replications, design, **options):
+    rows = []
+    for seed in range(replications):
+        fit = sd.drsc(PLAIN, states(seed, *design), reps=99, progress=False, **options)
+        flagged = any(note.code == "cluster_shocks" for note in fit.notes)
+        rows.append(score(fit, 1.0) | {"cluster_shocks": flagged})
+    report(f"{label}, treated sizes {design[1]}, {fit.inference}", rows)
+
+
+def shocks(n):
+    """Placebos among 40 states, with three listed donors or with chosen ones."""
+    for sizes in ([20], [1000], [20, 50, 200]):
+        many_states("listed donors", n, (40, sizes, 0.05), donors=[5, 6, 7], inference="placebo")
+        many_states("chosen donors", n, (40, sizes, 0.05))
+    many_states("listed donors", n, (40, [1000], 0.05), donors=[5, 6, 7])
+
+
+def chosen(n):
+    """The bootstrap, which does not repeat the choice of 3 donors from 15."""
+    for sizes in ([50], [1000]):
+        many_states("parallel trends", n, (16, sizes, 0.0))
+        many_states("one factor", n, (16, sizes, 0.0, 1.0))
+
+
 def main(part="drsc", replications=500):
     warnings.simplefilter("ignore", sd.SynthdidWarning)
     n = int(replications)
@@ -96,6 +138,8 @@ def main(part="drsc", replications=500):
         for treated in (1, 3):
             rows = [placebo(seed, treated) for seed in range(n)]
             report(f"drsc, aggregate panel, {treated} treated", rows)
+    elif part in ("shocks", "chosen"):
+        {"shocks": shocks, "chosen": chosen}[part](n)
     elif part == "variants":
         for shape, holds, options in VARIANTS:
             study(shape, holds, drsc, n, **options)

@@ -147,10 +147,10 @@ def fit_notes(healths: list[Health], pieces: list[Piece], cells: Cells) -> list[
     ]
 
 
-def sample_notes(parts: list[Part], strata: list[Stratum]) -> list[Note]:
-    """Say where the cells are too small for the theory, or the covariates drift."""
+def sample_notes(parts: list[Part], strata: list[Stratum], placebos: bool) -> list[Note]:
+    """Say where the covariates drift, or cells are too small for any inference but `placebos`."""
     notes, smallest = [], min(parts, key=lambda part: part.smallest)
-    if smallest.smallest < FEW_UNITS:
+    if smallest.smallest < FEW_UNITS and not placebos:
         where, noun = smallest.stratum.name, "row" if smallest.cross else "unit"
         note = doubt(
             "small_cells",

@@ -9,14 +9,17 @@ from synthdid_py.core.shared import Resampling
 from synthdid_py.core.study import Study
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count
-from synthdid_py.estimators.drsc import diagnostics, micro, notes
+from synthdid_py.estimators.drsc import diagnostics, micro, notes, stand_ins
 from synthdid_py.estimators.drsc.aggregate import AggregateDrsc
 from synthdid_py.estimators.drsc.moment import Piece, add_up
+from synthdid_py.estimators.drsc.outsiders import with_outsiders
 from synthdid_py.estimators.drsc.pools import PoolRule, cells_and_pools, pool_ends
 from synthdid_py.estimators.drsc.result import DrscResult
 from synthdid_py.estimators.drsc.sample import MicroSample
 from synthdid_py.estimators.drsc.settings import Nuisances
+from synthdid_py.estimators.drsc.shocks import shock_notes
 from synthdid_py.estimators.drsc.unit_effects import UnitEffects
+from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import Placebos
 from synthdid_py.inference.refits import Refits
 from synthdid_py.results.assemble import Fit
@@ -95,15 +98,19 @@ class Call:
         seed = self.resampling.seed
         sample = MicroSample.of(study, self.rule, self.nuisances, seed)
         study, cells, pools = sample.study, sample.cells, sample.pools
-        inference = "none" if self.inference == "none" else "bootstrap"
+        wider = sample if self.inference == "none" else with_outsiders(sample, self.outsiders)
+        inference = _usual_inference(wider) if self.inference == "auto" else self.inference
         draws = (self.resampling.reps or REPS) if inference == "bootstrap" else 0
 
         strata, labels = sample.strata(np.concatenate([pool.donors for pool in pools]))
-        splits = sample.splits(strata, [sample.pools_in(stratum) for stratum in strata], seed)
         shares = [len(own) for own in np.array_split(range(draws), sample.settings.splits)]
-        fitted = micro.fit_splits(splits, shares, self.resampling)
+        fitted = micro.fit_splits(sample.splits(strata, seed), shares, self.resampling)
         every = _coefficients(fitted.pieces, sample, len(labels))
         binning = _binning_errors(every, fitted.coarse, sample, len(labels))
+        if inference == "placebo":
+            procedures = stand_ins.placebos(wider, [each.grid for each in every], self.resampling)
+            every = [replace(e, inference=p) for e, p in zip(every, procedures, strict=True)]
+            every[0].overall()  # too few clusters are an error, which must come before the notes
 
         totals = add_up(fitted.pieces)
         trend_test = micro.trend_test(totals) if draws else NO_DRAWS
@@ -114,12 +121,15 @@ class Call:
         remarks = [
             *cells.notes,
             *diagnostics.fit_notes(fitted.healths, fitted.pieces, cells.cells),
-            *diagnostics.sample_notes([health.part for health in fitted.healths], strata),
+            *diagnostics.sample_notes(
+                [health.part for health in fitted.healths], strata, inference == "placebo"
+            ),
             *notes.nuisance_notes(sample.settings, fitted.healths),
         ]
         if inference == "bootstrap":
             tests: list = [each.overall_test for each in every]
             remarks += notes.bootstrap_notes(tests, cells.alpha, trend_test, binning)
+            remarks += shock_notes(wider)
 
         # Refits keep the rule and the inference that these data settled on.
         again, ends = replace(self, rule=sample.rule, inference=inference), pool_ends(cells, pools)
@@ -151,6 +161,14 @@ class Call:
                 "_unit_effects": UnitEffects(study, again.fit),
             },
         )
+
+
+def _usual_inference(sample: MicroSample) -> str:
+    """Prefer placebos where the data chose the donors, because they repeat that choice."""
+    if not any(pool.chosen for pool in sample.pools):
+        return "bootstrap"
+    possible = stand_ins.count_stand_ins(sample, stand_ins.choose_stand_ins(sample))
+    return "placebo" if possible >= reps_needed(0.05) else "bootstrap"
 
 
 def _coefficients(pieces: list[Piece], sample: MicroSample, n_subgroups: int) -> list[Effects]:

@@ -80,7 +80,10 @@ class Moment:
 
     def fit(self, multipliers: Floats) -> Fitted:
         """Fit every nuisance under each column of multipliers."""
-        counts, sums = self._bin(multipliers)
+        return self.fit_binned(*self.bin(multipliers))
+
+    def fit_binned(self, counts: Floats, sums: Floats) -> Fitted:
+        """Fit every nuisance to binned data."""
         # Each fold's nuisances are fitted on all the other folds.
         train, train_sums = (a.sum(axis=0) - a if len(a) > 1 else a for a in (counts, sums))
         start, regress = self.pool.start, self.smoother.regress
@@ -132,7 +135,8 @@ class Moment:
             return counts.mean(axis=-3)
         return counts[..., self.pool.start - 1, :, :]
 
-    def _bin(self, multipliers: Floats) -> tuple[Floats, Floats]:
+    def bin(self, multipliers: Floats) -> tuple[Floats, Floats]:
+        """Return the weight and the weighted outcome at each node, under each column."""
         folds, places, _, nodes = self.shape
         shape = (folds, places, -1, nodes, multipliers.shape[1])
         counts, sums = (

@@ -1,6 +1,7 @@
 """Prepare a stratum's part of a comparison: check its cells, choose bandwidths, and bin it."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,6 +57,12 @@ class Part:
         self.smallest = self._check_cells(cells)
         self.bandwidths = self._bandwidths() if self.x.size and settings.learner is None else None
         self._smoothers: dict[float, tuple[Nodes, LocalPolynomial | Learner]] = {}
+
+    def with_donors(self, donors: Ints) -> "Part":
+        """Return the part with other donors, and the same bandwidths."""
+        part = Part(self.stratum, replace(self.pool, donors=donors), self.cells, self.settings)
+        part.bandwidths = self.bandwidths
+        return part
 
     def refolded(self, stratum: Stratum) -> Self:
         """Return the part with its units in other folds. It shares the bandwidths and the grid."""

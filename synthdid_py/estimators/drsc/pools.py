@@ -56,8 +56,8 @@ class Pool:
     """The donors of one cohort, whose onset is `start`. They are groups of the `Cells`.
 
     It uses the periods before `stop`, and gives the effects from `first` to there. A cohort's
-    first pool has `first` 0, and so also gives the gaps before adoption. The donors are chosen
-    from the `candidates`, and are all of them unless those are too many.
+    first pool has `first` 0, and so also gives the gaps before adoption. The donors are
+    all the `candidates`, unless the data have `chosen` some.
     """
 
     start: int
@@ -65,11 +65,7 @@ class Pool:
     first: int
     stop: int
     candidates: Ints
-
-    @property
-    def chosen(self) -> bool:
-        """Whether the data chose the donors."""
-        return len(self.donors) < len(self.candidates)
+    chosen: bool = False
 
 
 @dataclass(frozen=True)
@@ -100,7 +96,8 @@ class PoolRule:
                 candidates = candidates[usable[candidates]]
             treated = study.cells.shares(pool.start) @ study.cells.means
             donors = self.choose(study, pool.start, candidates[None], treated[None])[0]
-            pools.append(replace(pool, donors=donors))
+            chosen = len(donors) < len(pool.donors)
+            pools.append(replace(pool, donors=donors, candidates=candidates, chosen=chosen))
             self._check(study, pools[-1])
         return pools
 

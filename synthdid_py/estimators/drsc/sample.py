@@ -58,24 +58,19 @@ class MicroSample:
         subgroup, labels = self.study.partition.subgroups(panel)
         return units.stratify(panel, self.roles, self.group[kept], subgroup), labels
 
-    def pools_in(self, stratum: units.Stratum) -> list[Pool]:
-        """Return the pools of the cohorts that have units in a stratum."""
-        onsets = self.cells.cells.start[stratum.group]
-        return [pool for pool in self.pools if pool.start in onsets]
-
-    def splits(
-        self, strata: list[units.Stratum], pools: list[list[Pool]], seed: int
-    ) -> Iterator[list[list[Part]]]:
-        """Yield the parts of each stratum with its `pools`, once for every split into folds."""
+    def splits(self, strata: list[units.Stratum], seed: int) -> Iterator[list[list[Part]]]:
+        """Yield each stratum's part in the pools of its cohorts, for every split into folds."""
         rng, settings = np.random.default_rng(seed), self.settings
 
         def dealt() -> list[units.Stratum]:
             return [units.deal_folds(stratum, settings.folds, rng) for stratum in strata]
 
-        first = [
-            [Part(stratum, pool, self.cells.cells, settings) for pool in own]
-            for stratum, own in zip(dealt(), pools, strict=True)
-        ]
+        cells, first = self.cells.cells, []
+        for stratum in dealt():
+            onsets = cells.start[stratum.group]
+            first.append(
+                [Part(stratum, p, cells, settings) for p in self.pools if p.start in onsets]
+            )
         yield first
         for _ in range(settings.splits - 1):
             pairs = zip(dealt(), first, strict=True)

@@ -20,6 +20,7 @@ from synthdid_py.errors import listing, show
 from synthdid_py.notes import info
 
 MOST_LEVELS = 5  # a covariate with no more values than this is discrete
+SURELY_SPLIT = 20  # so many units land in one fold less than once in 500,000 times
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +123,13 @@ def well_filled(panel: Panel, roles: Roles, folds: int) -> Bools:
         seen[panel.unit, panel.time] = True
         usable = [seen[panel.unit, t] for t in [*(panel.cohorts - 1), (panel.time - 1).clip(0)]]
     sizes = np.min([np.bincount(cell, rows, np.prod(shape)) for rows in usable], axis=0)
-    return (sizes.reshape(shape).min(axis=1) >= min(folds, 2))[group]
+    enough = sizes >= min(folds, 2)
+    if folds > 1 and panel.shape == "micro panel":
+        # A unit has one fold in all periods, so the few that a cell has might all share theirs.
+        first = np.unique(panel.unit, return_index=True)[1]
+        members = np.bincount(cell[first] // n, minlength=len(sizes) // n).repeat(n)
+        enough &= (sizes > np.ceil(members / folds)) | (sizes >= SURELY_SPLIT)
+    return enough.reshape(shape).all(axis=1)[group]
 
 
 def stratify(panel: Panel, roles: Roles, group: Ints, subgroup: Ints) -> list[Stratum]:
