@@ -129,6 +129,9 @@ def add_shapes(name, *, lazily=True, **options):
 # Ten donors allow placebo intervals at 10%.
 FEW = {"alpha": 0.1}
 DRAWS = {"alpha": 0.1, "reps": 29}
+T_TEST = {"holdout": "first"}
+WINDOWS = {"inference": "end_of_sample"}
+THRESHOLD = {"factors": "threshold"}
 NOT_YET = {"control_group": "not_yet"}
 ALL_ADOPT = (4, 4, 4, 5, 6, 6, 7, 7, 7, 7)
 
@@ -242,35 +245,56 @@ add(
 
 add_adoptions("gmmsc-subsampling", partial(long, periods=24), inference="subsampling", **FEW)
 add_adoptions("gmmsc-end_of_sample", long, inference="end_of_sample", **FEW)
-add_adoptions("gmmsc-ttest", long, inference="ttest", **FEW)
+add_adoptions("gmmsc-ttest", long, inference="ttest", holdout="first", **FEW)
+add("gmmsc-ttest-last", long(STAGGERED), inference="ttest")
+add_adoptions("gmmsc-prediction", long)
+add("gmmsc-conformal_average", long((6, 7)), inference="conformal_average", alpha=0.2)
 add("gmmsc-conformal-one", long(ONE), inference="conformal", **FEW)
 add("gmmsc-conformal-several", long((7, 7), donors=4), inference="conformal", **FEW)
 add("gmmsc-conformal-staggered", long((6, 7, 7), donors=4), inference="conformal", **FEW)
 add_adoptions("gmmsc-placebo", aggregate, inference="placebo", **DRAWS)
 add_adoptions("gmmsc-none", aggregate, inference="none")
 add_shapes("gmmsc", intercept=True, inference="placebo", **DRAWS)
-add("gmmsc-auto", long(ONE))
-add("gmmsc-donors", long(ONE), donors=[1, 2, 3, 4], weighting="efficient", trend=True, **FEW)
-add("gmmsc-folds", long(SEVERAL), inference="ttest", folds=2)
+add("gmmsc-auto", long(ONE), **T_TEST)
+add(
+    "gmmsc-donors",
+    long(ONE),
+    donors=[1, 2, 3, 4],
+    weighting="efficient",
+    trend=True,
+    **FEW,
+    **T_TEST,
+)
+add("gmmsc-folds", long(SEVERAL), inference="ttest", folds=2, holdout="first")
 add("gmmsc-block-length", long(ONE, periods=24), inference="subsampling", block_length=6)
 add("gmmsc-instruments", aggregate(SEVERAL), instruments=[4, 6], selection="sequential", **DRAWS)
 add("gmmsc-period-weights", aggregate(STAGGERED), period_weights=[3, 2, 1], **DRAWS)
-add("gmmsc-period-weights-by-period", long(ONE), period_weights={20: 1, 21: 3}, **FEW)
-add("gmmsc-lags", long(ONE), lags=1, differences=True, predictors=["x"], standardize=False)
-add("gmmsc-unconstrained", long(ONE), donors=[1, 2], constraint="none")
+add("gmmsc-period-weights-by-period", long(ONE), period_weights={20: 1, 21: 3}, **FEW, **T_TEST)
+add(
+    "gmmsc-lags", long(ONE), lags=1, differences=True, predictors=["x"], standardize=False, **T_TEST
+)
+add("gmmsc-unconstrained", long(ONE), donors=[1, 2], constraint="none", **T_TEST)
 add("gmmsc-ends-early", aggregate(ONE, ends_early, donors=12), inference="placebo", **FEW)
 
-for kind in ("end_of_sample", "ttest", "conformal"):
+for kind in ("end_of_sample", "conformal"):
     add_adoptions(f"factor-{kind}", long, inference=kind, factors=1, **FEW)
+add_adoptions("factor-ttest", long, holdout="first", factors=1, **FEW)
+add_adoptions("factor-horizon", long)
 add_adoptions("factor-placebo", aggregate, inference="placebo", factors=1, **DRAWS)
-add_adoptions("factor-none", aggregate, inference="none")
-add_shapes("factor", inference="placebo", **DRAWS)
-add("factor-auto", long(ONE), factors="cv")
-add("factor-no-fixed-effects", long(ONE), factors=2, fixed_effects=False, **FEW)
+add_adoptions("factor-none", aggregate, inference="none", **THRESHOLD)
+add_shapes("factor", inference="placebo", **THRESHOLD, **DRAWS)
+add("factor-auto", long(ONE), factors="cv", **T_TEST)
+add("factor-no-fixed-effects", long(ONE), factors=2, fixed_effects=False, **FEW, **T_TEST)
 
 EVERY = {name: {} for name in ("twfe", "csdid", "sdid", "sc", "spt", "gmmsc", "factor")}
 add("compare-default", micro(STAGGERED), WITH_X, weights="w", **DRAWS)
-add("compare-every-method", micro(ONE), methods=EVERY | {"drsc": RIDGE}, seed=1, **DRAWS)
+add(
+    "compare-every-method",
+    micro(ONE),
+    methods=EVERY | {"drsc": RIDGE, "gmmsc": WINDOWS, "factor": THRESHOLD | WINDOWS},
+    seed=1,
+    **DRAWS,
+)
 add("compare-some-fail", aggregate(ONE), methods={"twfe": {}, "sdid": {"inference": "jackknife"}})
 
 

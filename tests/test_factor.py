@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import FORMULA, noted
+from support import FORMULA, noted, prop99
 from test_gmmsc import POST, PRE, frame, gaps, table
 
 import synthdid_py as sd
@@ -24,7 +24,7 @@ def plain(y, r, periods=slice(PRE), effects=True):
 
 @pytest.mark.parametrize("effects, found", [(True, 2), (False, 3)])
 def test_the_threshold_finds_the_factors(effects, found):
-    fit = run(Y, fixed_effects=effects)
+    fit = run(Y, factors="threshold", fixed_effects=effects)
     assert f"{found}, by singular values" in str(fit)
     np.testing.assert_allclose(gaps(fit), plain(Y, found, effects=effects), atol=1e-9)
     implied = Y[0] - fit.weights()["weight"].to_numpy() @ Y[1:]
@@ -38,7 +38,7 @@ def test_cross_validation_leaves_out_each_pre_period():
     np.testing.assert_allclose(gaps(run(Y, factors="cv")), plain(Y, np.argmin(errors)), atol=1e-9)
 
 
-@pytest.mark.parametrize("factors", ["threshold", "cv", 2])
+@pytest.mark.parametrize("factors", ["horizon", "threshold", "cv", 2])
 def test_an_exact_model_gives_the_effects_of_staggered_cohorts(factors):
     rng, starts = np.random.default_rng(0), (30, 30, 45)
     y = rng.normal(size=(12, 2)) @ rng.normal(size=(2, 52)) + rng.normal(size=(12, 1))
@@ -56,28 +56,61 @@ def test_no_factor_is_a_difference_in_differences():
 def test_placebos_and_windows():
     own = [plain(Y, 2), *(plain(np.roll(Y[1:], -j, axis=0), 2) for j in range(24))]
     ratios = np.array([abs(gap[PRE:].mean()) / np.linalg.norm(gap[:PRE]) for gap in own])
-    fit = run(Y, inference="auto")
+    fit = run(Y, factors=2, inference="auto")
     assert fit.inference == "placebo"
     assert fit.pvalue().item() == pytest.approx((ratios >= ratios[0]).mean())
     windows = np.arange(PRE - POST + 1)[:, None] + np.arange(POST)
     reach = max(abs(plain(Y, 2, np.delete(range(PRE), w))[w].mean()) for w in windows)
-    fit = run(Y, inference="end_of_sample")
+    fit = run(Y, factors=2, inference="end_of_sample")
     assert fit.confint().iloc[0, 1] - fit.coef().item() == pytest.approx(reach)
 
 
-def test_conformal_and_cross_fitted_tests():
+def test_conformal_tests():
     y = Y[:, : PRE + 1]
     sizes = abs(plain(y, 2, slice(None)))
-    assert run(y, inference="conformal").pvalue().item() == (sizes >= sizes[-1]).mean()
-    folds = np.arange(3 * POST).reshape(3, -1)
+    assert run(y, factors=2, inference="conformal").pvalue().item() == (sizes >= sizes[-1]).mean()
+
+
+@pytest.mark.parametrize("holdout, first", [(None, PRE - 3 * POST), ("first", 0)])
+def test_the_t_test_holds_out_the_last_pre_periods_and_says_so_in_tables(holdout, first):
+    folds = first + np.arange(3 * POST).reshape(3, -1)
     own = [plain(Y, 2, np.delete(range(PRE), fold)) for fold in folds]
     effects = [gap[PRE:].mean() - gap[fold].mean() for gap, fold in zip(own, folds, strict=True)]
-    fit, se = run(Y, inference="ttest"), np.std(effects, ddof=1) * (4 / 3) ** 0.5
+    fit = run(Y, factors=2, inference="ttest", holdout=holdout)
+    se = np.std(effects, ddof=1) * (4 / 3) ** 0.5
     assert (fit.coef().item(), fit.se().item()) == pytest.approx((np.mean(effects), se))
+    assert f"the plain one is {plain(Y, 2)[PRE:].mean():.4g}" in " ".join(sd.etable(fit).split())
+
+
+def test_the_default_count_predicts_held_out_donors_best_at_the_real_horizon():
+    chosen = set()
+    for seed, pre in ((0, 8), (1, 8), (2, 14), (3, 25)):
+        y = np.random.default_rng(seed).normal(size=(6, 30)).cumsum(axis=1)
+        # With five donors, each is a fold. At most two factors are tried.
+        others = [np.roll(y[1:], -j, axis=0) for j in range(5)]
+        losses = [sum((plain(z, r, slice(pre))[pre:] ** 2).sum() for z in others) for r in range(3)]
+        chosen.add(best := int(np.argmin(losses)))
+        np.testing.assert_allclose(gaps(run(y, (pre,))), plain(y, best, slice(pre)), atol=1e-9)
+    assert len(chosen) > 1
+
+
+def test_an_estimate_that_hinges_on_the_count_is_flagged():
+    formula, data = "PacksPerCapita ~ treated | State + Year", prop99()
+    fit, one_more = (sd.factor(formula, data, factors=count) for count in ("horizon", 2))
+    assert "Factors:     1," in str(fit)
+    assert f"one factor more gives {one_more.coef().item():.3g}" in " ".join(sd.etable(fit).split())
+    errors = sd.backtest(formula, data, methods=["factor", "sdid", "csdid"]).tidy()["RMSE"]
+    assert errors["factor"] < 1.25 * errors["sdid"] < errors["csdid"]
+
+
+def test_clear_factors_are_found_and_not_flagged():
+    fits = [run(table(25, seed=seed)) for seed in range(20)]
+    assert not any(note.casts_doubt for fit in fits for note in fit.notes)
+    assert all(int(fit._facts["Factors"].partition(",")[0]) >= 2 for fit in fits)
 
 
 def test_too_many_factors():
-    assert noted(run(Y, (3,)), "2 factors", "too few pre-periods")
+    assert noted(run(Y, (3,), factors="threshold"), "2 factors", "too few pre-periods")
     with pytest.raises(sd.SynthdidError, match="needs at least 5"):
         run(Y, (4,), factors=3)
     with pytest.raises(sd.SynthdidError, match="span only 3"):

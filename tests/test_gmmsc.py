@@ -232,7 +232,19 @@ def test_copies_and_constant_series_get_an_answer(options):
     y[2], y[5], y[8] = y[1], 3.0, y[9]
     assert np.isfinite(run(y, inference="auto", **options).confint()).all(axis=None)
     y[0] = y[1] + 2.0 * (np.arange(PRE + POST) >= PRE)
-    np.testing.assert_allclose(run(y, inference="auto", **options).confint(), 2.0, atol=1e-6)
+    exact = run(y, inference="subsampling", **options)
+    np.testing.assert_allclose(exact.confint(), 2.0, atol=1e-6)
+    assert run(y, inference="auto", **options).confint().mean(axis=None) == pytest.approx(2.0)
+
+
+def test_the_level_of_the_sargan_hansen_tests_decides_where_selection_stops():
+    paths = {level: run(Y, selection_alpha=level).selection() for level in (1e-12, 0.05, 0.999)}
+    for level, path in paths.items():
+        np.testing.assert_allclose(path["critical"], stats.chi2.isf(level, path["df"]))
+        assert (path["statistic"] >= path["critical"]).iloc[:-1].all()
+    assert len(paths[1e-12]) < len(paths[0.05]) < len(paths[0.999])
+    with pytest.raises(sd.SynthdidError, match="between 0 and 1"):
+        run(Y, selection_alpha=5)
 
 
 def test_a_gap_in_levels_is_noted():

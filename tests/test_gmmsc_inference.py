@@ -88,20 +88,31 @@ def test_conformal_tests_refit_on_all_periods():
 @pytest.mark.parametrize(
     "units, pre, post, expected",
     [
-        (13, 40, 3, "end_of_sample"),
-        (13, 40, 12, "subsampling"),
-        (21, 12, 5, "placebo"),
-        (13, 12, 5, "ttest"),
+        (21, 40, 3, "placebo"),
+        (21, 40, 12, "placebo"),
+        (13, 40, 12, "prediction"),
+        (4, 4, 5, "prediction"),
+        (3, 40, 3, "end_of_sample"),
+        (3, 40, 12, "subsampling"),
+        (3, 12, 5, "ttest"),
     ],
 )
-def test_the_default_follows_the_periods(units, pre, post, expected):
-    fit = run(table(units, pre, post), (pre,), inference="auto")
+def test_the_default_follows_the_donors_and_then_the_periods(units, pre, post, expected):
+    y = np.random.default_rng(0).normal(size=(units, pre + post))
+    fit = run(y, (pre,), inference="auto")
     assert fit.inference == expected and "Null tested: the average effect is zero" in str(fit)
     assert np.isfinite(pickle.loads(pickle.dumps(fit)).confint(0.1)).all(axis=None)
 
 
+def test_a_setting_of_one_procedure_selects_it():
+    for name, setting in (("subsampling", {"block_length": 9}), ("ttest", {"folds": 4})):
+        assert_same(run(Y, inference="auto", **setting), run(Y, inference=name, **setting))
+    with pytest.raises(sd.SynthdidError, match="holdout='first' has no effect"):
+        run(Y, inference="placebo", holdout="first")
+
+
 def test_too_few_periods_give_an_unbounded_interval():
-    fit = run(table(6, 4, 5), (4,), inference="auto")
+    fit = run(table(6, 4, 5), (4,), inference="end_of_sample")
     assert np.isinf(fit.confint()).all(axis=None) and noted(fit, "overall interval is unbounded")
     assert fit.pvalue().item() == 1
 
@@ -119,13 +130,13 @@ def test_staggered_inference_at_any_n_jobs_and_order(inference):
     [((40,), {"period_weights": 0.3 ** np.arange(20)}), ((40, 59), {"weights": "w"})],
 )
 def test_subsampling_sees_the_noise_of_a_period_with_most_of_the_weight(starts, options):
-    covered = []
+    covered, options = [], {"inference": "subsampling", **options}
     for seed in range(60):
         data = frame(table(post=20, seed=seed), starts)
         data["w"] = 1 + 200 * (data["unit"] == 1)
         fit = sd.gmmsc(FORMULA, data, constraint="none", instruments=TOOLS, **options)
         covered.append(fit.pvalue().item() > 0.05)
-    assert fit.inference == "subsampling" and np.mean(covered) >= 0.87  # 3 standard errors
+    assert np.mean(covered) >= 0.87  # 3 standard errors
 
 
 def test_alpha_leaves_the_estimate_and_conformal_tests_refuse_unequal_weights():

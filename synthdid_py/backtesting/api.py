@@ -16,11 +16,11 @@ from synthdid_py.core.study import Edited
 from synthdid_py.data.build import build_panel
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame
-from synthdid_py.errors import OptionError, SynthdidError, one_call, silently
+from synthdid_py.errors import OptionError, SynthdidError, one_call, show, silently
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.inference.parallel import run
-from synthdid_py.options import check_count, check_flag
+from synthdid_py.options import check_choice, check_count, check_flag
 
 RUNS_PER_TASK = 10  # a task carries the data to a process, which should be worth the while
 
@@ -96,8 +96,6 @@ def backtest(
     sizes, leads = _effect_sizes(effects), as_list(leads) or [leads]
     for lead in leads:
         check_count("leads", lead, 0)
-    if not isinstance(stand_ins, str) or stand_ins not in RULES:
-        stand_ins = as_list(stand_ins) or []
     calls = _calls(methods, options or {}, shared)
     cluster, weights, alpha = (_common(calls, name) for name in ("cluster", "weights", "alpha"))
 
@@ -105,6 +103,10 @@ def backtest(
         frame = as_frame(data, [formula, repr(calls)])
         panel = build_panel(formula, frame, cluster, weights, absorbing=False)
     donors, leads = as_list(shared.get("donors")), list(dict.fromkeys(leads))
+    if isinstance(stand_ins, str) and stand_ins not in map(show, panel.clusters):
+        check_choice("stand_ins", stand_ins, *RULES)
+    else:
+        stand_ins = as_list(stand_ins) or []
     drawn = draw_scenarios(panel, donors, stand_ins, leads, runs, seed)
     scenarios = drawn.runs
 

@@ -176,13 +176,14 @@ def held_out_errors(donors: Floats, cohort: int, fixed_effects: bool) -> Floats:
     Return the gaps from the onset on, for each number of factors: (counts, donors, periods).
     """
     n_donors, n_periods = donors.shape
-    errors = np.zeros((MOST_TRIED + 1, n_donors, n_periods - cohort))
+    most = min(MOST_TRIED, n_donors // 2)  # with more, a factor is little but one donor's noise
+    errors = np.zeros((most + 1, n_donors, n_periods - cohort))
     if n_donors == 1:
         return errors
     fold, before = np.arange(n_donors) % DONOR_FOLDS, np.arange(cohort)[None]
     for k in np.unique(fold):
         others = decompose(donors[None, fold != k], fixed_effects)
-        for n_factors in range(MOST_TRIED + 1):
+        for n_factors in range(most + 1):
             fit = impute(donors[fold == k], others, before, n_factors, fixed_effects)
             errors[n_factors, fold == k] = fit.gaps[:, cohort:]
     return errors

@@ -14,8 +14,9 @@ import numpy as np
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import SynthdidError, count
+from synthdid_py.inference.inversion import rank_needed
 from synthdid_py.inference.refits import Refits
-from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests
+from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests, around
 from synthdid_py.notes import Note, info
 
 LEAST_DONORS = 2
@@ -68,14 +69,14 @@ class Prediction(Refits):
     def notes(self) -> list[Note]:
         """Say what the intervals rest on."""
         finding = (
-            "The intervals take the donors' errors of prediction, scaled by misfit, as normal. "
-            "That goes beyond the paper, and cannot be checked in the tails of so few."
+            "The intervals rest on the donors' errors of prediction, scaled by misfit, which goes "
+            "beyond the paper. They take those as normal beyond the largest."
         )
         return [info("beyond_paper", finding)]
 
     def test(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Compare the estimates with the donors' errors."""
-        return _t_test(estimate, self._errors(estimands))
+        return HeavierTail(estimate, self._errors(estimands))
 
     def covariance(self, estimands: Estimands) -> Floats:
         """Return the mean products of the donors' errors."""
@@ -91,7 +92,7 @@ class Prediction(Refits):
         if set(ours) != set(theirs):
             return None
         paired = other._errors(other.grid.overall)[theirs.get_indexer(ours)]
-        return _t_test(difference, self._errors(self.grid.overall) - paired)
+        return HeavierTail(difference, self._errors(self.grid.overall) - paired)
 
     def _errors(self, estimands: Estimands) -> Floats:
         """Average the errors. One donor serves all cohorts, as if their errors moved as one."""
@@ -105,5 +106,33 @@ class Prediction(Refits):
         return np.sqrt((gaps**2 * fitted).sum(axis=-1) / fitted.sum(axis=1))
 
 
-def _t_test(estimate: Floats, errors: Floats) -> Student:
-    return Student(estimate, np.sqrt((errors**2).mean(axis=0)), len(errors) - 1.0)
+@dataclass(frozen=True, eq=False)
+class HeavierTail:
+    """t tests from a few `errors` (donors, estimates), whose own tail counts where it is heavier.
+
+    So with under 20 donors, a 95% interval reaches at least as far as the largest error.
+    """
+
+    estimate: Floats
+    errors: Floats
+
+    @property
+    def se(self) -> Floats:
+        """The errors' root mean square."""
+        return np.sqrt((self.errors**2).mean(axis=0))
+
+    def pvalues(self) -> Floats:
+        """Return the t test's p-value, or the share of errors as large, if that is more."""
+        share = (np.abs(self.errors) >= np.abs(self.estimate)).mean(axis=0)
+        return np.maximum(self._student.pvalues(), share)
+
+    def intervals(self, alpha: float) -> Floats:
+        """Return the effects that are not rejected at level `alpha`."""
+        n_beyond = rank_needed(alpha, len(self.errors) - 1)
+        observed = np.sort(np.abs(self.errors), axis=0)[-1 - n_beyond]
+        normal = self._student.intervals(alpha)[:, 1] - self.estimate
+        return around(self.estimate, np.maximum(normal, observed))
+
+    @property
+    def _student(self) -> Student:
+        return Student(self.estimate, self.se, len(self.errors) - 1.0)

@@ -1,0 +1,50 @@
+"""Intervals notice shocks to whole clusters, and placebos a treated group unlike the donors."""
+
+import numpy as np
+import pytest
+from support import FORMULA, simulate
+
+import synthdid_py as sd
+from synthdid_py.inference.shocks import excess_variance
+
+pytestmark = pytest.mark.filterwarnings("ignore:The confidence set is empty")
+
+
+def flags(fit, code):
+    return [note for note in fit.notes if note.code == code and note.casts_doubt]
+
+
+def with_shocks(shape, size, seed):
+    data = simulate(shape, starts=(9,), donors=12, periods=10, size=20, seed=seed)
+    shocks = np.random.default_rng(seed + 100).normal(size=(13, 11))
+    return data.assign(y=data["y"] + size * shocks[data["state"], data["time"]])
+
+
+@pytest.mark.parametrize("shape", ["micro", "cross"])
+def test_spt_flags_cluster_shocks_and_not_common_factors(shape):
+    for seed in range(5):
+        quiet = sd.spt(FORMULA, with_shocks(shape, 0.0, seed), cluster="state")
+        shaken = sd.spt(FORMULA, with_shocks(shape, 0.5, seed), cluster="state")
+        assert not flags(quiet, "cluster_shocks")
+        assert "inference='placebo'" in flags(shaken, "cluster_shocks")[0]
+    assert "shocks beyond sampling error" in " ".join(sd.etable(shaken).split())
+    placebos = sd.spt(FORMULA, with_shocks(shape, 0.5, 0), cluster="state", inference="placebo")
+    assert not flags(placebos, "cluster_shocks")
+
+
+def test_stated_errors_are_checked_too():
+    data = simulate("aggregate", starts=(9,), donors=12, periods=10)
+    for se, flagged in ((0.42, False), (0.1, True)):  # the noise has a standard deviation of 0.42
+        assert (
+            bool(flags(sd.spt(FORMULA, data.assign(se=se), se="se"), "cluster_shocks")) == flagged
+        )
+
+
+def test_the_ratio_estimates_the_variance_beyond_strong_factors():
+    rng = np.random.default_rng(0)
+    variances = rng.uniform(0.5, 8, (200, 1)) * np.ones(100)
+    common = 20 * rng.normal(size=(200, 4)) @ rng.normal(size=(4, 100)) + 99 * rng.normal(size=100)
+    for true in (1.0, 3.0):
+        trends = common + np.sqrt(true * variances) * rng.normal(size=(200, 100))
+        ratio, pvalue = excess_variance(trends, variances)
+        assert ratio == pytest.approx(true, rel=0.04) and (pvalue < 0.01) == (true > 1)
