@@ -30,6 +30,7 @@ from synthdid_py.results.robustness import DonorEffects
 THRESHOLD = 2.858  # times the median singular value (Gavish and Donoho, 2014)
 MOST_TRIED = 10  # factors, in cross-validation
 DONOR_FOLDS = 5
+FEW_DONORS = 30  # up to this many, every placebo holds out its donors anew
 RULES = {
     "horizon": "the error on held-out donors in the treated periods",
     "threshold": f"singular values above {THRESHOLD} medians",
@@ -171,21 +172,33 @@ def decompose(donors: Floats, fixed_effects: bool) -> Components:
 
 
 def held_out_errors(donors: Floats, cohort: int, fixed_effects: bool) -> Floats:
-    """Impute each of `donors` (donors, periods) from the other folds, as if it were the `cohort`.
+    """Impute each donor from the other folds, as if it adopted with the `cohort`.
 
-    Return the gaps from the onset on, for each number of factors: (counts, donors, periods).
+    Return the gaps from then on, for each number of factors: (batch, counts, donors, periods).
     """
-    n_donors, n_periods = donors.shape
-    most = min(MOST_TRIED, n_donors // 2)  # with more, a factor is little but one donor's noise
-    errors = np.zeros((most + 1, n_donors, n_periods - cohort))
+    batch, n_donors, n_periods = donors.shape
+    # With more than half as many factors as donors, a factor is little but one donor's noise.
+    most = min(MOST_TRIED, n_donors // 2, cohort - int(fixed_effects) - 1)
+    errors = np.zeros((batch, most + 1, n_donors, n_periods - cohort))
     if n_donors == 1:
         return errors
-    fold, before = np.arange(n_donors) % DONOR_FOLDS, np.arange(cohort)[None]
-    for k in np.unique(fold):
-        others = decompose(donors[None, fold != k], fixed_effects)
-        for n_factors in range(most + 1):
-            fit = impute(donors[fold == k], others, before, n_factors, fixed_effects)
-            errors[n_factors, fold == k] = fit.gaps[:, cohort:]
+    for fold in range(min(DONOR_FOLDS, n_donors)):
+        held = slice(fold, None, DONOR_FOLDS)
+        others = decompose(np.delete(donors, held, axis=1), fixed_effects)
+        x = _regressors(others, np.minimum((others.s > 0).sum(axis=1), most), fixed_effects)
+        y = donors[:, held] - others.period_effects[:, None]
+
+        # Gram-Schmidt over the pre-periods: each step takes one more regressor out of y, and out
+        # of the later regressors. So step r leaves the gaps of the regression on r factors.
+        for r in range(most + 1):
+            if r < x.shape[1]:
+                regressor = x[:, [r]]
+                early = regressor[..., :cohort].swapaxes(1, 2)
+                square = (early**2).sum(axis=1, keepdims=True)
+                slope = early / np.where(square > 1e-20, square, np.inf)
+                y = y - y[..., :cohort] @ slope * regressor
+                x = x - x[..., :cohort] @ slope * regressor
+            errors[:, r, held] = y[..., cohort:]
     return errors
 
 
@@ -280,15 +293,18 @@ class FactorModel(SeriesModel[Imputation]):
     def held_out(self) -> dict[int, Floats]:
         """The real donors' `held_out_errors`, for each cohort."""
         study = self.study
-        donors = study.series(*study.roles(study.cohorts[0]))[1][0]
-        return {g: held_out_errors(donors, g, self.fixed_effects) for g in study.cohorts}
+        donors = study.series(*study.roles(study.cohorts[0]))[1]
+        return {g: held_out_errors(donors, g, self.fixed_effects)[0] for g in study.cohorts}
 
     def prepare(self, donors: Floats, groups: Ints, cohort: int) -> Donors:
         """Decompose the donors, and count the factors if that needs no treated series."""
         components = decompose(donors, self.fixed_effects)
         if self.factors != "horizon":
             return Donors(components, self.factors)
-        # A placebo counts only the errors of its own donors, and so not its own.
+        if len(self.study.donors) <= FEW_DONORS:
+            errors = held_out_errors(donors, cohort, self.fixed_effects)
+            return Donors(components, best_count((errors**2).mean(axis=(2, 3))))
+        # Among many donors one hardly moves the others' errors, so placebos reuse those.
         losses = (self.held_out[cohort] ** 2).mean(axis=2).T
         own = losses[np.searchsorted(self.study.donors, groups)]
         return Donors(components, best_count(own.mean(axis=1)))
