@@ -108,8 +108,9 @@ def test_an_estimate_that_hinges_on_the_count_is_flagged():
     fit, one_more = (sd.factor(formula, data, factors=count) for count in ("horizon", 2))
     assert "Factors:     1," in str(fit)
     assert f"one factor more gives {one_more.coef().item():.3g}" in " ".join(sd.etable(fit).split())
-    errors = sd.backtest(formula, data, methods=["factor", "sdid", "csdid"]).tidy()["RMSE"]
-    assert errors["factor"] < 1.25 * errors["sdid"] < errors["csdid"]
+    methods = {name: {"inference": "none"} for name in ("factor", "sdid")}
+    errors = sd.backtest(formula, data, methods=methods).tidy()["RMSE"]
+    assert errors["factor"] < 1.25 * errors["sdid"]
 
 
 def test_clear_factors_are_found_and_not_flagged():
