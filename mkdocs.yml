@@ -7,6 +7,7 @@ validation:
 nav:
   - index.md
   - choosing.md
+  - backtest.md
   - Methods: [spt.md, spt-inference.md, drsc.md, gmmsc.md, design.md, sdid.md, sc.md, factor.md, csdid.md, twfe.md]
   - Data: [formula.md, data.md, time.md, files.md, large-data.md]
   - options.md
@@ -14,6 +15,7 @@ nav:
   - command-line.md
   - stata-and-r.md
   - validation.md
+  - real-data-study.md
   - upgrading.md
   - architecture.md
   - api.md

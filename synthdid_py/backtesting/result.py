@@ -12,7 +12,7 @@ from synthdid_py.arrays import Floats
 from synthdid_py.backtesting.scenarios import Scenarios
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
-from synthdid_py.notes import Note, info
+from synthdid_py.notes import Note, Scope, info
 from synthdid_py.report import backtests
 from synthdid_py.report.tables import render
 from synthdid_py.report.view import RANGE, interval_names
@@ -27,7 +27,7 @@ CURVE_POINTS = 201
 
 
 class Run(NamedTuple):
-    """What is kept of one fit. Its frames have the columns `TEST`."""
+    """What is kept of one fit: its `TEST` values, and the caveats on its overall effect."""
 
     title: str
     inference: str
@@ -42,9 +42,20 @@ class Run(NamedTuple):
         view, events = fit._view(), None
         if event_study and not isinstance(table := view.events, str):
             events = _tests(table.loc[0:], fit.alpha)
+            events["Flags"] = [_codes(_flags(fit, e, "event study")) for e in events.index]
         overall = _tests(view.tidy.iloc[:1], fit.alpha).to_numpy()[0]
-        flags = tuple(note for note in fit.notes if note.casts_doubt)
+        flags = _flags(fit, view.tidy.index[0], "all")
         return cls(fit.method, fit.inference, view.is_set, overall, events, flags)
+
+
+def _flags(fit: Result, row: object, scope: Scope) -> tuple[Note, ...]:
+    """Return the caveats that a table puts on one coefficient or event time."""
+    shown = (note for note in fit.notes if note.casts_doubt and note.scope in ("all", scope))
+    return tuple(note for note in shown if note.concerns(row))
+
+
+def _codes(flags: Sequence[Note]) -> str:
+    return ", ".join(sorted({note.code for note in flags}))
 
 
 def _tests(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -163,7 +174,7 @@ class Backtest:
             table = pd.concat(tables, names=["method"])
             return table.assign(Rejects=rejects(table))
         events = {
-            (name, i): fit.events.assign(Flags=_codes(fit, "event study"))
+            (name, i): fit.events
             for name, fits in self._fits.items()
             for i, fit in fits.items()
             if fit.events is not None
@@ -246,7 +257,7 @@ class Backtest:
         table.insert(0, "Stand-ins", [tuple(each.adoption.index) for each in scenarios])
         table.insert(1, "Lead", [each.lead for each in scenarios])
         table["Inference"] = [fit.inference for fit in fits.values()]
-        table["Flags"] = [_codes(fit, "all") for fit in fits.values()]
+        table["Flags"] = [_codes(fit.flags) for fit in fits.values()]
         return table
 
     def _usual_effects(self) -> list[float]:
@@ -271,8 +282,3 @@ class Backtest:
 
     def _repr_html_(self) -> str:
         return str(self.summary().html)
-
-
-def _codes(fit: Run, scope: str) -> str:
-    """Name the caveats that a table of the overall effect, or of the event study, would show."""
-    return ", ".join(sorted({note.code for note in fit.flags if note.scope in ("all", scope)}))

@@ -17,7 +17,6 @@ from synthdid_py.core.estimands import Grid
 from synthdid_py.core.shared import Resampling
 from synthdid_py.data.cells import Cells
 from synthdid_py.estimators.factor import FactorModel
-from synthdid_py.estimators.gmmsc import api
 from synthdid_py.estimators.gmmsc.model import GmmControl
 from synthdid_py.estimators.gmmsc.moments import Spec
 from synthdid_py.estimators.gmmsc.roles import make_roster
@@ -26,6 +25,7 @@ from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.crossfit import CrossFit
 from synthdid_py.inference.end_of_sample import EndOfSample
 from synthdid_py.inference.placebo import Placebos, count_placebos
+from synthdid_py.inference.prediction import Prediction
 from synthdid_py.inference.subsampling import Subsampling
 
 # Estimator, sets, donors, instruments, first treated periods, treated periods of the first.
@@ -75,7 +75,7 @@ def model_of(estimator, y, starts, donors, spec):
     start = np.r_[starts, np.full(n - len(starts), t)]
     cells = Cells(y, np.ones(n), start, np.arange(n), pd.RangeIndex(n), pd.RangeIndex(t))
     if estimator == "factor":
-        return FactorModel(study_of(cells), "threshold", True)
+        return FactorModel(study_of(cells), "horizon", True)
     k = len(starts) + donors
     whole = Cells(
         y[:k], cells.sizes[:k], start[:k], cells.cluster[:k], cells.labels[:k], cells.periods
@@ -92,7 +92,7 @@ def pvalue(procedure):
 
 def pvalues(model):
     """Return each method's p-value for the true effect, zero, where it can be 5% or less."""
-    procedures = [CrossFit(model)]
+    procedures = [Prediction(model), CrossFit(model)]
     n, after = model.study.cohorts[0], model.study.n_periods - model.study.cohorts[0]
     if isinstance(model, GmmControl) and after >= 4:
         procedures.append(Subsampling(model))
@@ -106,7 +106,7 @@ def pvalues(model):
 
 
 def variants(economy, runs):
-    """Return the coverage of subsampling and the t-test under other options and data."""
+    """Return the coverage of prediction and subsampling under other options and data."""
     rng, rows = np.random.default_rng(len(DESIGNS)), {}
     for name, spec in VARIANTS.items():
         sets = draw_sets(economy, runs, 10, True, rng)[0]
@@ -118,9 +118,9 @@ def variants(economy, runs):
             y = y - common + (common - expected).cumsum(axis=2) / 3
         found = []
         for model in (model_of("gmmsc", panel, (100,), 10, spec) for panel in y):
-            found.append([pvalue(kind(model)) > 0.05 for kind in (Subsampling, CrossFit)])
+            found.append([pvalue(kind(model)) > 0.05 for kind in (Prediction, Subsampling)])
         rows[name] = np.mean(found, axis=0)
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["subsampling", "ttest"])
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["prediction", "subsampling"])
 
 
 def main(runs=1000):
@@ -135,10 +135,9 @@ def main(runs=1000):
             y = economy.draw(units, starts[0] + after, rng)[1][0]
             model = model_of(estimator, y, starts, donors, Spec())
             found.append(pvalues(model))
-        choose = api.choose if estimator == "gmmsc" else choice.choose
         rows[design] = {
             "runs": len(found),
-            "auto": choose(model),
+            "auto": choice.across_donors(model),
             **(pd.DataFrame(found) > 0.05).mean(),
         }
     table = pd.DataFrame.from_dict(rows, orient="index")

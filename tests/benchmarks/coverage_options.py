@@ -70,11 +70,11 @@ ROWS = {
         "sc", Design((61,), 10, 63, 4, growth=0.0), {"intercept": True, "inference": "conformal"},
     ),
     "factor, placebo, 3 treated": ("factor", FEW, {"reps": 99}),
-    "factor, end of sample": ("factor", LONG, {}),
-    "factor, t-test": ("factor", LONGER, {}),
+    "factor, end of sample": ("factor", LONG, {"inference": "end_of_sample"}),
+    "factor, t-test": ("factor", LONGER, {"inference": "ttest"}),
     "gmmsc, placebo, 1 treated": ("gmmsc", ONE, {"intercept": True}),
-    "gmmsc, end of sample": ("gmmsc", LONG, {"intercept": True}),
-    "gmmsc, subsampling": ("gmmsc", LONGER, {"intercept": True}),
+    "gmmsc, end of sample": ("gmmsc", LONG, {"intercept": True, "inference": "end_of_sample"}),
+    "gmmsc, subsampling": ("gmmsc", LONGER, {"intercept": True, "inference": "subsampling"}),
     "drsc, bootstrap": ("drsc", Design((7, 7, 9), 4, 10, 100, 0.0), {"reps": 199}),
     "drsc, ridge": ("drsc", Design((7, 7, 9), 8, 10, 50, 0.0), {"reps": 199, "ridge": 1}),
     "spt, weighted": ("spt", SAMPLED, {}),
@@ -83,6 +83,8 @@ ROWS = {
     "counties: csdid, 20 treated": ("csdid", 20, {}),
     "counties: sdid, 3 treated": ("sdid", 3, {"reps": 99}),
     "counties: sc, 1 treated": ("sc", 1, {"intercept": True}),
+    "factor, prediction": ("factor", LONG, {}),
+    "gmmsc, prediction": ("gmmsc", LONGER, {"intercept": True}),
 }  # fmt: skip
 
 

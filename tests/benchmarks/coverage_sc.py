@@ -24,6 +24,13 @@ def main(runs):
         "conformal": (long, conformal),
         "conformal, treated twice as noisy": (long | {"noisier": 2}, conformal),
         "conformal, growing effect": (long | {"growth": 2}, conformal),
+        "conformal average, growing effect": (
+            {"starts": (60,), "donors": 10, "periods": 63, "growth": 2},
+            {"inference": "conformal_average"},
+        ),
+        "prediction": (long, {"inference": "prediction"}),
+        "prediction, treated twice as noisy": (long | {"noisier": 2}, {"inference": "prediction"}),
+        "prediction, staggered 2": (long | {"starts": (37, 38)}, {"inference": "prediction"}),
         "conformal, staggered 2": (long | {"starts": (37, 38)}, conformal),
         "placebo, predictors": (block(1, 19), matched),
     }

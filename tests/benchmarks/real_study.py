@@ -1,0 +1,104 @@
+"""Backtest every default on real panels where nobody is treated, and hold it to its targets.
+
+Run by hand: python tests/benchmarks/real_study.py --jobs 2. It exits with 1 if a default misses.
+With --keep FOLDER, each method's runs are stored there, and those already stored are not repeated.
+"""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from real_panels import designs, panels
+
+import synthdid_py as sd
+from synthdid_py.backtesting.result import rejects
+from synthdid_py.estimators.registry import ESTIMATORS
+
+FORMULA = "y ~ treat | unit + time"
+TARGETS = {"Unflagged": 0.075, "Worst panel": 0.11, "Event times, unflagged": 0.12}
+LEAST_RUNS = 30  # for a panel's rate to count
+YARDSTICK = {"sdid": {"inference": "none"}}  # lengths and effects are in units of its RMSE
+EFFECT = 3.0
+BY_PLACEBOS, PLACEBOS = ("sdid", "sc", "spt", "gmmsc", "factor"), 99  # fewer, to save hours
+
+
+def backtests(method, name, panel, runs):
+    """Return the runs of one method on one panel, in all designs that it applies to."""
+    warnings.simplefilter("ignore", sd.SynthdidWarning)
+    tables = []
+    for design, data, options in designs(panel, runs):
+        options = {"cluster": "cluster", "progress": False, **options}
+        several = data.loc[data["treat"], "cluster"].nunique() > 1
+        methods = {method: {"reps": PLACEBOS} if several and method in BY_PLACEBOS else {}}
+        try:
+            test = sd.backtest(FORMULA, data, methods=methods, event_study=True, **options)
+        except sd.SynthdidError as error:
+            print(f"{method}, {name}, {design}: {error}", file=sys.stderr)
+            continue
+        table, events = test.runs().loc[method], test.runs(event_study=True).loc[method]
+        unflagged = events["Rejects"].where(events["Flags"] == "")
+        table["Events"] = events["Rejects"].groupby("run").mean()
+        table["Unflagged events"] = unflagged.groupby("run").mean()
+        error = sd.backtest(FORMULA, data, methods=YARDSTICK, **options).tidy()["RMSE"].item()
+        table[["Estimate", "Lower", "Upper"]] /= error
+        tables.append(table.assign(method=method, panel=name, design=design))
+    return pd.concat(tables) if tables else None
+
+
+def runs_of(method, arguments):
+    stored = arguments.keep and arguments.keep / f"{method}.pickle"
+    if stored and stored.exists():
+        return pd.read_pickle(stored)
+    tasks = (delayed(backtests)(method, *item, arguments.runs) for item in panels().items())
+    runs = pd.concat(Parallel(arguments.jobs)(tasks), ignore_index=True)
+    if stored:
+        stored.parent.mkdir(exist_ok=True)
+        runs.to_pickle(stored)
+    return runs
+
+
+def rates(runs, by):
+    """Return the unflagged runs' rejection rates, where there are enough of them."""
+    groups = runs["Unflagged"].groupby([runs[by], runs["method"]], sort=False)
+    return groups.mean().where(groups.count() >= LEAST_RUNS).unstack(sort=False)
+
+
+def summarize(runs):
+    length = (runs["Upper"] - runs["Lower"]).fillna(0.0)
+    columns = {
+        "Rejects": runs["Rejects"],
+        "Flagged": runs["Flags"] != "",
+        "Unflagged": runs["Unflagged"],
+        "Event times": runs["Events"],
+        "Event times, unflagged": runs["Unflagged events"],
+        "Unbounded": np.isinf(length),
+        "Power": (rejects(runs, EFFECT) + rejects(runs, -EFFECT)) / 2,
+    }
+    table = pd.DataFrame(columns).groupby(runs["method"], sort=False).mean()
+    table.insert(0, "Runs", runs["method"].value_counts())
+    table.insert(4, "Worst panel", rates(runs, "panel").max())
+    table["Length"] = length.groupby(runs["method"]).median()
+    table["Error"] = runs["Estimate"].abs().groupby(runs["method"]).mean()
+    return table
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", default=list(ESTIMATORS), choices=ESTIMATORS)
+    parser.add_argument("--runs", type=int, default=16, help="in most designs, for each panel")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--keep", type=Path)
+    arguments = parser.parse_args()
+    runs = pd.concat(
+        [runs_of(method, arguments) for method in arguments.methods], ignore_index=True
+    )
+    runs["Unflagged"] = runs["Rejects"].where(runs["Flags"] == "")
+    summary = summarize(runs)
+    for table in (summary, rates(runs, "design"), rates(runs, "panel")):
+        print(table.round(3).to_markdown().replace("nan", "   "), end="\n\n")
+    missed = summary[list(TARGETS)].gt(pd.Series(TARGETS)).any(axis=1)
+    sys.exit(f"Missed by {', '.join(missed.index[missed])}" if missed.any() else 0)
