@@ -53,13 +53,18 @@ def fit(points, target, linear=0.0, floor=0.0):
     return ((w @ points - target) ** 2).sum() + linear @ w, w
 
 
-def cluster_design(x, f, treated, xi, penalty, floor, solver=fit):
+def cluster_design(x, f, treated, xi, penalty, floor, solver=fit, max_controls=None):
     """Return the objective and both weights of one treated set, as the paper writes them."""
     rest = [j for j in range(len(x)) if j not in treated]
     mean, w, v = f @ x / f.sum(), np.zeros(len(x)), np.zeros(len(x))
 
+    def among(units, target):
+        value, own = solver(x[units], target, penalty[1] * ((x[units] - target) ** 2).sum(axis=1))
+        return value, np.bincount(units, own, len(x))[rest]
+
     def control(target):
-        return solver(x[rest], target, penalty[1] * ((x[rest] - target) ** 2).sum(axis=1))
+        sets = combinations(rest, min(max_controls or len(rest), len(rest)))
+        return min((among(list(units), target) for units in sets), key=lambda found: found[0])
 
     linear = penalty[0] * ((x[treated] - mean) ** 2).sum(axis=1)
     if xi is None:
@@ -95,7 +100,7 @@ def brute_force(data, covariates=(), solver=fit, **options):
                 cost = sum(costs[unit] for unit in units)
                 if wanted <= units and not barred & units and cost <= get("budget", np.inf):
                     value, *sides = cluster_design(
-                        x[own], f[own], chosen, xi, penalty, floor, solver
+                        x[own], f[own], chosen, xi, penalty, floor, solver, get("max_controls")
                     )
                     weights = np.zeros((len(x), 2))
                     weights[own] = share * np.transpose(sides)

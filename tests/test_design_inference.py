@@ -1,4 +1,4 @@
-"""Estimates, the permutation test, bias correction and power for a planned experiment."""
+"""Estimates, the paper's permutation test, bias correction and power for a planned experiment."""
 
 import pickle
 from functools import cache
@@ -34,7 +34,8 @@ kinds = pytest.mark.parametrize("kind", TESTS)
 @cache
 def experiment(blank=8, after=3, effect=2.0):
     data = markets(periods=20 + blank + after)
-    plan = sd.design(FORMULA, data[data["time"] <= 20 + blank], max_treated=3, blank_periods=blank)
+    before = data[data["time"] <= 20 + blank]
+    plan = sd.design(FORMULA, before, max_treated=3, blank_periods=blank, inference="permutation")
     on = data["unit"].isin(plan.treated) & (data["time"] > 20 + blank)
     return plan, data.assign(y=data["y"] + effect * on)
 
@@ -215,7 +216,8 @@ def test_drifting_blank_gaps_are_noted():
     assert not plan.notes
     drift = data["unit"].isin(plan.treated) * (data["time"] - 20).clip(lower=0)
     data = data.assign(y=data["y"] + drift)
-    drifting = sd.design(FORMULA, data[data["time"] <= 44], max_treated=3, blank_periods=24)
+    options = {"max_treated": 3, "blank_periods": 24, "inference": "permutation"}
+    drifting = sd.design(FORMULA, data[data["time"] <= 44], **options)
     pd.testing.assert_frame_equal(drifting.weights(), plan.weights())
     for result in (drifting, drifting.estimate(data)):
         assert noted(result, "serially correlated") and noted(result, "far from zero")

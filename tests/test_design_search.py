@@ -63,6 +63,7 @@ def test_every_design_and_constraint_against_brute_force(case, route):
     assert wide(data, "cost")[ours[:, 0] > 0, 0].sum() <= options.get("budget", np.inf)
 
 
+@pytest.mark.filterwarnings("ignore:include forces")
 @pytest.mark.parametrize("seed", range(14))
 def test_random_constraints_are_met_or_refused_as_by_brute_force(seed):
     data, options = markets(7, 20, seed), random_options(np.random.default_rng(seed), 7)

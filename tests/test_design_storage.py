@@ -137,8 +137,8 @@ def test_another_layout_of_the_same_json_is_accepted(saved):
         (lambda text: text[: len(text) // 2], "damaged: it is cut short"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace('"max_treated": 2', '"max_treated": 3'), "damaged.*checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
-        (lambda text: text.replace('"version": 1', '"version": "one"'), "no version"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": "two"'), "no version"),
         (lambda text: "[1, 2]", "not a plan"),
         (lambda text: "store,week\n1,2", "not a plan"),
     ],
@@ -177,4 +177,4 @@ def test_a_plan_whose_covariate_is_now_refused_still_gives_its_estimate():
     saved = sd.load(FIXTURES / "plan_v1_bare_power.json")  # version 0.1 read its x^2 as x
     data = simulate(starts=(), donors=6, periods=12)
     plan = sd.design("y ~ x | unit + time", data[data["time"] <= 9], cluster="state", max_treated=2)
-    assert_same(saved.estimate(data), plan.estimate(data))
+    assert_same(saved.estimate(data), plan.estimate(data, inference="permutation"))

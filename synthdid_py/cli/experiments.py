@@ -1,9 +1,11 @@
 """The commands for experiments: `design`, and `power` and `estimate` on a saved plan."""
 
 import argparse
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -46,6 +48,8 @@ def _add_command(
 def _design(options: argparse.Namespace) -> output.Report:
     data = inputs.read_data(options)
     given = keywords(flags_of(sd.design), vars(options), inputs.unit_labels(options, data))
+    if "blank_periods" in given:
+        given["blank_periods"] = _blank_periods(options.blank_periods)
     plan = sd.design(options.formula, data, **given)
 
     def text(kind: str) -> str:
@@ -61,12 +65,21 @@ def _design(options: argparse.Namespace) -> output.Report:
     return output.Report(text, plan.plot)
 
 
+def _blank_periods(words: list[str]) -> Any:
+    """Read one whole number as a count, and all else as labels of periods, never of units."""
+    if words[0].startswith(("[", "(")):
+        return flags_of(sd.design)["blank_periods"].value(words)
+    if len(words) == 1 and re.fullmatch(r"-?\d+", words[0]):
+        return int(words[0])
+    return [label.strip() for word in words for label in word.split(",") if label.strip()]
+
+
 def _power(options: argparse.Namespace) -> output.Report:
     table = sd.load(options.plan).power(**keywords(flags_of(sd.Plan.power), vars(options)))
 
     def text(kind: str) -> str:
         if kind == "json":
-            return records.to_json({"power": table})
+            return records.to_json({"power": table, "notes": table.attrs["notes"]})
         return _table(table, "text" if kind == "summary" else kind)
 
     return output.Report(text)
@@ -83,7 +96,14 @@ def _table(frame: pd.DataFrame, kind: str) -> str:
     if kind == "csv":
         return records.to_csv(frame)
     body = [
-        [show(label), *(markup.Figures("" if pd.isna(x) else f"{x:.4f}") for x in numbers)]
+        [show(label), *(markup.Figures(_figure(x)) for x in numbers)]
         for label, *numbers in frame.itertuples(index=False)
     ]
-    return markup.WRITERS[kind](markup.Table([list(frame.columns)], body, [], []))
+    notes = frame.attrs.get("notes", [])
+    return markup.WRITERS[kind](markup.Table([list(frame.columns)], body, [], notes))
+
+
+def _figure(number: float) -> str:
+    if isinstance(number, int):
+        return str(number)
+    return "" if pd.isna(number) else f"{number:.4f}"

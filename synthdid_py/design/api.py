@@ -4,9 +4,10 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from synthdid_py.design import describe
-from synthdid_py.design.effects import contrast
+from synthdid_py.design.diagnostics import plan_notes
+from synthdid_py.design.permutation import PAPER, WHITENED
 from synthdid_py.design.plan import Plan
 from synthdid_py.design.population import Reading, read_population
 from synthdid_py.design.problem import Problem, k_means
@@ -32,7 +33,9 @@ def design(
     method: str = "base",
     min_treated: int = 1,
     max_treated: int | None = None,
-    blank_periods: int | None = None,
+    max_controls: int | None = None,
+    blank_periods: int | Iterable[Hashable] | None = None,
+    inference: str = "whitened",
     cluster: str | None = None,
     weights: str | None = None,
     xi: float | None = None,
@@ -65,8 +68,14 @@ def design(
         Match the controls to the population, or to each treated unit, or do that in each cluster.
     min_treated, max_treated : int, optional
         Limits on the number of treated units.
-    blank_periods : int, optional
-        How many of the last periods to keep out of the fit, for inference. Default: a quarter.
+    max_controls : int, optional
+        The most units with a control weight, in the base design.
+    blank_periods : int or list, optional
+        The periods to keep out of the fit, for inference: how many of the last, or a list of
+        their labels. Default: the last quarter.
+    inference : {"whitened", "permutation"}
+        The test of the plan's estimate and power. The first allows for serial correlation; the
+        second is the paper's, which does not.
     cluster : str, optional
         The level at which treatment is assigned, if above the unit. Its rows are averaged.
     weights : str, optional
@@ -113,12 +122,13 @@ def design(
     >>> fit.coef().round(1).to_dict()
     {'treatment': 7.3}
     """
-    _check_method(method, xi, clusters)
+    _check_method(method, xi, clusters, max_controls)
     _check_limits(min_treated, max_treated, min_weight, cost, budget)
     check_choice("unbalanced", unbalanced, "keep", "drop")
     check_flag("standardize", standardize)
     check_count("seed", seed, 0)
-    if blank_periods is not None:
+    check_choice("inference", inference, WHITENED, PAPER)
+    if blank_periods is not None and not pd.api.types.is_list_like(blank_periods):
         check_count("blank_periods", blank_periods, 0)
     if time_limit is not None:
         check_number("time_limit", time_limit)
@@ -141,6 +151,7 @@ def design(
         penalty=penalties,
         min_treated=int(min_treated),
         max_treated=None if max_treated is None else int(max_treated),
+        max_controls=None if max_controls is None else int(max_controls),
         min_weight=float(min_weight or FLOOR * (min_treated > 1 or forced.any())),
         include=forced,
         exclude=population.marked("exclude", exclude),
@@ -149,14 +160,23 @@ def design(
         group=group,
         groups=groups,
         seed=int(seed),
+        inference=inference,
     )
     solution = solve(problem, time_limit, progress)
-    blank = contrast(solution.treated, solution.control, population.outcomes)[population.n_fitted :]
-    return Plan(problem, solution, (*reading.notes, *describe.plan_notes(problem, solution, blank)))
+    return Plan(problem, solution, (*reading.notes, *plan_notes(problem, solution)))
 
 
-def _check_method(method: str, xi: float | None, clusters: str | int | None) -> None:
+def _check_method(
+    method: str, xi: float | None, clusters: str | int | None, max_controls: int | None
+) -> None:
     check_choice("method", method, "base", "unit_level", "clustered")
+    if max_controls is not None:
+        check_count("max_controls", max_controls)
+        if method != "base":
+            raise SynthdidError(
+                f"max_controls needs method='base'. With method={method!r} each treated unit has "
+                "controls of its own; a penalty on them, such as penalty=(0, 0.1), makes them few."
+            )
     if method == "base":
         refuse_unused("in the base design", xi=xi)
     elif xi is not None:

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.design.permutation import autocorrelation
+from synthdid_py.design.gaps import BlankGaps
+from synthdid_py.design.permutation import NAMES
 from synthdid_py.design.problem import Problem
-from synthdid_py.design.solve import INTERRUPTED, OPTIMAL, Solution
+from synthdid_py.design.solve import OPTIMAL, Solution
 from synthdid_py.errors import count, listing, show
-from synthdid_py.notes import Note, doubt, info, warning
+from synthdid_py.notes import Note
 from synthdid_py.report.summary import Summary
 from synthdid_py.report.view import FitView
 
@@ -65,14 +66,14 @@ def gap_percent(solution: Solution) -> str:
 def summary(problem: Problem, solution: Solution, gaps: Floats, notes: tuple[Note, ...]) -> Summary:
     """Describe a plan, whose synthetic treated and control units differ by `gaps`."""
     population, chosen = problem.population, solution.treated > 0
-    periods, n_fitted = population.periods, population.n_fitted
-    matched, weighted = [count(n_fitted, "period")], population.weights is not None
+    periods, blank = population.periods, population.blank
+    matched, weighted = [count(int((~blank).sum()), "period")], population.weights is not None
     matched += [listing(population.covariate_names)] * bool(population.covariate_names)
     proof = f"not proven optimal: no design is below {solution.bound:.6g}, a gap of "
     proof = "proven optimal" if solution.status == OPTIMAL else proof + gap_percent(solution)
     errors = [
         f"{np.sqrt(np.mean(part**2)):,.6g} in {count(len(part), name + ' period')}"
-        for name, part in (("fitting", gaps[:n_fitted]), ("blank", gaps[n_fitted:]))
+        for name, part in (("fitting", gaps[~blank]), ("blank", gaps[blank]))
         if len(part)
     ]
     facts = {
@@ -86,7 +87,10 @@ def summary(problem: Problem, solution: Solution, gaps: Floats, notes: tuple[Not
         "Objective": f"{solution.objective:.6g}, {proof}",
         "Units": f"{chosen.sum():,} treated, {np.count_nonzero(solution.control):,} controls",
         "RMS gap": ", ".join(errors),
+        "Inference": NAMES[problem.inference] if blank.any() else "none",
     }
+    if not population.blank_last:
+        facts["Blank periods"] = listing(periods[blank], 12)
     columns = {"Treated weight": solution.treated, "Population share": population.shares}
     table = pd.DataFrame(columns).map("{:.4f}".format)
     if problem.groups is not None:
@@ -104,6 +108,7 @@ def _constraints(problem: Problem, solution: Solution) -> list[str]:
     texts = {
         f"at least {problem.min_treated} treated": problem.min_treated > 1,
         f"at most {problem.max_treated} treated": problem.max_treated is not None,
+        f"at most {count(problem.max_controls or 0, 'control')}": problem.max_controls is not None,
         f"treated weights of at least {problem.min_weight:g}": problem.min_weight > 0,
         f"treat {listing(labels(problem.include))}": problem.include.any(),
         f"do not treat {listing(labels(problem.exclude))}": problem.exclude.any(),
@@ -113,84 +118,10 @@ def _constraints(problem: Problem, solution: Solution) -> list[str]:
     return [text for text, applies in texts.items() if applies]
 
 
-def plan_notes(problem: Problem, solution: Solution, blank: Floats) -> list[Note]:
-    """Say what is doubtful about a new plan, and warn if it is not proven optimal."""
-    population, notes = problem.population, []
-    if solution.status != OPTIMAL:
-        cause = "was interrupted" if solution.status == INTERRUPTED else "reached its time_limit"
-        notes.append(
-            warning(
-                "search_cut_short",
-                f"The search {cause}. This is the best design found, and it is not proven "
-                f"optimal: its gap to the lower bound is {gap_percent(solution)}. Another run may "
-                "end on another design, so save this one.",
-                "A lower max_treated is easier to prove.",
-            )
-        )
-    if solution.perfect:
-        notes.append(
-            doubt(
-                "perfect_fit",
-                "Some units match their target exactly, so the weights are not unique and may "
-                "fit noise; the most even control weights are used.",
-                "Judge the design by its blank periods. More fitting periods, or a small penalty, "
-                "would single out one answer.",
-                sentence="some units match their target exactly, so the weights may fit noise.",
-            )
-        )
-    predictors = pd.DataFrame(population.predictors(problem.standardize))
-    twins = predictors.duplicated(keep=False).to_numpy()
-    if (solution.treated + solution.control)[twins].any():
-        notes.append(
-            info(
-                "identical_units",
-                f"{population.units.name} {listing(population.labels(twins))}: each is identical "
-                "to another in the fitting periods, so the weights are not unique.",
-            )
-        )
-    within = solution.treated / np.bincount(problem.group, population.shares)[problem.group]
-    floored = (within > 0) & (within <= problem.min_weight * (1 + 1e-9))
-    if floored.any():
-        notes.append(
-            info(
-                "weight_at_minimum",
-                f"{population.units.name} {listing(population.labels(floored))}: held at "
-                f"min_weight={problem.min_weight:g}. The fit alone would give less weight.",
-            )
-        )
-    if not len(blank):
-        finding = "There are no blank periods, so there will be no test, interval or power."
-        notes.append(info("no_blank_periods", finding))
-    return [*notes, *gap_notes(blank)]
-
-
-def gap_notes(blank: Floats) -> list[Note]:
-    """Say whether the blank gaps speak against the test or the estimate."""
-    from scipy.special import stdtr
-
-    notes, n = [], len(blank)
-    if (first := autocorrelation(blank)) is not None:
-        notes.append(
-            doubt(
-                "correlated_gaps",
-                f"The gaps of the blank periods are serially correlated ({first:.2f} at one lag). "
-                "The test takes periods as interchangeable, so p-values and intervals will be too "
-                "small, and power too high.",
-                "Longer periods, such as months for weeks, can help.",
-                sentence="the gaps before the experiment are serially correlated, so p-values may "
-                "be too small and intervals too short.",
-            )
-        )
-    if n > 2 and np.ptp(blank):
-        distance = abs(blank.mean()) / blank.std(ddof=1) * np.sqrt(n)
-        if 2 * stdtr(n - 1, -distance) < 0.01:
-            notes.append(
-                doubt(
-                    "biased_gaps",
-                    f"The gaps of the blank periods average {blank.mean():,.5g}, which is far "
-                    "from zero. The estimate of the effect is likely to be off by about as much.",
-                    sentence="the gaps in the held-out periods before the experiment average "
-                    f"{blank.mean():,.5g}, so the estimate may be off by about as much.",
-                )
-            )
-    return notes
+def persistence(blank: BlankGaps) -> dict[str, str]:
+    """Return the summary's line on the serial correlation that the test allows for, if it does."""
+    if blank.persistence is None:
+        return {}
+    rho, share = blank.persistence
+    found = f"an AR(1) with coefficient {rho:g} makes up {share:.0%} of the gaps' variance"
+    return {"Persistence": found if share else "none found in the gaps"}

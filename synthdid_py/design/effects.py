@@ -10,8 +10,10 @@ from synthdid_py.core.shared import Options
 from synthdid_py.core.study import Needs, Study
 from synthdid_py.design import describe
 from synthdid_py.design.correction import corrected_controls
+from synthdid_py.design.diagnostics import gap_notes
+from synthdid_py.design.gaps import BlankGaps, contrast
 from synthdid_py.design.matching import Observed
-from synthdid_py.design.permutation import BlankTest
+from synthdid_py.design.permutation import NAMES, BlankTest, Procedure
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import count, show
@@ -37,7 +39,9 @@ SHORT = 0.75  # of the interval for the mean: a shorter one points to an effect 
 class Gaps(Tables):
     """The gaps of an experiment, tested against those of its blank periods."""
 
-    test: BlankTest
+    blank: BlankGaps
+    after: Floats
+    procedure: Procedure
     alpha: float
     main: pd.DataFrame
     start: pd.Index
@@ -47,9 +51,10 @@ class Gaps(Tables):
     @property
     def inference_name(self) -> str:
         """The test's name."""
-        if not len(self.test.blank):
+        if not len(self.blank.values):
             return "none"
-        return "permutation (one-sided)" if self.test.kind in ONE_SIDED else "permutation"
+        name = NAMES[self.procedure.inference]
+        return f"{name} (one-sided)" if self.procedure.kind in ONE_SIDED else name
 
     def overall(self) -> pd.DataFrame:
         """Return the mean gap."""
@@ -57,14 +62,16 @@ class Gaps(Tables):
 
     def intervals(self, alpha: float) -> Floats:
         """Invert the test again."""
-        return self.test(alpha) if len(self.test.blank) else np.full((1, 2), np.nan)
+        if not len(self.blank.values):
+            return np.full((1, 2), np.nan)
+        return self.blank.test(self.after, self.procedure)(alpha)
 
     def event_study(self) -> pd.DataFrame:
         """Return the blank periods' gaps, and then each experimental period's with its test."""
-        test, n_blank = self.test, len(self.test.blank)
-        singles = [replace(test, after=gap[None], reps=n_blank) for gap in test.after]
-        blank = tidy_frame(pd.Index(np.arange(-n_blank, 0)), self.alpha, estimate=test.blank)
-        return pd.concat([blank, _table(singles, pd.Index(np.arange(len(singles))), self.alpha)])
+        blank, exact = self.blank, self.procedure._replace(reps=len(self.blank.values))
+        singles = [blank.test(gap[None], exact, time) for time, gap in enumerate(self.after)]
+        before = tidy_frame(pd.Index(blank.times), self.alpha, estimate=blank.values)
+        return pd.concat([before, _table(singles, pd.Index(np.arange(len(singles))), self.alpha)])
 
     def cohorts(self) -> pd.DataFrame:
         """Return the one cohort."""
@@ -72,9 +79,10 @@ class Gaps(Tables):
 
     def cumulative(self) -> pd.DataFrame:
         """Test the mean of the gaps so far, and multiply it by their number."""
-        test, lengths = self.test, np.arange(1, len(self.test.after) + 1)
-        kind = test.kind if test.kind in ONE_SIDED else "mean"
-        so_far = [replace(test, after=test.after[:length], kind=kind) for length in lengths]
+        procedure, lengths = self.procedure, np.arange(1, len(self.after) + 1)
+        if procedure.kind == "absolute":
+            procedure = procedure._replace(kind="mean")
+        so_far = [self.blank.test(self.after[:length], procedure) for length in lengths]
         table = _table(so_far, pd.Index(lengths - 1), self.alpha)
         scaled = table.columns.drop("Pr(>|t|)")
         table[scaled] = table[scaled].mul(lengths, axis=0)
@@ -82,11 +90,11 @@ class Gaps(Tables):
 
     def observed(self, by_event_time: bool) -> pd.Series:
         """Return the synthetic treated unit's outcome."""
-        n_blank, n_after = len(self.test.blank), len(self.test.after)
-        path = self.path["observed"].to_numpy()[-n_blank - n_after :]
+        path, n_after = self.path["observed"].to_numpy(), len(self.after)
         if by_event_time:
-            return pd.Series(path, np.arange(-n_blank, n_after))
-        return pd.Series(path[n_blank:].mean(), self.main.index)
+            times = np.append(self.blank.times, np.arange(n_after))
+            return pd.Series(path[len(path) - n_after + times], times)
+        return pd.Series(path[-n_after:].mean(), self.main.index)
 
     def weights(self) -> pd.DataFrame:
         """Return the weights of both sides."""
@@ -106,8 +114,8 @@ class Gaps(Tables):
 
 
 def effects(
-    problem: Problem, solution: Solution, observed: Observed, *, corrected: bool, kind: str,
-    alpha: float, reps: int, seed: int,
+    problem: Problem, solution: Solution, observed: Observed, *, corrected: bool,
+    procedure: Procedure, alpha: float,
 ) -> Result:  # fmt: skip
     """Estimate the effect in each period and on average, and test it against the blank periods."""
     population, (panel, units, outcomes, start) = problem.population, observed
@@ -115,23 +123,26 @@ def effects(
     treated, control = solution.treated[units], solution.control[units]
     facts = {"Design": describe.design(problem), "Treated": describe.treated(problem, solution)}
     if corrected:
-        predictors, unfitted = population.predictors(problem.standardize), population.n_fitted
-        control, ridge = corrected_controls(
-            predictors[units], treated, control, outcomes[:, unfitted:]
-        )
+        predictors = population.predictors(problem.standardize)
+        unfitted = np.delete(outcomes, np.flatnonzero(~population.blank), axis=1)
+        control, ridge = corrected_controls(predictors[units], treated, control, unfitted)
         adjusted = np.bincount(units, control, len(population.units))
         weights["corrected"] = adjusted[population.by_label]
         facts["Bias correction"] = f"leave-one-out ridge regression, penalty {ridge:.3g}"
 
     gaps = contrast(treated, control, outcomes)
-    test = BlankTest(gaps[population.n_fitted : start], gaps[start:], kind, reps, seed)
+    blank, after = BlankGaps.of(problem, gaps[:start], procedure.inference), gaps[start:]
+    test = blank.test(after, procedure)
     tested = len(test.blank) > 0
     tidy = _table([test], pd.Index([panel.names.treatment]), alpha)
-    facts["Inference"] = _inference(test) if tested else "none, for want of blank periods"
+    facts["Inference"] = "none, for want of blank periods"
+    if tested:
+        facts["Inference"] = f"{NAMES[procedure.inference]} {_choices(test)}"
+        facts |= describe.persistence(blank)
     notes = [_waiting(observed, len(population.periods))]
     if tested:
         notes += [*_constancy(test, tidy.iloc[0, 3:].to_numpy(), alpha), *_too_few(test, alpha)]
-    if tested and kind in ONE_SIDED:
+    if tested and procedure.kind in ONE_SIDED:
         finding = (
             f"The interval is one-sided: all of alpha={alpha:g} lies beyond its finite end, "
             "although the columns keep their two-sided names."
@@ -145,19 +156,13 @@ def effects(
         title="Synthetic control experiment",
         study=Study(panel, Options(alpha=alpha), Needs("design")),
         grid="An experiment has the same units in every period. weights() lists both sides.",
-        tables=Gaps(test, alpha, tidy, panel.periods[[start]], weights, paths),
+        tables=Gaps(blank, after, procedure, alpha, tidy, panel.periods[[start]], weights, paths),
         facts={"Estimand": describe.estimand(problem, corrected), **facts},
-        notes=[*notes, *describe.gap_notes(test.blank)],
+        notes=[*notes, *gap_notes(problem, blank)],
         base_period="the synthetic control",
         estimand=describe.estimand(problem, corrected),
     )
     return assemble(fit)
-
-
-def contrast(treated: Floats, control: Floats, outcomes: Floats) -> Floats:
-    """Return the gap in each period. What is only rounding is zero."""
-    gaps = (treated - control) @ (outcomes - outcomes.mean(axis=0))
-    return gaps * (np.abs(gaps) > 1e-14 * np.abs(outcomes).max(axis=0))
 
 
 def _table(tests: list[BlankTest], index: pd.Index, alpha: float) -> pd.DataFrame:
@@ -168,11 +173,11 @@ def _table(tests: list[BlankTest], index: pd.Index, alpha: float) -> pd.DataFram
     return tidy_frame(index, alpha, estimate=estimates, pvalue=rows[:, 0], interval=rows[:, 1:])
 
 
-def _inference(test: BlankTest) -> str:
+def _choices(test: BlankTest) -> str:
     exact = test.n_rivals == test.n_choices - 1
     how = f"exact, over {test.n_choices:,}" if exact else f"{test.reps:,} random"
     return (
-        f"permutation of {len(test.after):,} experimental and {len(test.blank):,} blank periods "
+        f"of {len(test.after):,} experimental and {len(test.blank):,} blank periods "
         f"({how} choices); {STATISTICS[test.kind]}"
     )
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from synthdid_py.design.effects import contrast
+from synthdid_py.design.gaps import contrast
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import INTERRUPTED, OPTIMAL, Solution, solve
 from synthdid_py.errors import listing, warn
@@ -43,7 +43,7 @@ def frontier(
 def _row(problem: Problem, found: Solution) -> dict[str, object]:
     population = problem.population
     gaps = contrast(found.treated, found.control, population.outcomes)
-    fitted, blank = np.split(gaps**2, [population.n_fitted])
+    fitted, blank = gaps[~population.blank] ** 2, gaps[population.blank] ** 2
     return {
         "objective": found.objective,
         "gap": found.gap,

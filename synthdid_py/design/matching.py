@@ -14,7 +14,7 @@ from synthdid_py.data.formula.parse import outcome_only, parse_formula
 from synthdid_py.data.moments import build_for_cells
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.periods import instants
-from synthdid_py.design.population import Population
+from synthdid_py.design.population import Population, find_periods
 from synthdid_py.errors import SynthdidError, count, listing, show
 from synthdid_py.notes import info, warning
 
@@ -104,17 +104,9 @@ def _units(panel: Panel, population: Population, needed: Bools) -> Panel:
     return panel.keep(~new[panel.cluster[panel.unit]]).noting(warning("unplanned_units", note))
 
 
-def _find(periods: pd.Index, wanted: pd.Index) -> Ints:
-    """Locate periods, or give -1. A date also matches its text, as after a trip through CSV."""
-    if isinstance(periods, pd.DatetimeIndex) and isinstance(wanted, pd.DatetimeIndex):
-        return periods.get_indexer(wanted)
-    places = {show(period): i for i, period in enumerate(periods)}
-    return np.array([places.get(show(period), -1) for period in wanted], np.intp)
-
-
 def _periods(panel: Panel, population: Population) -> Panel:
     """Require the plan's periods, in a row, and leave out any before them."""
-    name, found = population.periods.name, _find(panel.periods, population.periods)
+    name, found = population.periods.name, find_periods(panel.periods, population.periods)
     sides = panel.periods, population.periods
     if (found < 0).any() and any(map(is_text, sides)) and any(s.dtype.kind == "M" for s in sides):
         with suppress(SynthdidError):  # dates in another spelling
@@ -174,7 +166,7 @@ def _start(panel: Panel, population: Population, start: object) -> int:
         )
     if start is None:
         return n
-    first = int(_find(panel.periods, pd.Index(pd.Series([start])))[0])
+    first = int(find_periods(panel.periods, pd.Index(pd.Series([start])))[0])
     if first < n:
         raise SynthdidError(
             f"start={start!r} must be one of the periods after the plan's last, {last}: "

@@ -4,35 +4,64 @@ Without an effect, the gaps of the experimental periods are like those of the bl
 choice of as many periods from the two together should give as large a statistic. The effects
 at which one such *rival* choice reaches the data's statistic form an interval with a closed form,
 so the test is inverted exactly, by counting intervals. A scan would miss islands of the set.
+
+The paper permutes the gaps themselves. By default `persistence.py` whitens them first.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import chain, combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.errors import SynthdidError
 from synthdid_py.inference.inversion import rank_needed
-from synthdid_py.options import check_choice
+from synthdid_py.options import check_choice, check_count
 
+WHITENED, PAPER = "whitened", "permutation"  # the values of `inference`
+NAMES = {WHITENED: "whitened permutation", PAPER: "permutation"}
 TIE = 1e-10  # statistics closer than this share of the gaps' size are equal
 
 
-def statistic_of(alternative: str, statistic: str | None) -> str:
-    """Check the two options of the test, and name it: absolute, mean, greater or less."""
+class Procedure(NamedTuple):
+    """A test: its `inference`, its statistic (absolute, mean, greater or less) and its draws."""
+
+    inference: str
+    kind: str
+    reps: int
+    seed: int
+
+
+def procedure_of(
+    planned: str, inference: str, alternative: str, statistic: str | None, reps: int, seed: int
+) -> Procedure:
+    """Check the options of the test. Under 'auto' it is the one that was `planned`."""
+    check_choice("inference", inference, "auto", WHITENED, PAPER)
     check_choice("alternative", alternative, "two-sided", "greater", "less")
+    check_count("reps", reps, 2)
+    check_count("seed", seed, 0)
     if statistic is not None:
         check_choice("statistic", statistic, "absolute", "mean")
-    if alternative == "two-sided":
-        return statistic or "absolute"
     if statistic == "absolute":
-        raise SynthdidError(
-            f"statistic='absolute' has no sign, so it cannot test alternative={alternative!r}. "
-            "Leave it out."
-        )
-    return alternative
+        if alternative != "two-sided":
+            raise SynthdidError(
+                f"statistic='absolute' has no sign, so it cannot test alternative={alternative!r}. "
+                "Leave it out."
+            )
+        if inference == WHITENED:
+            raise SynthdidError(
+                "inference='whitened' tests the mean gap, and statistic='absolute' belongs to "
+                "inference='permutation'. Leave one of them out."
+            )
+        inference = PAPER
+    if inference == "auto":
+        inference = planned
+    kind = alternative
+    if alternative == "two-sided":
+        kind = statistic or ("absolute" if inference == PAPER else "mean")
+    return Procedure(inference, kind, int(reps), int(seed))
 
 
 def choices(n_blank: int, n_after: int, reps: int, seed: int) -> Floats:
@@ -130,12 +159,3 @@ def _within(gaps: Floats, marked: Floats, room: Floats) -> tuple[Floats, Floats]
         upper = np.minimum(upper, np.where(slope > 0, crossing, np.inf))
         lower[(slope == 0) & (level < 0)] = np.inf
     return lower[lower <= upper], upper[lower <= upper]
-
-
-def autocorrelation(blank: Floats) -> float | None:
-    """Return the blank gaps' first autocorrelation if it is positive at the 5% level."""
-    n, centred = len(blank), blank - blank.sum() / max(len(blank), 1)
-    if n < 5 or not centred.any():
-        return None
-    first = float(centred[1:] @ centred[:-1] / (centred @ centred))
-    return first if first + 1 / n > 1.645 * (n - 2) / (n * math.sqrt(n - 1)) else None

@@ -11,11 +11,12 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats
 from synthdid_py.design import describe, plots, storage
-from synthdid_py.design.effects import contrast, effects
+from synthdid_py.design.effects import effects
 from synthdid_py.design.frontier import frontier
+from synthdid_py.design.gaps import BlankGaps, contrast
 from synthdid_py.design.matching import read_experiment
-from synthdid_py.design.permutation import statistic_of
-from synthdid_py.design.power import PowerCurve
+from synthdid_py.design.permutation import Procedure, procedure_of
+from synthdid_py.design.power import PowerCurve, power_table
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import SynthdidError
@@ -94,8 +95,8 @@ class Plan:
         population, treated, control = self._problem.population, *self._sides()
         sides = {"treated": treated, "control": control, "population": population.shares}
         columns = {name: weights @ population.outcomes for name, weights in sides.items()}
-        blank = np.arange(len(population.periods)) >= population.n_fitted
-        return pd.DataFrame(columns | {"gap": self._gaps(), "blank": blank}, population.periods)
+        table = pd.DataFrame(columns, population.periods)
+        return table.assign(gap=self._gaps(), blank=population.blank)
 
     def summary(self) -> Summary:
         """Return a summary that prints as text and shows as HTML in a notebook."""
@@ -109,7 +110,7 @@ class Plan:
             return plots.weights(self.weights(), ax)
         population = self._problem.population
         table = self.paths()[["gap"] if kind == "gap" else ["treated", "control", "population"]]
-        return plots.series(table, population.n_fitted, population.outcome, ax)
+        return plots.series(table, population.blank, population.outcome, ax)
 
     @checked
     def frontier(
@@ -140,6 +141,7 @@ class Plan:
         *,
         relative: bool = True,
         alpha: float = 0.05,
+        inference: str = "auto",
         alternative: str = "two-sided",
         statistic: str | None = None,
         reps: int = 4000,
@@ -155,7 +157,7 @@ class Plan:
             The length of the experiment. Default: the number of blank periods.
         relative : bool
             If False, `effects` are in the outcome's own units.
-        alpha, alternative, statistic
+        alpha, inference, alternative, statistic
             The test, as in `estimate`.
         reps, seed : int
             The number of simulated experiments, and their seed.
@@ -163,7 +165,19 @@ class Plan:
         Returns
         -------
         DataFrame
-            `periods`, `relative`, `effect` (in the outcome's units) and `power`.
+            `periods`, `relative`, `effect` (in the outcome's units) and `power`; then the number
+            of simulated experiments in `draws`, the `permutations` in each one's test, and the
+            Monte Carlo error of the power in `mc_error`. ``attrs["notes"]`` describes the draws.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.simulate_experiment(periods=60)
+        >>> plan = sd.design("y ~ 1 | unit + time", data, max_treated=3)
+        >>> plan.power([0.02, 0.05], periods=6)[["relative", "power", "draws"]].round(2)
+           relative  power  draws
+        0      0.02   0.40   4000
+        1      0.05   0.97   4000
         """
         sizes = pd.to_numeric(pd.Series(np.ravel(effects)), errors="coerce").to_numpy(float)
         if not len(sizes) or not np.isfinite(sizes).all():
@@ -174,9 +188,11 @@ class Plan:
                 f"{self._problem.population.outcome!r} is a logarithm or not always positive, so "
                 "shares of its mean say little. Pass relative=False, and effects in its own units."
             )
-        curves = self._curves(periods, statistic_of(alternative, statistic), alpha, reps, seed)
+        procedure = self._procedure(inference, alternative, statistic, reps, seed)
+        curves = self._curves(periods, procedure, alpha)
         sizes = sizes * level if relative else sizes
-        return self._power_table([(n, e, curve(e)) for n, curve in curves.items() for e in sizes])
+        rows = [(curve, size, curve(size)) for curve in curves for size in sizes]
+        return power_table(rows, self._level(), procedure)
 
     @checked
     def mde(
@@ -185,6 +201,7 @@ class Plan:
         *,
         power: float = 0.8,
         alpha: float = 0.05,
+        inference: str = "auto",
         alternative: str = "two-sided",
         statistic: str | None = None,
         reps: int = 4000,
@@ -196,10 +213,12 @@ class Plan:
         the alternative is 'less', and infinite if there are too few periods for `alpha`.
         """
         check_number("power", power)
-        curves = self._curves(periods, statistic_of(alternative, statistic), alpha, reps, seed)
+        procedure = self._procedure(inference, alternative, statistic, reps, seed)
+        curves = self._curves(periods, procedure, alpha)
         if not alpha < power < 1:
             raise SynthdidError(f"power={power!r} must lie between alpha and 1; 0.8 is usual.")
-        return self._power_table([(n, c.detectable(power), power) for n, c in curves.items()])
+        rows = [(curve, curve.detectable(power), power) for curve in curves]
+        return power_table(rows, self._level(), procedure)
 
     @checked
     def estimate(
@@ -209,6 +228,7 @@ class Plan:
         start: object = None,
         bias_correction: bool = False,
         alpha: float = 0.05,
+        inference: str = "auto",
         alternative: str = "two-sided",
         statistic: str | None = None,
         unbalanced: str = "keep",
@@ -228,10 +248,13 @@ class Plan:
             The estimate is then of the effect on the treated, also in the base design.
         alpha : float
             One minus the confidence level.
+        inference : {"auto", "whitened", "permutation"}
+            Permute the gaps net of their serial correlation, or as they are, as the paper does.
+            Default: the test that the plan was made with.
         alternative : {"two-sided", "greater", "less"}
         statistic : {"absolute", "mean"}, optional
-            The paper's mean absolute gap, the two-sided default, or the mean gap, which suits the
-            average of an effect that changes over time.
+            The mean absolute gap, which selects the paper's test and is its two-sided default, or
+            the mean gap, which suits the average of an effect that changes over time.
         unbalanced : {"keep", "drop"}
             Whether to keep the units that lack a period, as in `design`.
         reps, seed : int
@@ -245,16 +268,15 @@ class Plan:
         check_alpha(alpha)
         check_flag("bias_correction", bias_correction)
         check_choice("unbalanced", unbalanced, "keep", "drop")
-        check_count("reps", reps, 2)
-        check_count("seed", seed, 0)
-        kind, (treated, control) = statistic_of(alternative, statistic), self._sides()
+        procedure = self._procedure(inference, alternative, statistic, reps, seed)
+        treated, control = self._sides()
         observed = read_experiment(
             self._problem.population, treated > 0, treated + control > 0, data, start,
             unbalanced == "drop",
         )  # fmt: skip
         return effects(
-            self._problem, self._solution, observed, corrected=bias_correction, kind=kind,
-            alpha=alpha, reps=int(reps), seed=seed,
+            self._problem, self._solution, observed, corrected=bias_correction,
+            procedure=procedure, alpha=alpha,
         )  # fmt: skip
 
     def save(self, path: str | PathLike) -> None:
@@ -272,24 +294,22 @@ class Plan:
         population = self._problem.population
         path = self._solution.treated @ population.outcomes
         logged = re.search(r"\blog(2|10|1p)?\(", population.outcome)
-        return np.nan if logged or path.min() <= 0 else float(path[-population.n_blank :].mean())
+        if logged or path.min() <= 0:
+            return np.nan
+        return float(path[population.blank].mean() if population.blank.any() else path.mean())
 
-    def _curves(
-        self, periods: Any, kind: str, alpha: float, reps: int, seed: int
-    ) -> dict[int, PowerCurve]:
+    def _procedure(
+        self, inference: str, alternative: str, statistic: str | None, reps: int, seed: int
+    ) -> Procedure:
+        return procedure_of(self._problem.inference, inference, alternative, statistic, reps, seed)
+
+    def _curves(self, periods: Any, procedure: Procedure, alpha: float) -> list[PowerCurve]:
         check_alpha(alpha)
-        check_count("reps", reps, 2)
-        check_count("seed", seed, 0)
-        blank = self._gaps()[self._problem.population.n_fitted :]
-        lengths = [max(len(blank), 1)] if periods is None else np.ravel(periods).tolist()
+        blank = BlankGaps.of(self._problem, self._gaps(), procedure.inference)
+        lengths = [max(len(blank.values), 1)] if periods is None else np.ravel(periods).tolist()
         for length in lengths or [periods]:
             check_count("periods", length)
-        return {n: PowerCurve(blank, n, kind, alpha, reps, seed) for n in lengths}
-
-    def _power_table(self, rows: list[tuple[int, float, float]]) -> pd.DataFrame:
-        table = pd.DataFrame(rows, columns=["periods", "effect", "power"])
-        table.insert(1, "relative", table["effect"] / self._level())
-        return table
+        return [PowerCurve.of(blank, n, procedure, alpha) for n in dict.fromkeys(lengths)]
 
     def __repr__(self) -> str:
         return str(self.summary())

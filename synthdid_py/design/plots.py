@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arrays import Bools
 from synthdid_py.report.plots import COLOURS, GUIDE, canvas, period_axis, plain
 
 if TYPE_CHECKING:
@@ -20,14 +21,17 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def series(table: pd.DataFrame, n_fitted: int, outcome: str, ax: "Axes | None") -> "Figure":
+def series(table: pd.DataFrame, blank: Bools, outcome: str, ax: "Axes | None") -> "Figure":
     """Plot columns of a plan's `paths()` table over time, with the blank periods shaded."""
     figure, ax = canvas(ax)
     x = period_axis(ax, table.index)
     for name, values in table.items():
         ax.plot(x, values.to_numpy(), **STYLES[name])
-    if n_fitted < len(x):
-        ax.axvspan(x[n_fitted] - 0.5, x[-1] + 0.5, color="0.93", zorder=-1, label="Blank periods")
+    # A run of blank periods starts and stops where the marks change.
+    runs = np.flatnonzero(np.diff(blank, prepend=False, append=False)).reshape(-1, 2)
+    for i, (first, stop) in enumerate(runs):
+        label = None if i else "Blank periods"
+        ax.axvspan(x[first] - 0.5, x[stop - 1] + 0.5, color="0.93", zorder=-1, label=label)
     if "gap" in table:
         ax.axhline(0, **GUIDE)
     ax.set_ylabel(plain(f"Treated minus control, {outcome}" if "gap" in table else outcome))

@@ -30,8 +30,9 @@ class Population:
         What the user wrote.
     shape
         The shape of the rows behind `outcomes`.
+    blank : (periods,)
+        Which periods are kept out of the fit. The others are the fitting periods.
     outcomes : (units, periods)
-        The fitting periods, then the `n_blank` blank periods.
     covariates : (units, len(covariate_names))
         Means over the fitting periods.
     shares : (units,)
@@ -45,16 +46,16 @@ class Population:
     shape: str
     units: pd.Index
     periods: pd.Index
-    n_blank: int
+    blank: Bools
     outcomes: Floats
     covariate_names: tuple[str, ...]
     covariates: Floats
     shares: Floats
 
     @property
-    def n_fitted(self) -> int:
-        """The number of fitting periods."""
-        return len(self.periods) - self.n_blank
+    def blank_last(self) -> bool:
+        """Whether no fitting period follows a blank one."""
+        return not (self.blank[:-1] & ~self.blank[1:]).any()
 
     @property
     def by_label(self) -> Ints:
@@ -67,7 +68,7 @@ class Population:
 
     def predictors(self, standardize: bool) -> Floats:
         """Return the centred outcomes of the fitting periods and covariates, one row per unit."""
-        raw = np.column_stack([self.outcomes[:, : self.n_fitted], self.covariates])
+        raw = np.column_stack([self.outcomes[:, ~self.blank], self.covariates])
         raw = raw[:, _varies(raw)]
         return (raw - raw.mean(axis=0)) / (raw.std(axis=0, ddof=1) if standardize else 1.0)
 
@@ -101,7 +102,7 @@ def read_population(
     *,
     cluster: str | None,
     weights: str | None,
-    blank_periods: int | None,
+    blank_periods: Any,
     cost: str | None,
     clusters: str | None,
     drop: bool,
@@ -120,18 +121,13 @@ def read_population(
     cells, group = cell_means(panel)
     if len(cells.labels) < 2:
         raise SynthdidError(f"A design needs two or more values of {cells.labels.name!r}.")
-    n_blank = panel.n_periods // 4 if blank_periods is None else int(blank_periods)
-    if n_blank >= panel.n_periods:
-        raise SynthdidError(
-            f"blank_periods={n_blank} leaves none of the {count(panel.n_periods, 'period')} to "
-            "fit on. A quarter of them is the default."
-        )
-    kept, covariates, notes = _covariates(panel, group, panel.n_periods - n_blank)
+    blank = _blank(panel.periods, blank_periods)
+    kept, covariates, notes = _covariates(panel, group, ~blank)
     population = Population(
         formula, panel.names.outcome, cluster, weights, panel.shape, cells.labels, panel.periods,
-        n_blank, cells.means, kept, covariates, cells.sizes / cells.sizes.sum(),
+        blank, cells.means, kept, covariates, cells.sizes / cells.sizes.sum(),
     )  # fmt: skip
-    if not _varies(cells.means[:, : population.n_fitted]).any() and not kept:
+    if not _varies(cells.means[:, ~blank]).any() and not kept:
         raise SynthdidError(
             f"{population.outcome!r} is the same for every {cells.labels.name} in each fitting "
             "period, so no design is better than another."
@@ -145,6 +141,38 @@ def read_population(
         codes = _per_unit(panel, group, _CODES, clusters).astype(np.intp)
         grouping = reorder(codes, names, np.unique(codes))
     return Reading(population, costs, grouping, (*panel.notes, *cell_notes(panel, cells), *notes))
+
+
+def find_periods(periods: pd.Index, wanted: pd.Index) -> Ints:
+    """Locate periods, or give -1. A date also matches its text, as after a trip through CSV."""
+    if isinstance(periods, pd.DatetimeIndex) and isinstance(wanted, pd.DatetimeIndex):
+        return periods.get_indexer(wanted)
+    places = {show(period): i for i, period in enumerate(periods)}
+    return np.array([places.get(show(period), -1) for period in wanted], np.intp)
+
+
+def _blank(periods: pd.Index, chosen: Any) -> Bools:
+    """Mark the blank periods: those that `chosen` lists, or as many of the last as it says."""
+    n = len(periods)
+    if not pd.api.types.is_list_like(chosen):
+        last = n // 4 if chosen is None else int(chosen)
+        if last >= n:
+            raise SynthdidError(
+                f"blank_periods={last} leaves none of the {count(n, 'period')} to fit on. A "
+                "quarter of them is the default. To name periods, give a list."
+            )
+        return np.arange(n) >= n - last
+    wanted = pd.Index(list(chosen), tupleize_cols=False)
+    found = find_periods(periods, wanted)
+    if (found < 0).any():
+        raise SynthdidError(
+            f"blank_periods names {listing(wanted[found < 0])}, which the data lack. Write periods "
+            f"as {periods.name!r} has them, from {show(periods[0])} to {show(periods[-1])}."
+        )
+    blank = np.isin(np.arange(n), found)
+    if blank.all():
+        raise SynthdidError(f"blank_periods names all {count(n, 'period')}. Leave some to fit on.")
+    return blank
 
 
 def _varies(columns: Floats) -> Bools:
@@ -193,11 +221,11 @@ def _with_base_levels(panel: Panel) -> tuple[Floats, np.ndarray, Bools]:
     return x, np.array(names, object), is_level
 
 
-def _covariates(panel: Panel, group: Ints, n_fitted: int) -> tuple[tuple, Floats, list[Note]]:
+def _covariates(panel: Panel, group: Ints, fitted: Bools) -> tuple[tuple, Floats, list[Note]]:
     """Average the covariates over the fitting periods, and drop those that add nothing."""
     x, names, is_level = _with_base_levels(panel)
     notes, n = [], group.max() + 1
-    series = [average(panel, column, group)[:, :n_fitted] for column in x.T]
+    series = [average(panel, column, group)[:, fitted] for column in x.T]
     means = np.array([values.mean(axis=1) for values in series]).reshape(-1, n).T
     keep = _varies(means)
     if keep.sum() < n:  # any more must be collinear, and would each still be worth matching

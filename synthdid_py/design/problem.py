@@ -19,7 +19,8 @@ class Problem:
     """The options of `design`, with their defaults filled in and one entry per unit where needed.
 
     `group` is each unit's position in `groups`; all are 0 and `groups` is None without clusters.
-    `xi` is None in the base design, and `cost` is all zero without a budget.
+    `xi` is None in the base design, and `cost` is all zero without a budget. `inference` is the
+    test that the plan uses unless it is asked for another.
     """
 
     population: Population
@@ -29,6 +30,7 @@ class Problem:
     penalty: tuple[float, float]
     min_treated: int
     max_treated: int | None
+    max_controls: int | None
     min_weight: float
     include: Bools
     exclude: Bools
@@ -37,6 +39,7 @@ class Problem:
     group: Ints
     groups: pd.Index | None
     seed: int
+    inference: str
 
     @property
     def members(self) -> list[Ints]:
@@ -68,6 +71,10 @@ class Problem:
             and not treated[self.exclude].any()
             and self.cost[treated].sum() <= self.funds
         )
+
+    def allows_controls(self, weights: Floats) -> bool:
+        """Say whether control weights meet `max_controls`."""
+        return self.max_controls is None or int(np.count_nonzero(weights)) <= self.max_controls
 
     def limits(self) -> list[Limits]:
         """Return what each cluster may treat, given the least that the others need.

@@ -3,11 +3,12 @@
 Clusters interact only through the number treated and the budget. Each cluster's sets are covered
 by *pieces*, one search each, split by size and then by cost. A knapsack over the pieces' lower
 bounds picks those worth working on, and proves the optimum once all its picks are finished.
-Without clusters there is one piece.
+Without clusters there is one piece. A limit on the controls takes a second search, in `pairs.py`.
 """
 
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from synthdid_py.arrays import Floats
 from synthdid_py.design.objective import Objective
+from synthdid_py.design.pairs import PairSearch
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.search import Limits, Search
 from synthdid_py.errors import SynthdidError
@@ -60,16 +62,28 @@ def solve(problem: Problem, time_limit: float | None, progress: bool) -> Solutio
         f" of {tqdm.format_interval(time_limit)}" if time_limit else ""
     )
     with tqdm(bar_format=line + "{postfix}", leave=False, delay=2, disable=not progress) as bar:
-        solver, status = _Solver(problem, time_limit or np.inf, bar), OPTIMAL
-        try:
-            solver.run()
-        except TimeoutError:
-            status = TIME_LIMIT
-        except KeyboardInterrupt:
-            status = INTERRUPTED
-    solution = solver.solution(status)
+        # The design is first sought without max_controls, which it may meet anyway.
+        seconds, capped = time_limit or np.inf, problem.max_controls is not None
+        solver = _Solver(
+            replace(problem, max_controls=None), seconds / 2 if capped else seconds, bar
+        )
+        solution = solver.solution(_finish(solver.run))
+        if not problem.allows_controls(solution.control):
+            solver.time_limit = seconds
+            solution = solver.with_few_controls(problem, solution)
     _check_scale(problem, solution)
     return solution
+
+
+def _finish(search: Callable[[], None]) -> str:
+    """Run a search, and say how it ended."""
+    try:
+        search()
+    except TimeoutError:
+        return TIME_LIMIT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return OPTIMAL
 
 
 def _check_scale(problem: Problem, solution: Solution) -> None:
@@ -89,6 +103,7 @@ class _Solver:
         self.problem, self.time_limit, self.bar = problem, time_limit, bar
         self.started: float | None = None
         self.shown = 0.0
+        self.pairs: PairSearch | None = None
         limits, population = problem.limits(), problem.population
         predictors = population.predictors(problem.standardize)
         self.shares = [float(population.shares[units].sum()) for units in problem.members]
@@ -131,7 +146,10 @@ class _Solver:
         if now - self.started > self.time_limit:
             raise TimeoutError
         if now - self.shown > 0.5 and not self.bar.disable:
-            best, bound = _total(self._designs()), _total(self._bounds())
+            if self.pairs is None:
+                best, bound = _total(self._designs()), _total(self._bounds())
+            else:
+                best, bound = self.pairs.value, self.pairs.bound
             self.bar.set_postfix_str(f"best {best:.5g}, lower bound {bound:.5g}", refresh=False)
             self.bar.update()
             self.shown = now
@@ -217,6 +235,16 @@ class _Solver:
             treated, control = sorted((treated, control), key=self._burden)
         bound = value if status == OPTIMAL else min(_total(self._bounds()), value)
         return Solution(treated, control, value, bound * (bound > 1e-12 * value), status, perfect)
+
+    def with_few_controls(self, problem: Problem, free: Solution) -> Solution:
+        """Search again under `max_controls`, starting from the design that is `free` of it."""
+        pairs = self.pairs = PairSearch(problem, free.treated, free.control, self.tick)
+        status = INTERRUPTED if free.status == INTERRUPTED else _finish(pairs.run)
+        treated, control = pairs.weights
+        if problem.symmetric and problem.allows(control) and problem.allows_controls(treated):
+            treated, control = sorted((treated, control), key=self._burden)
+        bound = pairs.value if status == OPTIMAL else min(max(pairs.bound, free.bound), pairs.value)
+        return Solution(treated, control, pairs.value, bound, status, pairs.perfect)
 
     def _burden(self, weights: Floats) -> tuple[int, float, float]:
         """Rank a side of a design for treatment: fewer units, then cheaper, then better fitting."""

@@ -1,8 +1,8 @@
 """Save a plan as JSON, and load it in this or any later release.
 
 The format is described in docs/design.md. Every key is spelt out here, so that renaming something
-inside the package cannot change a file. To change the format, raise `VERSION`, write a reader for
-it, and keep the readers of all earlier versions with their test files.
+inside the package cannot change a file. To change the format, raise `VERSION`, add a step that
+brings the last version's content up to it, and keep the test files of all earlier versions.
 """
 
 import hashlib
@@ -22,7 +22,7 @@ from synthdid_py.errors import SynthdidError
 from synthdid_py.writing import write_files
 
 FORMAT = "synthdid_py plan"
-VERSION = 1
+VERSION = 2
 
 Parts = tuple[Problem, Solution, tuple[str, ...]]  # the last are the notes
 
@@ -63,7 +63,10 @@ def read(path: str | PathLike) -> Parts:
     if file.get("sha256") != _checksum(file.get("plan")):
         raise damaged("it was changed after it was saved, as its checksum shows")
     try:
-        return _READERS[version](file["plan"])
+        content = file["plan"]
+        for old in range(version, VERSION):
+            content = _UPGRADES[old](content)
+        return _parts(content)
     except (LookupError, TypeError, ValueError) as error:
         raise damaged(f"an entry is missing or cannot be read ({error})") from error
 
@@ -91,6 +94,8 @@ def _content(problem: Problem, solution: Solution, notes: Sequence[str]) -> dict
             "penalty": list(problem.penalty),
             "min_treated": problem.min_treated,
             "max_treated": problem.max_treated,
+            "max_controls": problem.max_controls,
+            "inference": problem.inference,
             "min_weight": problem.min_weight,
             "budget": problem.budget,
             "seed": problem.seed,
@@ -114,7 +119,7 @@ def _content(problem: Problem, solution: Solution, notes: Sequence[str]) -> dict
             "cluster": population.cluster,
             "weights": population.weights,
             "shape": population.shape,
-            "blank_periods": population.n_blank,
+            "blank": np.flatnonzero(population.blank).tolist(),
             "units": labels.encode(population.units),
             "periods": labels.encode(population.periods),
             "shares": population.shares.tolist(),
@@ -125,7 +130,19 @@ def _content(problem: Problem, solution: Solution, notes: Sequence[str]) -> dict
     }
 
 
-def _read_version_1(content: dict[str, Any]) -> Parts:
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Add what version 1 implied: the paper's test, any number of controls, blank periods last."""
+    data = dict(content["data"])
+    n = len(data["periods"]["values"])
+    data["blank"] = list(range(n - data.pop("blank_periods"), n))
+    options = content["options"] | {"inference": "permutation", "max_controls": None}
+    return content | {"data": data, "options": options}
+
+
+_UPGRADES = {1: _from_version_1}
+
+
+def _parts(content: dict[str, Any]) -> Parts:
     data, options, found = content["data"], content["options"], content["solution"]
     units, periods = labels.decode(data["units"]), labels.decode(data["periods"])
 
@@ -140,7 +157,7 @@ def _read_version_1(content: dict[str, Any]) -> Parts:
         shape=data["shape"],
         units=units,
         periods=periods,
-        n_blank=data["blank_periods"],
+        blank=np.isin(np.arange(len(periods)), data["blank"]),
         outcomes=per_unit(data["outcomes"], len(periods)),
         covariate_names=tuple(data["covariate_names"]),
         covariates=per_unit(data["covariates"], len(data["covariate_names"])),
@@ -154,6 +171,7 @@ def _read_version_1(content: dict[str, Any]) -> Parts:
         penalty=(options["penalty"][0], options["penalty"][1]),
         min_treated=options["min_treated"],
         max_treated=options["max_treated"],
+        max_controls=options["max_controls"],
         min_weight=options["min_weight"],
         include=np.isin(np.arange(len(units)), options["include"]),
         exclude=np.isin(np.arange(len(units)), options["exclude"]),
@@ -162,6 +180,7 @@ def _read_version_1(content: dict[str, Any]) -> Parts:
         group=per_unit(options["cluster_of"]).astype(np.intp),
         groups=options["clusters"] and labels.decode(options["clusters"]),
         seed=options["seed"],
+        inference=options["inference"],
     )
     solution = Solution(
         treated=per_unit(found["treated"]),
@@ -172,6 +191,3 @@ def _read_version_1(content: dict[str, Any]) -> Parts:
         perfect=found["perfect_fit"],
     )
     return problem, solution, tuple(content["notes"])
-
-
-_READERS = {1: _read_version_1}
