@@ -1,10 +1,11 @@
-"""Designs by brute force with SciPy's NNLS, and the data that the tests of `design` share."""
+"""Designs by brute force, tests by their definitions, and the data for the tests of `design`."""
 
 from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
+from scipy.signal import lfilter
 from support import reference_file
 
 import synthdid_py as sd
@@ -132,3 +133,52 @@ def random_options(rng, units):
     options |= {"xi": 10 ** rng.uniform(-2, 1)} if method != "base" else {}
     options |= {"clusters": "region"} if method == "clustered" else {}
     return options | {"method": method, "blank_periods": 5}
+
+
+def drifting(units=12, periods=50, rho=0.9, seed=0):
+    """Simulate units with close levels and AR(1) noise of their own, as a long frame."""
+    rng = np.random.default_rng(seed)
+    noise = lfilter([1], [1, -rho], rng.normal(size=(units, periods + 50)))[:, 50:]
+    unit, time = np.indices(noise.shape).reshape(2, -1) + 1
+    y = 100 + rng.normal(size=(units, 1)) + noise
+    return pd.DataFrame({"unit": unit, "time": time, "y": y.ravel()})
+
+
+def correlation(times, rho, share):
+    lags = np.abs(np.subtract.outer(times, times))
+    return np.where(lags, share * rho**lags, 1.0)
+
+
+def one_step_errors(series, covariance):
+    """Regress each value on the earlier ones, and standardize what is left."""
+    errors = []
+    for t in range(len(series)):
+        slopes = np.linalg.solve(covariance[:t, :t], covariance[:t, t])
+        variance = covariance[t, t] - slopes @ covariance[:t, t]
+        errors.append((series[t] - slopes @ series[:t]) / np.sqrt(variance))
+    return np.array(errors)
+
+
+def stand_ins(blank, after, times, model):
+    """Whiten gaps as the manual says, by the formulas of the conditional normal distribution."""
+    n, full = len(blank), correlation(times, *model)
+    slopes = np.linalg.solve(full[:n, :n], full[:n, n:])
+    forecast, left = blank @ slopes, full[n:, n:] - full[n:, :n] @ slopes
+    scale = np.sqrt(left.sum() / len(after))
+    new = one_step_errors(after - forecast - (after - forecast).mean(), left)
+    old = one_step_errors(blank, full[:n, :n])
+    return forecast.mean() + scale * old, after.mean() + scale * (new - new.mean())
+
+
+LITERAL = {
+    "absolute": lambda e: np.abs(e).mean(axis=-1),
+    "mean": lambda e: np.abs(e.mean(axis=-1)),
+    "greater": lambda e: e.mean(axis=-1),
+    "less": lambda e: -e.mean(axis=-1),
+}
+
+
+def literal_pvalue(kind, blank, after, tie=1e-12):
+    """Equation 17, over every choice of periods."""
+    every = np.array(list(combinations(np.r_[after, blank], len(after))))
+    return np.mean(LITERAL[kind](every) >= LITERAL[kind](after) - tie)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from plain_design import FORMULA, markets, wide
+from plain_design import FORMULA, LITERAL, literal_pvalue, markets, wide
 from scipy import stats
 from support import assert_same, noted
 
@@ -16,12 +16,6 @@ from synthdid_py.design.correction import PENALTIES
 from synthdid_py.design.permutation import BlankTest
 from synthdid_py.design.power import PowerCurve
 
-LITERAL = {
-    "absolute": lambda e: np.abs(e).mean(),
-    "mean": lambda e: abs(e.mean()),
-    "greater": lambda e: e.mean(),
-    "less": lambda e: -e.mean(),
-}
 TESTS = {
     "absolute": {},
     "mean": {"statistic": "mean"},
@@ -38,11 +32,6 @@ def experiment(blank=8, after=3, effect=2.0):
     plan = sd.design(FORMULA, before, max_treated=3, blank_periods=blank, inference="permutation")
     on = data["unit"].isin(plan.treated) & (data["time"] > 20 + blank)
     return plan, data.assign(y=data["y"] + effect * on)
-
-
-def literal_pvalue(kind, blank, after, tie=1e-12):
-    every = combinations(np.r_[after, blank], len(after))
-    return np.mean([LITERAL[kind](np.array(e)) >= LITERAL[kind](after) - tie for e in every])
 
 
 @kinds
@@ -232,3 +221,61 @@ def test_the_sum_and_the_percentage_of_an_experiment():
     np.testing.assert_allclose(sums[ends].iloc[-1], len(sums) * fit.tidy()[ends].iloc[0])
     untreated = fit.counterfactual()["counterfactual"].iloc[-len(sums) :].mean()
     assert fit.percent()["Estimate"].item() == pytest.approx(100 * fit.coef().item() / untreated)
+
+
+@kinds
+def test_ties_count_against_rejection(kind):
+    blank, after = np.array([0.1, -0.3, 0.3, 0.2, -0.2, 0.1]), np.array([0.1, 0.2])
+    pvalue = BlankTest(blank, after, kind, 999, 0).run(0.2)[0]
+    assert pvalue == pytest.approx(literal_pvalue(kind, blank, after))
+
+
+@pytest.mark.parametrize("kind", ["mean", "less"])
+def test_a_random_choice_of_the_experiments_own_periods_is_a_tie(kind):
+    """It is drawn once in 20 times here, and no other choice comes near the data."""
+    blank, after = np.array([0.1, -0.2, 0.3]), np.array([-9.0, -8.0, -7.0])
+    pvalues = [BlankTest(blank, after, kind, 18, seed).run(0.2)[0] for seed in range(200)]
+    assert np.mean(pvalues) == pytest.approx((1 + 18 / 20) / 19, abs=3 * 0.05 / np.sqrt(200))
+
+
+def test_single_periods_are_exact_whatever_reps_and_follow_alpha():
+    plan, data = experiment(19, 2)
+    fit = plan.estimate(data, alpha=0.2, reps=9)
+    gaps = fit.event_study()["Estimate"].to_numpy()
+    reach = np.sort(np.abs(gaps[:19]))[-4]  # 4 of 20 are at most 20%
+    ends = fit.event_study().loc[0:, ["10.0%", "90.0%"]]
+    np.testing.assert_allclose(ends, gaps[19:, None] + [-reach, reach])
+    assert not noted(plan.estimate(data), "unbounded")
+
+
+@pytest.mark.parametrize("kind, summed", [("absolute", "mean"), ("greater", "greater")])
+def test_sums_are_tested_by_their_mean_and_keep_their_side(kind, summed):
+    plan, data = experiment(8, 3, 0.7)
+    fit = plan.estimate(data, **TESTS[kind])
+    gaps = fit.event_study()["Estimate"].to_numpy()
+    expected = [literal_pvalue(summed, gaps[:8], gaps[8 : 8 + n]) for n in (1, 2, 3)]
+    np.testing.assert_allclose(fit.cumulative()["Pr(>|t|)"], expected)
+
+
+@pytest.mark.parametrize("kind", ["absolute", "mean"])
+def test_power_against_literal_tests_of_gaps_that_lean_to_one_side(kind):
+    rng, rivals = np.random.default_rng(0), np.array(list(combinations(range(15), 3)))
+    gaps = rng.normal(0.5, 1, (1000, 15)) - 1.8 * (np.arange(15) < 3)
+    scores = LITERAL[kind](gaps[:, rivals])
+    expected = ((scores >= scores[:, :1]).mean(axis=1) <= 0.1).mean()
+    blank = 0.5 + stats.zscore(stats.norm.ppf((np.arange(12) + 0.5) / 12))
+    assert PowerCurve(blank, 3, kind, 0.1, 4000, 0)(-1.8) == pytest.approx(expected, abs=0.055)
+
+
+def test_power_follows_its_options_and_states_its_draws():
+    plan = experiment()[0]
+    table = plan.power(0, alpha=0.2, reps=1500)
+    row = table.iloc[0]
+    assert row["power"] == pytest.approx(0.2, abs=3 * np.sqrt(0.16 / 1500))
+    assert row[["periods", "draws", "permutations"]].tolist() == [8, 1500, 999]
+    assert row["mc_error"] == pytest.approx(stats.bernoulli(row["power"]).std() / np.sqrt(1500))
+    assert "1,500 simulated" in table.attrs["notes"][0] and "only 8" in table.attrs["notes"][1]
+    half = plan.mde(2, power=0.5, reps=300).iloc[0]
+    assert half["permutations"] == 44  # all other choices of 2 in 10, so only the gaps are random
+    first, second = (plan.power(half["relative"], 2, reps=300, seed=s)["power"][0] for s in (0, 1))
+    assert first == pytest.approx(0.5, abs=0.01) and second != first

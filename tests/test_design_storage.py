@@ -107,6 +107,27 @@ def test_a_version_1_plan_opens_whole(tmp_path):
     assert repr(sd.load(tmp_path / "again.json")) == repr(plan)
 
 
+def test_a_version_1_plan_keeps_the_papers_test_when_it_is_saved_again(tmp_path):
+    plan = sd.load(FIXTURES / "plan_v1.json")
+    plan.save(tmp_path / "again.json")
+    data = pd.read_csv(FIXTURES / "plan_v1.csv", parse_dates=["week"])
+    again = sd.load(tmp_path / "again.json")
+    assert again.estimate(data).inference == "permutation"
+    assert_same(again.estimate(data), plan.estimate(data, statistic="absolute"), tolerance=0)
+    assert again.estimate(data, inference="whitened").inference == "whitened permutation"
+
+
+def test_version_2_holds_the_test_the_controls_and_the_blank_periods(tmp_path):
+    options = {"max_treated": 2, "max_controls": 2, "blank_periods": [2, 3, 8, 10]}
+    plan = sd.design(FORMULA, DATA[DATA["time"] <= 10], **options)
+    plan.save(tmp_path / "plan.json")
+    file, copy = json.loads((tmp_path / "plan.json").read_text()), sd.load(tmp_path / "plan.json")
+    assert (file["version"], file["plan"]["data"]["blank"]) == (2, [1, 2, 7, 9])
+    assert file["plan"]["options"].items() >= {"max_controls": 2, "inference": "whitened"}.items()
+    assert repr(copy) == repr(plan) and copy.frontier().equals(plan.frontier())
+    assert_same(copy.estimate(DATA), plan.estimate(DATA), tolerance=0)
+
+
 def test_an_unproven_plan_stays_unproven(tmp_path):
     with pytest.warns(sd.SynthdidWarning):
         plan = sd.design(FORMULA, markets(60, 80), time_limit=0.01)
