@@ -230,12 +230,11 @@ def test_ties_count_against_rejection(kind):
     assert pvalue == pytest.approx(literal_pvalue(kind, blank, after))
 
 
-@pytest.mark.parametrize("kind", ["mean", "less"])
-def test_a_random_choice_of_the_experiments_own_periods_is_a_tie(kind):
-    """It is drawn once in 20 times here, and no other choice comes near the data."""
+def test_a_random_choice_of_the_experiments_own_periods_ties_at_every_effect():
+    """It is one of 20 choices here. At 1 in 19, drawing it once leaves nothing to reject."""
     blank, after = np.array([0.1, -0.2, 0.3]), np.array([-9.0, -8.0, -7.0])
-    pvalues = [BlankTest(blank, after, kind, 18, seed).run(0.2)[0] for seed in range(200)]
-    assert np.mean(pvalues) == pytest.approx((1 + 18 / 20) / 19, abs=3 * 0.05 / np.sqrt(200))
+    ends = [BlankTest(blank, after, "mean", 18, seed).run(1 / 19)[2] for seed in range(200)]
+    assert np.isinf(ends).mean() == pytest.approx(1 - 0.95**18, abs=3 * 0.5 / np.sqrt(200))
 
 
 def test_single_periods_are_exact_whatever_reps_and_follow_alpha():

@@ -20,7 +20,13 @@ from support import assert_same, noted
 import synthdid_py as sd
 from synthdid_py.design.gaps import BlankGaps
 from synthdid_py.design.permutation import Procedure
-from synthdid_py.design.persistence import MODELS, Persistence, fit_persistence, likeliest
+from synthdid_py.design.persistence import (
+    MODELS,
+    Persistence,
+    fit_persistence,
+    likeliest,
+    placebo_gaps,
+)
 from synthdid_py.design.power import PowerCurve
 
 DATA = drifting()
@@ -77,6 +83,13 @@ def test_every_table_follows_the_manuals_steps(blank, alternative):
     np.testing.assert_allclose(result._tables.observed(True), observed[events.index + 47])
 
 
+def test_stand_ins_with_white_noise_and_uneven_periods():
+    gaps, times = np.array([1.0, -0.5, 2.0, 3.0, 0.5, 4.0]), np.array([-9, -6, 0, 1, 2, 3])
+    ours = Persistence(0.9, 0.6).whiten(gaps[:2], gaps[2:], times)
+    expected = stand_ins(gaps[:2], gaps[2:], times, (0.9, 0.6))
+    np.testing.assert_allclose(np.concatenate(ours), np.concatenate(expected))
+
+
 def test_the_model_is_the_more_cautious_of_the_placebos_and_the_designs():
     """Placebos by NNLS. Units differ in level and in noise, as real ones do."""
     data = BEFORE.assign(y=(BEFORE["y"] - 100) * (1 + 9 * (BEFORE["unit"] == 1)))
@@ -90,6 +103,9 @@ def test_the_model_is_the_more_cautious_of_the_placebos_and_the_designs():
         [y[j] - fit(np.delete(x, j, 0), x[j])[1] @ np.delete(y, j, 0) for j in range(12)]
     )
     gaps = gaps[:, times] - np.delete(gaps, times, axis=1).mean(axis=1, keepdims=True)
+
+    ours = placebo_gaps(population, True)  # in an order of its own
+    np.testing.assert_allclose(np.sort(ours, axis=0), np.sort(gaps, axis=0), atol=1e-4)
 
     noise, trend = (-1.0) ** np.arange(12), np.arange(1.0, 13)
     pooled, own = literal_model(gaps, times), literal_model(trend[None], times)
@@ -129,8 +145,11 @@ def test_power_draws_the_stand_ins_of_an_experiment_of_that_length():
     blank = plan.paths()["gap"].to_numpy()[-20:]
     sources = {"auto": stand_ins(blank, np.zeros(6), np.arange(26), model)[0], "permutation": blank}
     for inference, source in sources.items():
-        table = plan.power(3, 6, relative=False, inference=inference, statistic="mean", reps=300)
-        assert table["power"][0] == PowerCurve(source, 6, "mean", 0.05, 300, 0)(3.0)
+        effect = np.sign(source.mean()) * source.std()  # the way that the gaps lean
+        table = plan.power(
+            effect, 6, relative=False, inference=inference, statistic="mean", reps=300
+        )
+        assert 0.1 < table["power"][0] == PowerCurve(source, 6, "mean", 0.05, 300, 0)(effect) < 1
 
 
 def test_intervals_are_finite_where_the_papers_are_and_grow_with_the_horizon():
