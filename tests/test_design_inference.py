@@ -278,3 +278,14 @@ def test_power_follows_its_options_and_states_its_draws():
     assert half["permutations"] == 44  # all other choices of 2 in 10, so only the gaps are random
     first, second = (plan.power(half["relative"], 2, reps=300, seed=s)["power"][0] for s in (0, 1))
     assert first == pytest.approx(0.5, abs=0.01) and second != first
+
+
+def test_the_correction_is_tuned_on_the_blank_periods_wherever_they_are():
+    plan, data = experiment()
+    order = [*range(21, 29), *range(1, 21), 29, 30, 31]
+    moved = data.assign(time=data["time"].map(order.index) + 1)
+    first = sd.design(FORMULA, moved[moved["time"] <= 28], max_treated=3, blank_periods=range(1, 9))
+    ours, expected = (
+        p.estimate(d, bias_correction=True) for p, d in [(first, moved), (plan, data)]
+    )
+    pd.testing.assert_frame_equal(ours.weights(), expected.weights())

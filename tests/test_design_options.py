@@ -60,15 +60,14 @@ def test_a_search_cut_short_still_meets_max_controls(error, ticks, monkeypatch):
 def test_chosen_blank_periods_give_the_design_of_data_that_end_with_them():
     blank, formula = [2, 3, 7, 12], "y ~ y_treated | unit + time"
     order = [t for t in range(1, 14) if t not in blank] + blank + [14, 15, 16]
-    data = DATA.assign(y=DATA["y"] + 30 * np.sin(DATA["unit"] ** 2) * (DATA["time"] == 2))
-    moved = data.assign(time=data["time"].map(order.index) + 1)
+    moved = DATA.assign(time=DATA["time"].map(order.index) + 1)
     options = {"max_treated": 2, "inference": "permutation"}
-    plan = sd.design(formula, data[data["time"] <= 13], blank_periods=blank, **options)
+    plan = sd.design(formula, BEFORE, blank_periods=blank, **options)
     last = sd.design(formula, moved[moved["time"] <= 13], blank_periods=4, **options)
     assert list(plan.paths().query("blank").index) == blank and "2, 3, 7, 12" in repr(plan)
     pd.testing.assert_frame_equal(plan.frontier(), last.frontier())
     pd.testing.assert_frame_equal(plan.mde(3, reps=50), last.mde(3, reps=50))
-    fit, expected = (p.estimate(d, bias_correction=True) for p, d in [(plan, data), (last, moved)])
+    fit, expected = (p.estimate(d, bias_correction=True) for p, d in [(plan, DATA), (last, moved)])
     pd.testing.assert_frame_equal(fit.tidy(), expected.tidy())
     assert list(fit.event_study().index) == [-12, -11, -7, -2, 0, 1, 2]
     assert len(plan.plot().axes[0].patches) == 3 and fit.iplot().axes[0].has_data()

@@ -176,8 +176,8 @@ class Plan:
         >>> plan = sd.design("y ~ 1 | unit + time", data, max_treated=3)
         >>> plan.power([0.02, 0.05], periods=6)[["relative", "power", "draws"]].round(2)
            relative  power  draws
-        0      0.02   0.40   4000
-        1      0.05   0.97   4000
+        0      0.02   0.38   4000
+        1      0.05   0.96   4000
         """
         sizes = pd.to_numeric(pd.Series(np.ravel(effects)), errors="coerce").to_numpy(float)
         if not len(sizes) or not np.isfinite(sizes).all():

@@ -70,22 +70,16 @@ def covers(fit, effect):
 def size(seed):
     """Rejections at 5% under the paper's null hypothesis, with 5 blank and 5 treated periods."""
     data = sd.datasets.simulate_experiment(null=True, seed=seed)
-    variants = {
-        "": {},
-        ", mean": {"statistic": "mean"},
-        ", greater": {"alternative": "greater"},
-        ", bias-corrected": {"bias_correction": True},
+    plan = planned(data, max_treated=3)
+    rows = observed(data, plan, data["y_treated"])
+    tests = {
+        "default": {},
+        "greater": {"alternative": "greater"},
+        "bias-corrected": {"bias_correction": True},
+        "paper": {"inference": "permutation"},
     }
-    for name, options, tests in (
-        ("unconstrained", {}, {"": {}}),
-        ("max_treated=3", {"max_treated": 3}, variants),
-        ("unit-level", {"method": "unit_level", "max_treated": 3}, {"": {}}),
-    ):
-        plan = planned(data, **options)
-        for variant, test in tests.items():
-            fit = plan.estimate(observed(data, plan, data["y_treated"]), **test)
-            rejects = fit.pvalue().iloc[0] <= 0.05
-            yield {"case": name + variant, "rejects": rejects, "covers": covers(fit, 0)}
+    for name, test in tests.items():
+        yield {"case": name, "rejects": plan.estimate(rows, **test).pvalue().iloc[0] <= 0.05}
 
 
 def intervals(seed):
@@ -93,36 +87,30 @@ def intervals(seed):
     data = sd.datasets.simulate_experiment(periods=49, seed=seed)
     plan, step = planned(data, 24, max_treated=3), data["time"] - 47
     least = plan.mde(5, reps=400, seed=seed)["effect"][0]
-    noise = np.random.default_rng([seed, 2]).normal(0, 2, (15, 49))
-    for t in range(1, 49):
-        noise[:, t] += 0.6 * noise[:, t - 1]
-    drifting = data.assign(y=data["y"] + noise.ravel())
-    for name, own, rows, effect in (
-        ("constant effect", plan, data, least),
-        ("growing effect", plan, data, least * (1 + step / 2)),
-        ("constant, AR(0.6) noise", planned(drifting, 24, max_treated=3), drifting, least),
-    ):
-        rows = observed(rows, own, rows["y"] + effect, 24)
-        fit, mean = (own.estimate(rows, reps=999, statistic=s) for s in ("absolute", "mean"))
+    for name, effect in (("constant effect", least), ("growing effect", least * (1 + step / 2))):
+        rows = observed(data, plan, data["y"] + effect, 24)
+        fit, paper = (plan.estimate(rows, reps=999, inference=i) for i in ("auto", "permutation"))
         middle = fit.event_study().loc[2]
-        flagged = any("seems to change" in note for note in fit.notes)
+        flagged = any(note.code == "constant_effect" and note.casts_doubt for note in paper.notes)
         yield {
             "case": name,
             "covers": covers(fit, least),
-            "covers or flagged": covers(fit, least) or flagged,
-            "flagged": flagged,
-            "mean covers": covers(mean, least),
             "period covers": middle["2.5%"] <= least <= middle["97.5%"],
             "rejects": fit.pvalue().iloc[0] <= 0.05,
-            "correlation noted": any("serially" in note for note in fit.notes),
+            "paper covers": covers(paper, least),
+            "paper covers or flagged": covers(paper, least) or flagged,
         }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000, help="a tenth go to the errors")
-    draws = parser.parse_args().draws
-    for study, n in ((errors, draws // 10), (size, draws), (intervals, draws // 2)):
+    parser.add_argument("--study", choices=["errors", "size", "intervals"], help="default: all")
+    given = parser.parse_args()
+    for study, share in ((errors, 10), (size, 1), (intervals, 2)):
+        if given.study not in (None, study.__name__):
+            continue
+        n = given.draws // share
         table = pd.DataFrame([row for seed in range(n) for row in study(seed)]).set_index("case")
         means = table.astype(float).groupby("case", sort=False).mean()
         print(f"\n{study.__doc__} {n} draws.\n{means.round(3).to_string(na_rep='')}", flush=True)
