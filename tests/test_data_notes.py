@@ -2,7 +2,6 @@
 
 import pickle
 
-import numpy as np
 import pandas as pd
 import pytest
 from support import FORMULA, simulate
@@ -10,7 +9,6 @@ from support import FORMULA, simulate
 import synthdid_py as sd
 from synthdid_py.data.build import read_rows
 from synthdid_py.data.cells import unbalanced_note
-from synthdid_py.design.describe import gap_notes
 
 
 def notes_of(data):
@@ -47,7 +45,11 @@ def test_an_option_is_named_in_the_advice_alone():
 
 
 def test_blank_gaps_that_drift_cast_doubt():
-    notes = gap_notes(np.linspace(5, 6, 30))
+    data = sd.datasets.simulate_experiment(6, 50)
+    options = {"max_treated": 1, "blank_periods": 30, "inference": "permutation"}
+    treated = data["unit"].isin(sd.design("y ~ 1 | unit + time", data, **options).treated)
+    data["y"] += treated * (data["time"] - 20).clip(lower=0)
+    notes = sd.design("y ~ 1 | unit + time", data, **options).notes
     assert [note.code for note in notes] == ["correlated_gaps", "biased_gaps"]
     for note in notes:
         assert note.severity == "doubt"
