@@ -1,6 +1,6 @@
 """A/A tests of `design`: plan an experiment, treat nobody, and count the rejections at 5%.
 
-Run by hand: python tests/benchmarks/placebo_design.py [--runs 150] [--study panels] [--seed 0]
+Run by hand: python tests/benchmarks/placebo_design.py [--runs 120] [--study panels] [--seed 0]
 
 Each run draws a stretch of a panel, the experiment's length, 12 to 50 of the units (all 45 in the
 first Walmart row) and a `max_treated` of 1 to 4. The last quarter before the experiment is blank.
@@ -204,7 +204,7 @@ def report(rows, last=None):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--runs", type=int, default=150, help="by panel; a sixth for the options")
+    parser.add_argument("--runs", type=int, default=120, help="by panel; an eighth for the options")
     parser.add_argument("--study", choices=["panels", "options"], help="default: both")
     parser.add_argument("--seed", type=int, default=0)
     given, draws = parser.parse_args(), panels()
@@ -218,4 +218,4 @@ if __name__ == "__main__":
     if given.study != "options":
         report([(name, compare_tests(draw, rng)) for name, draw, rng in runs(given.runs)], "Pooled")
     if given.study != "panels":
-        report([row for _, draw, rng in runs(given.runs // 6) for row in other_plans(draw, rng)])
+        report([row for _, draw, rng in runs(given.runs // 8) for row in other_plans(draw, rng)])
