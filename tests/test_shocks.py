@@ -48,3 +48,16 @@ def test_the_ratio_estimates_the_variance_beyond_strong_factors():
         trends = common + np.sqrt(true * variances) * rng.normal(size=(200, 100))
         ratio, pvalue = excess_variance(trends, variances)
         assert ratio == pytest.approx(true, rel=0.04) and (pvalue < 0.01) == (true > 1)
+
+
+@pytest.mark.parametrize(
+    "method, starts", [(sd.sdid, (13,)), (sd.sc, (13, 13)), (sd.factor, (13, 14))]
+)
+def test_unscaled_placebos_flag_a_treated_group_that_is_fitted_worse(method, starts):
+    def flagged(seed, noise):
+        data = simulate("aggregate", starts, donors=25, periods=16, seed=seed)
+        data["y"] += noise * data["x"] * data["first"].notna()
+        return bool(flags(method(FORMULA, data, reps=40), "poor_fit"))
+
+    assert sum(flagged(seed, 0.0) for seed in range(10)) <= 1
+    assert all(flagged(seed, 2.0) for seed in range(10))

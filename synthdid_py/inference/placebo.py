@@ -17,6 +17,7 @@ from synthdid_py.core.model import PlaceboUnits
 from synthdid_py.errors import SynthdidError, count
 from synthdid_py.inference.assignments import assignments, count_assignments
 from synthdid_py.inference.inversion import reps_needed
+from synthdid_py.inference.misfit import misfit_notes
 from synthdid_py.inference.refits import Refits
 from synthdid_py.inference.sizes import error_scales, pooled_size
 from synthdid_py.inference.tests import (
@@ -195,6 +196,8 @@ class Placebos(Refits):
                 sentence="the treated are smaller than the donors, so intervals may be too short.",
             )
             notes.append(note)
+        if self.sizes is None and self._scales is None:
+            notes += misfit_notes(self.model, self.placebo_gaps)
         if self.deal.single and self.single == "ratio" and self._scales is None:
             finding = (
                 "The treated group or a placebo is fitted exactly before adoption, so the effects "
