@@ -307,9 +307,15 @@ def add_experiment(name, design, formula="y ~ 1 | unit + time", **options):
     CALLS[f"plan-{name}"] = call
 
 
-add_experiment("default", {})
-add_experiment("corrected", {"method": "unit_level"}, bias_correction=True, statistic="mean")
-add_experiment("one-sided", {"blank_periods": 10}, start=27, alternative="greater", reps=199)
+PAPER = {"inference": "permutation"}
+add_experiment("default", PAPER)
+add_experiment("whitened", {})
+add_experiment(
+    "corrected", PAPER | {"method": "unit_level"}, bias_correction=True, statistic="mean"
+)
+add_experiment(
+    "one-sided", PAPER | {"blank_periods": 10}, start=27, alternative="greater", reps=199
+)
 
 # What is recorded of a result.
 

@@ -96,6 +96,10 @@ if __name__ == "__main__":
     runs = pd.concat(
         [runs_of(method, arguments) for method in arguments.methods], ignore_index=True
     )
+    # An unbounded interval cannot reject, and would flatter the rates.
+    runs.loc[np.isinf(runs["Upper"] - runs["Lower"]), ["Rejects", "Events", "Unflagged events"]] = (
+        np.nan
+    )
     runs["Unflagged"] = runs["Rejects"].where(runs["Flags"] == "")
     summary = summarize(runs)
     for table in (summary, rates(runs, "design"), rates(runs, "panel")):
