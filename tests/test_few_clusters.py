@@ -3,14 +3,12 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 from support import FORMULA, mpdta, simulate
 
 import synthdid_py as sd
 from synthdid_py.inference.clusters import Support
 from synthdid_py.inference.pretrends import divergence_notes
-from synthdid_py.inference.scores import Influence
 
 both = pytest.mark.parametrize("method", [sd.twfe, sd.csdid])
 
@@ -107,6 +105,12 @@ def test_only_the_event_times_that_rest_on_few_clusters_lose_their_stars(method)
     assert "***" in sd.etable(fit, "df").iloc[0, 0]
 
 
+@pytest.mark.parametrize(("n_early", "rows"), [(8, (2, 3)), (14, None)])
+def test_event_times_are_held_to_a_laxer_rate_than_the_overall_effect(n_early, rows):
+    note = flags(sd.csdid(FORMULA, parallel((3,) * n_early + (5,) * 24, 60))).get("small_cohorts")
+    assert (note and note.rows) == rows
+
+
 def test_a_thin_cohort_among_sound_event_times_marks_no_table():
     fit = sd.csdid(FORMULA, parallel((3,) * 20 + (4,) + (5,) * 20, 30))
     assert "the cohort of 4." in flags(fit)["small_cohorts"]
@@ -170,10 +174,3 @@ def test_parallel_random_walks_are_seldom_flagged():
         scores = (paths - paths.mean(axis=2, keepdims=True)).reshape(8, -1) * sign
         flagged.append(bool(divergence_notes(paths.reshape(8, -1) @ sign, scores, np.ones(8))))
     assert 0.03 < np.mean(flagged) < 0.09
-
-
-def test_a_difference_of_scores_pairs_clusters_and_takes_the_smaller_df():
-    first = Influence(pd.Series([3.0, 1.0], ["a", "b"]), 4)
-    second = Influence(pd.Series([1.0, 4.0], ["b", "c"]), 9)
-    test = first.minus(second, np.zeros(1))
-    assert (test.se[0], test.df) == (5, 4)

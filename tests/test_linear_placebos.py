@@ -1,6 +1,7 @@
 """Placebo inference in twfe and csdid, against literal refits and known variances."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from support import FORMULA, assert_same, noted, simulate
 
 import synthdid_py as sd
 from synthdid_py.cli.main import main
+from synthdid_py.data.build import build_panel
+from synthdid_py.inference.linear_placebos import DonorResiduals, Terms
 from synthdid_py.inference.residuals import cluster_series, left_out_residuals
 
 both = pytest.mark.parametrize("method", [sd.twfe, sd.csdid])
@@ -116,21 +119,27 @@ def test_several_treated_get_the_two_sample_standard_error(method):
 @both
 @pytest.mark.parametrize("own", [(1.0, 3.0, 2.0), (900.0, 300.0, 500.0)])
 def test_errors_are_those_of_the_treated_clusters_sizes(method, own):
-    """Three treated in two cohorts. The true variance comes from the estimate's weights."""
     sizes = np.r_[own, np.geomspace(1, 1000, 1500)]
-    data = noise(sizes, (1, 1, 2), periods=3, shocks=0.2)
-    fit = placebo(method, data, weights="w")
+    fit = placebo(method, noise(sizes, (1, 1, 1), periods=3, shocks=0.2), weights="w")
+    # The variance in one period of the treated's weighted mean, and of the donors'.
+    sides = sizes[:3], sizes[3:]
+    period = sum((side / side.sum()) ** 2 @ (0.04 + 1 / side) for side in sides)
+    rows = pd.concat([fit.tidy(), fit.event_study().loc[0:], fit.cumulative().loc[1:]])
+    expected = np.sqrt(period * np.array([1.5, 2, 2, 6]))
+    np.testing.assert_allclose(rows["Std. Error"], expected, rtol=0.12)
 
-    def all_of(fit):
-        return pd.concat([fit.tidy(), fit.cohorts(), fit.event_study().loc[0:]])
 
-    # The donors' mean has next to no error, so one donor without noise can take their place.
-    small = data[data["unit"] < 4].assign(w=lambda d: d["w"].where(d["unit"] < 3, sizes[3:].sum()))
-    variance = 0.0
-    for row in range(9):
-        bumped = method(FORMULA, small.assign(y=1.0 * (small.index == row)), weights="w")
-        variance += all_of(bumped)["Estimate"].to_numpy() ** 2 * (0.04 + 1 / sizes[row // 3])
-    np.testing.assert_allclose(all_of(fit)["Std. Error"], np.sqrt(variance), rtol=0.12)
+@both
+def test_staggered_errors_add_up_the_clusters_weights_in_each_estimate(method):
+    data = noise(np.ones(1503), (1, 1, 2), periods=3)
+    fit = placebo(method, data)
+    # With so many donors, both methods compare the treated with a known counterfactual.
+    if method is sd.twfe:  # the treatment less its unit mean, squared: 2 / 3 for each cluster
+        overall, cohorts = 1 / 2, [1.5 / 2, 1.5]
+    else:  # five changes from a base, two of them in each early cluster
+        overall, cohorts = (6 + 6 + 2) / 25, [1.5 / 2, 2]
+    ours = pd.concat([fit.tidy(), fit.cohorts()])["Std. Error"]
+    np.testing.assert_allclose(ours, np.sqrt([overall, *cohorts]), rtol=0.06)
 
 
 @both
@@ -203,6 +212,34 @@ def test_a_donor_stands_in_where_it_has_rows(method):
     assert "unbounded" in codes(placebo(method, data[(data["unit"] != 5) | (data["time"] < 4)]))
 
 
+def test_a_donor_that_lacks_periods_averages_those_that_it_has():
+    values = np.array(
+        [[1.0, 3.0, 10.0, 20.0], [1.0, np.nan, 10.0, 20.0], [np.nan, np.nan, 1.0, 2.0]]
+    )
+    residuals = DonorResiduals(None, values, np.ones((2, 3, 4)), np.ones(3))
+    terms = residuals.terms(np.array([[-0.5, -0.5, 0.5, 0.5]]), np.ones((2, 1)), np.zeros(3))
+    np.testing.assert_allclose(terms.table, [[13, 14, np.nan]])
+
+
+@both
+def test_a_cluster_of_treated_and_controls_cancels_its_shock_and_not_its_noise(method):
+    """It has the one treated unit, and one of the ten controls."""
+    data = noise(np.ones(11), (1,), periods=2).eval("state = unit * (unit > 1)")
+    with mock.patch.object(Terms, "error", autospec=True, side_effect=Terms.error) as error:
+        placebo(method, data)
+    terms = error.call_args.args[0]
+    n_columns = 2 if method is sd.twfe else 1  # two periods, or their change
+    assert terms.weight[0] == pytest.approx(n_columns * (1 - 0.1) ** 2)
+    assert terms.noise[0, 0] == pytest.approx(n_columns * (1 + 0.1**2))
+
+
+def test_two_rounds_of_cross_sections_give_the_errors_of_a_panel():
+    data = simulate("aggregate", (2, 2, 2), donors=12, periods=2)
+    twice = placebo(sd.csdid, pd.concat([data, data]))
+    assert twice.sample.shape == "repeated cross-sections"
+    assert twice.se().iloc[0] == pytest.approx(placebo(sd.csdid, data).se().iloc[0])
+
+
 def test_a_small_region_keeps_little_of_its_clusters_residuals():
     """Each of 400 regions has two donors. Two treated clusters are in regions of their own."""
     data = noise(np.ones(802), (1, 1), periods=2).eval("region = unit // 2 % 400 + (unit == 1)")
@@ -260,8 +297,6 @@ def test_residuals_are_those_of_fits_without_the_cluster():
 
 
 def test_a_rotating_panel_shows_its_clusters_paths():
-    from synthdid_py.data.build import build_panel
-
     data = simulate("micro", (4,), donors=2, periods=5, size=8)
     data = data[(data["time"] - data["unit"] % 4).isin([1, 2])]
     data = data.assign(y=data["unit"] + (data["state"] + 1) * data["time"] ** 2, treat=0)

@@ -1,11 +1,13 @@
 """Monte Carlo coverage of csdid's 95% intervals and bands, and the size of its pre-trend test.
 
-Run ``python tests/benchmarks/coverage_csdid.py [replications]``.
+Run ``python tests/benchmarks/coverage_csdid.py [study] [replications]``. The studies are those of
+few_clusters.py: simulated, micro, placebos, flags and assigned.
 """
 
 import sys
 import warnings
 
+import few_clusters
 import numpy as np
 import pandas as pd
 
@@ -61,6 +63,17 @@ STUDIES = {
     "cross-sections, dr, 400 clusters": ({"clusters": 400, "size": 5, "cross": True}, {}),
     "panel, dr, 50 clusters": ({"clusters": 50, "size": 10}, {}),
 }
+WITH_X = "y ~ treat + x | unit + time"
+MICRO = {
+    "panel, dr": ("panel", WITH_X, {}),
+    "a fifth of rows missing, reg, not yet": (
+        "gaps",
+        WITH_X,
+        {"method": "reg", "control_group": "not_yet"},
+    ),
+    "cross-sections, ipw": ("cross", WITH_X, {"method": "ipw"}),
+    "contrast, reg": ("panel", WITH_X, {"by": "g", "method": "reg"}),
+}
 
 
 def main(replications):
@@ -75,4 +88,7 @@ def main(replications):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    if sys.argv[1:] and not sys.argv[1].isdigit():
+        few_clusters.main(sd.csdid, MICRO, *sys.argv[1:])
+    else:
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

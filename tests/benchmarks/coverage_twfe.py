@@ -1,7 +1,12 @@
-"""Coverage of twfe's intervals. Run by hand: python tests/benchmarks/coverage_twfe.py [runs]"""
+"""Coverage of twfe's intervals.
+
+Run by hand: python tests/benchmarks/coverage_twfe.py [study] [runs]. The studies are those of
+few_clusters.py: simulated, micro, placebos, flags and assigned.
+"""
 
 import sys
 
+import few_clusters
 import numpy as np
 from coverage_sdid import FORMULA, factor_panel
 
@@ -17,6 +22,13 @@ ABSORBED = {
     "y ~ treat | unit[time] + time": lambda data: data["slope"] * data["time"],
     "y ~ treat | unit + region^time": lambda data: data["region"] * np.sqrt(data["time"]),
     "y ~ treat:C(region) | unit + region^time": lambda data: data["region"] * data["time"],
+}
+WITH_X = "y ~ treat + x:time | unit + time"
+MICRO = {
+    "panel": ("panel", WITH_X, {}),
+    "a fifth of rows missing, region^time": ("gaps", "y ~ treat + x:time | unit + region^time", {}),
+    "cross-sections": ("cross", "y ~ treat + x + x:time | unit + time", {}),
+    "contrast": ("panel", WITH_X, {"by": "g"}),
 }
 
 
@@ -48,4 +60,7 @@ def main(runs=600):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    if sys.argv[1:] and not sys.argv[1].isdigit():
+        few_clusters.main(sd.twfe, MICRO, *sys.argv[1:])
+    else:
+        main(*map(int, sys.argv[1:]))
