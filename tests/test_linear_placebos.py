@@ -240,6 +240,17 @@ def test_two_rounds_of_cross_sections_give_the_errors_of_a_panel():
     assert twice.se().iloc[0] == pytest.approx(placebo(sd.csdid, data).se().iloc[0])
 
 
+@pytest.mark.parametrize(("method", "variance"), [("dr", 1), ("reg", 10), ("ipw", 10)])
+def test_cross_sections_keep_the_noise_that_the_method_does_not_remove(method, variance):
+    """The outcome is 3 x plus noise. Only 'dr' adjusts each period's sample for its own x."""
+    rng = np.random.default_rng(0)
+    state, time, _ = (a.ravel() for a in np.indices((402, 2, 20)))
+    x, error = rng.normal(size=(2, len(state)))
+    data = pd.DataFrame({"state": state, "unit": state, "time": time, "x": x, "y": 3 * x + error})
+    fit = placebo(sd.csdid, data.eval("treat = (state < 2) & (time == 1)"), WITH_X, method=method)
+    assert fit.se().iloc[0] == pytest.approx(np.sqrt(variance * 2 / 40), rel=0.1)
+
+
 def test_a_small_region_keeps_little_of_its_clusters_residuals():
     """Each of 400 regions has two donors. Two treated clusters are in regions of their own."""
     data = noise(np.ones(802), (1, 1), periods=2).eval("region = unit // 2 % 400 + (unit == 1)")
@@ -284,6 +295,17 @@ def test_a_placebo_band_covers_all_event_times_together():
     np.testing.assert_allclose(
         (band["97.5%"] - band["Estimate"]) / band["Std. Error"], critical, 0.05
     )
+
+
+def test_one_clusters_band_measures_each_donor_by_the_others():
+    data = noise(np.ones(10), (1,))
+    band = placebo(sd.csdid, data, alpha=0.1).event_study(simultaneous=True).loc[0:]
+    y = data["y"].to_numpy().reshape(10, 4)[1:]
+    changes = y[:, 1:] - y[:, :1]
+    gaps = (changes - changes.mean(axis=0)) * 9 / 8
+    t = [gaps[j] / np.sqrt((np.delete(gaps, j, 0) ** 2).mean(axis=0)) for j in range(9)]
+    reach = np.abs(t).max() * np.sqrt((gaps**2).mean(axis=0))
+    np.testing.assert_allclose(band["95.0%"] - band["Estimate"], reach)
 
 
 def test_residuals_are_those_of_fits_without_the_cluster():

@@ -26,6 +26,7 @@ from synthdid_py.core.shared import Resampling
 from synthdid_py.data.cells import signature
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import count, listing
+from synthdid_py.inference.multipliers import NormalDraws
 from synthdid_py.inference.placebo import (
     CORRECTED,
     REPS,
@@ -44,12 +45,12 @@ from synthdid_py.inference.tests import (
     Student,
     Tests,
     covariance_of,
-    sup_t,
     untested,
 )
 from synthdid_py.notes import Note, doubt, info
 
 NULL = f"{AVERAGE_IS_ZERO}, and the treated are like donors of their size"
+BAND_REPS = 4_999
 MOST_TERMS = 10_000_000  # treated clusters times donors
 WAY_OUT = "Leave out inference= for clustered errors."
 NOISIER = 1.5  # with this much more variance than its placebos, a 5% test rejects 11% of the time
@@ -268,11 +269,26 @@ class Errors(NamedTuple):
         se = np.array([error.se for error in self.each])
         return covariance_of(self._draws, np.where(np.isfinite(se), se, 0.0))
 
-    def band(self, estimate: Floats) -> Tests:
-        """Rank the estimates against each placebo's largest t statistic."""
-        pointwise, se = self.tests(estimate), np.array([error.se for error in self.each])
-        joint = sup_t(Student(estimate, se), np.nan_to_num(self._draws))
-        return Band(pointwise, joint)
+    def band(self, estimate: Floats, seed: int) -> Tests:
+        """Rank the estimates against the largest t statistic of each placebo, or of each draw."""
+        from scipy.special import ndtr, stdtrit
+
+        se = np.array([error.se for error in self.each])
+        covariance = self.covariance()
+        if covariance is None:
+            # The treated cluster has no part in the spread that it is measured by. Nor may a donor.
+            squares = self._draws**2
+            n_others = (~np.isnan(squares)).sum(axis=0) - 1
+            of_others = (np.nansum(squares, axis=0) - squares) / n_others.clip(1)
+            t = np.sqrt(squares / of_others.clip(1e-300))
+        else:
+            # A few donors show no far tails. So the draws have the placebos' correlations, and the
+            # t distribution of the pointwise tests.
+            normal = NormalDraws(covariance[None], BAND_REPS, seed).draw()[:, 0]
+            df = np.array([max(error.n_donors - 1, 1) for error in self.each])
+            t = stdtrit(df, ndtr(np.abs(normal) / np.where(se > 0, se, 1.0)))
+        largest = np.where(np.isfinite(se), np.nan_to_num(t), 0.0).max(axis=1, keepdims=True)
+        return Band(self.tests(estimate), Ranks(estimate, largest * np.where(np.isinf(se), 0, se)))
 
     @property
     def _draws(self) -> Floats:

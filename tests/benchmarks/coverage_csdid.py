@@ -73,6 +73,8 @@ MICRO = {
     ),
     "cross-sections, ipw": ("cross", WITH_X, {"method": "ipw"}),
     "contrast, reg": ("panel", WITH_X, {"by": "g", "method": "reg"}),
+    "cross-sections, reg": ("cross", WITH_X, {"method": "reg"}),
+    "cross-sections, dr": ("cross", WITH_X, {}),
 }
 
 

@@ -109,7 +109,7 @@ def csdid(
     check_count("reps", draws, least)
 
     def fit(study: Study) -> Fit[CsdidResult]:
-        panel, ledger = study.panel, Ledger(study) if inference == "placebo" else None
+        panel, ledger = study.panel, Ledger(study, method) if inference == "placebo" else None
         record = ledger.record if ledger else None
         cells = estimate_effects(study, universal, method, resampling, record)
         grid, values, column = _on_grid(study, cells, universal)

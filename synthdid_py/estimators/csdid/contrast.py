@@ -46,11 +46,15 @@ class Findings:
 
 
 class Contrast(NamedTuple):
-    """The effects, their influences (effects, observations), and each control's weight."""
+    """The effects, their influences (effects, observations), and each control's weight.
+
+    `implied` is every observation's weight in the mean of its own arm.
+    """
 
     effects: Floats
     influence: Floats
     weights: Floats
+    implied: Floats
     findings: Findings
 
 
@@ -84,6 +88,7 @@ def contrast(
         findings.extreme = bool(score.probability.max() > EXTREME)
 
     effects, influence, weights = np.zeros(len(y)), np.empty(y.shape), np.zeros(len(weight))
+    implied = np.empty(len(weight))
     slope, odds_slope = np.zeros((2, len(y), len(x)))
     for rows, sign in [*treated, *controls]:
         shares, is_control = weight[rows] / weight[rows].sum(), rows.start >= of_treated.stop
@@ -100,6 +105,7 @@ def contrast(
         slope += sign * mean.slope
         odds_slope += sign * mean.odds_slope
         findings.thin = min(findings.thin, _thin(mean.weights, shares))
+        implied[rows] = mean.weights
         if is_control:
             weights[rows] = mean.weights / len(controls)
 
@@ -107,7 +113,7 @@ def contrast(
     influence[:, of_treated] += slope[:, 1:] @ (x[1:, of_treated] * target)
     if score:
         influence += odds_slope @ score.influence
-    return Contrast(effects, influence, weights, findings)
+    return Contrast(effects, influence, weights, implied, findings)
 
 
 def _mean(y: Floats, x: Floats, plain: Floats, log_odds: Floats | None, regressors: Bools) -> _Mean:

@@ -13,7 +13,7 @@ from synthdid_py.core.shared import Resampling
 from synthdid_py.core.study import Study
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, listing, show
-from synthdid_py.estimators.csdid.contrast import Arm, Findings, SeparationError, contrast
+from synthdid_py.estimators.csdid.contrast import Arm, Contrast, Findings, SeparationError, contrast
 from synthdid_py.inference.parallel import run
 
 
@@ -188,11 +188,11 @@ def estimate_effects(
     universal: bool,
     method: str,
     resampling: Resampling,
-    record: Callable[[list[Cell], Observations, Floats], None] | None = None,
+    record: Callable[[list[Cell], Observations, Contrast], None] | None = None,
 ) -> GroupTime:
     """Run every comparison. Cells that differ only in their outcome are fitted together.
 
-    `record` is shown each comparison's cells, its observations and the weights of its controls.
+    `record` is shown each comparison's cells, its observations and its fit.
     """
     panel, groups = study.panel, timing_groups(study)
     cells = list_cells(study, groups, universal)
@@ -221,7 +221,7 @@ def estimate_effects(
             except SeparationError:
                 raise _no_overlap(panel, cells[batch[0]]) from None
             if record:
-                record([cells[i] for i in batch], sample, fit.weights)
+                record([cells[i] for i in batch], sample, fit)
             sides = np.split(sample.cluster, [sample.controls[0].rows.start])
             present = [np.bincount(side, minlength=size) > 0 for side in sides]
             estimate[batch], clusters[batch] = fit.effects, np.count_nonzero(present, axis=1)

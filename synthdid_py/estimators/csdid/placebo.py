@@ -1,8 +1,9 @@
 """Placebo inference for group-time effects: their loadings, and the donors' residuals.
 
 A *column* is one pair of arms of one effect: the changes in a panel, and each of the two periods in
-cross-sections. The residuals are those of a regression on the controls' covariates, whatever the
-method, since all three remove what that regression explains, to the first order.
+cross-sections. The residuals are those of a regression on the controls' covariates, since the
+methods remove what that explains. In cross-sections only 'dr' does: the other two adjust for the
+treated's covariates over both periods, and leave in how those differ between the two samples.
 """
 
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from synthdid_py.core.estimands import Estimands, Grid
 from synthdid_py.core.shared import Resampling
 from synthdid_py.core.study import Study
 from synthdid_py.data.collinear import independent_columns
+from synthdid_py.estimators.csdid.contrast import Contrast
 from synthdid_py.estimators.csdid.effects import Cell, Observations
 from synthdid_py.inference import linear_placebos
 from synthdid_py.inference.linear_placebos import DonorResiduals, Errors, Roles, Terms
@@ -42,16 +44,17 @@ class Column(NamedTuple):
 class Ledger:
     """Collects the columns while the effects are estimated."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, method: str) -> None:
+        self.adjusts = method == "dr" or study.panel.shape != "repeated cross-sections"
         self.study, self.roles = study, Roles.of(study.panel)
         self.columns: dict[tuple[int, int, int], Column] = {}  # by cohort, period and pair of arms
 
-    def record(self, cells: list[Cell], sample: Observations, weights: Floats) -> None:
-        """Keep the columns of some effects. `weights` are those of the controls in `contrast`."""
+    def record(self, cells: list[Cell], sample: Observations, fit: Contrast) -> None:
+        """Keep the columns of some effects."""
         n = len(self.study.panel.clusters)
         for pair, (own, other) in enumerate(zip(sample.treated, sample.controls, strict=True)):
             cluster, weight = sample.cluster[other.rows], sample.weight[other.rows]
-            of_controls = other.sign * weights[other.rows] * len(sample.controls)
+            of_controls = other.sign * fit.implied[other.rows]
             of_treated = own.sign * sample.weight[own.rows] / sample.weight[own.rows].sum()
             loadings = [
                 totals(sample.cluster[own.rows], of_treated, n),
@@ -61,9 +64,15 @@ class Ledger:
                 sampling_noise(sample.weight[arm.rows], sample.cluster[arm.rows], n)
                 for arm in (own, other)
             ]
+            # A regression among the treated makes their rows' weights more unequal, and so noisier.
+            implied, plain = (
+                totals(sample.cluster[own.rows], w**2, n)
+                for w in (fit.implied[own.rows], of_treated)
+            )
+            noises[0] *= implied / np.where(plain > 0, plain, 1.0)
             loading_noise = loadings[0] ** 2 * noises[0] + loadings[1] ** 2 * noises[1]
 
-            x = sample.x[:, other.rows].T
+            x = sample.x[:, other.rows].T if self.adjusts else np.empty((len(weight), 0))
             centred = x - weight @ x / weight.sum()
             x = np.c_[np.ones(len(x)), centred[:, independent_columns(centred, x, weight)]]
             residuals = left_out_residuals(sample.y[:, other.rows].T, x, weight, cluster)
@@ -141,7 +150,7 @@ class GroupTimePlacebos(Inference):
 
     def band(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Return a sup-t band from the placebos."""
-        return self.errors(estimands).band(estimate)
+        return self.errors(estimands).band(estimate, self.resampling.seed)
 
     def contrast(self, other: Inference, difference: Floats) -> Tests | None:
         """Give both subgroups the same stand-ins."""
