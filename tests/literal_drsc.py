@@ -101,3 +101,24 @@ def part_totals(part, cells_start, multipliers):
     data = stratum.y[rows, : pool.stop], group, time[rows], stratum.x[rows], stratum.fold[rows]
     total = moment(*data, weight, pool.start, part.bandwidths, settings.degree, settings.own_means)
     return total, weight[group == 0].sum() / (time[rows].max() + 1)
+
+
+def rule_of_thumb(x, y, group, period):
+    """Return Fan and Gijbels's c in the bandwidth c n^(-1/5), from a quartic in each period."""
+    low, high = np.quantile(x, [0.025, 0.975], method="nearest")
+    inside, noise, curvature = (x >= low) & (x <= high), 0.0, 0.0
+    for t in np.unique(period):
+        rows = inside & (period == t)
+        z, powers = x[rows, None], np.arange(1, 5)
+        design = np.hstack([z**powers, group[rows, None] == np.unique(group)])
+        slopes, squares = np.linalg.lstsq(design, y[rows], rcond=None)[:2]
+        variance = squares[0] / (len(design) - design.shape[1])
+        second = powers * (powers - 1) * z ** (powers - 2).clip(0)
+        error = variance * np.linalg.inv(design.T @ design)[:4, :4]
+        noise += variance
+        curvature += np.mean((second @ slopes[:4]) ** 2 - ((second @ error) * second).sum(axis=1))
+    spread = x[inside].std()
+    if curvature <= 0:
+        return 3 * spread
+    c = (noise * (high - low) / (2 * np.sqrt(np.pi) * curvature)) ** 0.2
+    return np.clip(c, 0.3 * spread, 3 * spread)

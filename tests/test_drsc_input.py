@@ -91,7 +91,8 @@ def test_subgroups_from_a_file(tmp_path):
 
 def test_changing_traits_and_too_few_draws_are_noted():
     data = design(size=300)
-    fit = run(data.assign(x=data["x"] * data["time"]), reps=5)
+    changing = data.assign(x=data["x"] * data["time"], w=1 + data["x"] * (data["time"] > 1))
+    fit = run(changing, weights="w", reps=5)
     assert_same(fit, run(data, reps=5))
     assert noted(fit, "value of x", "first period") and noted(fit, "unbounded", "19")
     assert np.isinf(fit.confint().iloc[0]).all()

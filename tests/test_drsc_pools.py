@@ -1,6 +1,7 @@
 """`drsc`'s choice of donors, its splits into folds, and its effects by treated cluster."""
 
 import pickle
+from itertools import combinations
 
 import literal_drsc as literal
 import numpy as np
@@ -11,7 +12,7 @@ from support import FORMULA, assert_same, noted, simulate
 from test_drsc import by_hand, design, group_starts, point, refused, run, state_means
 
 import synthdid_py as sd
-from synthdid_py.estimators.drsc import bootstrap, micro
+from synthdid_py.estimators.drsc import bootstrap, micro, selection
 
 
 def heaviest(means, treated, candidates, start, size):
@@ -122,6 +123,19 @@ def test_each_pool_of_later_adopters_has_its_own_choice(shape):
     expected = [by_hand(means, 0, pools[0], 4)[4], by_hand(means, 0, pools[1], 4)[5]]
     np.testing.assert_allclose(fit.group_time().loc[5].loc[5:, "Estimate"], expected)
     assert pools[0] != pools[1] and set(fit.weights().loc[5].index) == {*pools[0], *pools[1]}
+    if shape == "aggregate":  # a placebo chooses among all later adopters too
+        model, at = fit._effects.model, fit._effects.model.study.cells.labels.get_indexer
+        for g in (9, 10, 11):
+            rest = [d for d in (9, 10, 11) if d != g]
+            gaps = model.placebo_gaps(4, at([g])[None], at(rest)[None], np.ones(1))
+            donors = heaviest(means, g, [*range(1, 9), *rest], 4, 2)
+            assert gaps[0, 4] == pytest.approx(by_hand(means, g, donors, 4)[4])
+
+
+def test_among_exact_fits_the_nearest_donors_are_chosen():
+    levels = np.array([-9.0, 9, -5, 5, -1, 1, -7, 7])[None, :, None] * np.ones(2)
+    assert selection.best_donors(levels, np.zeros((1, 2)), 2).tolist() == [[4, 5]]
+    assert selection.best_donors(levels + 3.5, np.zeros((1, 2)), 2).tolist() == [[2, 4]]
 
 
 def test_unit_effects_are_those_of_each_cluster_alone():
@@ -151,6 +165,8 @@ def test_unit_effects_with_later_adopters_and_a_cluster_that_cannot_be_fitted():
     expected = (by_hand(means, 1, [2, 3, 4, 5], 6)[6] + by_hand(means, 1, [3, 4, 5], 6)[7]) / 2
     table = pickle.loads(pickle.dumps(fit)).unit_effects()
     assert table.loc[1, "Estimate"] == pytest.approx(expected)
+    never = point(data, FORMULA).unit_effects().loc[1, "Estimate"]
+    assert never == pytest.approx(by_hand(means, 1, [3, 4, 5], 6)[6:].mean())
 
     data = simulate("micro", donors=2).query("state != 1 or unit == 6")
     table = point(data, FORMULA, folds=2).unit_effects()
@@ -162,3 +178,31 @@ def test_a_donor_whose_few_units_might_share_a_fold_is_not_chosen():
     thin = data[(data["state"] != 5) | (data["time"] != 2) | (data["unit"] % 6 < 3)]
     assert "3 of 11" in str(point(thin, FORMULA, folds=2, nonnegative=True))
     assert "3 of 12" in str(point(thin, FORMULA, nonnegative=True))
+
+
+def test_aggregate_clusters_and_their_stand_ins_count_by_the_weights_of_the_treated():
+    data = simulate("aggregate", starts=(8, 8), donors=4).eval("w = 1 + 3 * (state == 0)")
+    means = state_means(data)
+
+    def effect(large, small, donors):
+        means.loc[9] = 0.8 * means.loc[large] + 0.2 * means.loc[small]
+        return by_hand(means, 9, donors, 7)[-1]
+
+    # Every pair stands in once, and its two members take the larger place by turns.
+    pairs = [pair[:: (-1) ** i] for i, pair in enumerate(combinations(range(4), 2))]
+    with pytest.warns(sd.SynthdidWarning, match="few for so many donors"):
+        fit = sd.drsc(FORMULA, data, weights="w", alpha=0.2)
+    donors = list(fit._effects.model.study.cells.labels[fit._effects.model.study.donors])
+    errors = [
+        effect(donors[a], donors[b], [g for g in donors if g not in (donors[a], donors[b])])
+        for a, b in pairs
+    ]
+    assert fit.coef().iloc[0] == pytest.approx(effect(0, 1, donors))
+    assert fit.se().iloc[0] == pytest.approx(np.std(errors))
+
+
+def test_a_placebo_in_time_moves_the_horizon():
+    data = simulate("micro", starts=(7,), donors=2)
+    expected = by_hand(state_means(data), 0, [1, 2], 4)[4:6].mean()
+    table = point(data, FORMULA, horizon=0).placebo_in_time(leads=2)
+    assert table["Estimate"].iloc[0] == pytest.approx(expected)

@@ -1,7 +1,8 @@
 """`drsc` where whole clusters have shocks: its check for them, and its placebos on micro data."""
 
 import pickle
-from itertools import combinations
+from itertools import combinations, permutations
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,11 @@ from test_drsc import by_hand, design, point, refused, run, state_means
 from test_drsc_pools import heaviest
 
 import synthdid_py as sd
-from synthdid_py.estimators.drsc import fitting, shocks
+from synthdid_py.estimators.drsc import fitting, shocks, stand_ins
 from synthdid_py.estimators.drsc.cell_errors import cell_errors
+from synthdid_py.estimators.drsc.parts import Part
+
+BANDWIDTHS = Part._bandwidths
 
 
 def survey(sizes, shock=0.0, treated=1, seed=0, periods=6):
@@ -105,10 +109,32 @@ def test_differences_that_an_assumption_accounts_for_are_no_shocks(holds):
 
 def test_trends_that_covariates_account_for_are_no_shocks():
     data = survey([200] * 4)
-    x = np.random.default_rng(1).normal(size=len(data)) + 0.3 * data["state"]
-    for covariate, effect in ((x, x**2), (1.0 * (x > 0), 3.0 * (x > 0))):
+    x = np.random.default_rng(1).normal(size=len(data)) * (1 + 0.1 * data["state"])
+    for covariate, effect in ((x, x**2), (abs(x) > 1, 6.0 * (abs(x) > 1))):
         rows = data.assign(x=covariate, y=data["y"] + np.cos(2 * data["time"]) * effect)
-        assert flagged(rows, donors=[3]) and not flagged(rows, "y ~ treat + x | unit + time")
+        assert flagged(rows, donors=[3])
+        assert not flagged(rows, "y ~ treat + x | unit + time", donors=[3])
+    more = (np.arange(len(data)) % 8 < 1 + 2 * data["state"]).astype(int)
+    rows = data.assign(g=more, y=data["y"] + np.cos(2 * data["time"]) * more)
+    assert flagged(rows, donors=[3]) and not flagged(rows, donors=[3], by="g")
+
+
+def test_the_check_ignores_the_effect_and_sees_moderate_shocks(samples):
+    run(survey([100, 100, 100, 1]).eval("y = y + 5 * treat"), FORMULA, reps=2, donors=[1])
+    (sample,) = samples
+    assert not shocks.shock_notes(sample)
+    # A cluster with one row in each cell has the variance of the others' rows.
+    errors = cell_errors(sample)
+    lone = sample.cells.cells.labels.get_loc(3)
+    np.testing.assert_allclose(np.diag(errors.covariance[lone]), 1, rtol=0.25)
+    # A misfit with p = 0.01 is flagged, and one with p = 0.1 is not.
+    misfit = shocks.trend_misfit(errors, np.arange(4), 0, sample.cells.cells.start)
+    for pvalue in (0.01, 0.1):
+        shrunk = errors.covariance * misfit.squares / stats.chi2.isf(pvalue, misfit.df)
+        with mock.patch.object(
+            shocks, "cell_errors", lambda _, v=shrunk: errors._replace(covariance=v)
+        ):
+            assert bool(shocks.shock_notes(sample)) == (pvalue < 0.05)
 
 
 def test_a_moderate_common_factor_is_told_from_shocks_by_many_clusters():
@@ -160,16 +186,16 @@ def test_the_default_repeats_the_choice_of_donors_in_placebos():
 
 
 def test_placebos_of_several_clusters_keep_the_error_of_their_shared_donors():
-    data = survey([20] * 11, shock=0.3, treated=2)
+    data = survey([20] * 12, shock=0.3).eval("treat = state < 3 and time >= 4")
     means, errors = state_means(data), []
-    for pair in combinations(range(4, 11), 2):
-        means.loc[99] = means.loc[list(pair)].mean()
-        errors.append(by_hand(means, 99, [2, 3], 5)[-1])
-    fit, se = placebo(data, donors=[2, 3]), np.sqrt(np.mean(np.square(errors)))
-    df = 1 / ((2 / 7) ** 2 + (5 / 7) ** 2 / 6)
+    for three in combinations(range(5, 12), 3):
+        means.loc[99] = means.loc[list(three)].mean()
+        errors.append(by_hand(means, 99, [3, 4], 4)[4:])
+    fit, se = placebo(data, donors=[3, 4]), np.sqrt(np.mean(np.mean(errors, axis=1) ** 2))
+    df = 1 / ((3 / 7) ** 2 + (4 / 7) ** 2 / 6)
     assert fit.se().iloc[0] == pytest.approx(se) and f"t({df:.3g})" in str(fit)
     assert reach(fit.tidy()) == pytest.approx(se * stats.t.ppf(0.975, df))
-    assert fit.vcov().loc[0, 0] == pytest.approx(se**2)
+    np.testing.assert_allclose(fit.vcov(), np.transpose(errors) @ errors / 35)
 
 
 def test_stand_ins_take_the_shares_of_the_treated():
@@ -214,3 +240,72 @@ def test_subgroups_share_their_stand_ins():
     assert reach(fit.tidy()) == pytest.approx(np.abs(first + second).max() / 2)
     assert reach(fit.subgroups().iloc[1:]) == pytest.approx(np.abs(second).max())
     assert reach(fit.contrast(0, 1)) == pytest.approx(np.abs(first - second).max())
+
+
+def test_staggered_placebos_follow_each_cohorts_pools_and_survey_weights():
+    data = simulate("cross", starts=(6, 7), donors=6, size=8)
+    data["w"] = np.tile([1.0, 3.0], 4).repeat(8)[np.arange(len(data)) % 64]
+    means = data.eval("y = y * w / 2").pivot_table("y", "state", "time")
+    errors = []
+    for first, second in permutations(range(4, 8), 2):
+        early = by_hand(means, first, [1, 2, 3], 5)[5], *by_hand(means, first, [2, 3], 5)[6:]
+        errors.append([np.mean(early), by_hand(means, second, [2, 3], 6)[6:].mean()])
+    options = {"control_group": "not_yet", "weights": "w", "alpha": 0.1}
+    fit = placebo(data, donors=[1, 2, 3], **options)
+    np.testing.assert_allclose(fit.cohorts()["Std. Error"], np.sqrt(np.mean(np.square(errors), 0)))
+
+
+def test_outsiders_join_in_the_periods_of_the_fit_and_are_measured_by_subgroup(samples):
+    data = survey([20] * 5, periods=7).eval("w = 1 + 2 * (y > 0)")
+    data["g"] = np.arange(len(data)) % 4 < 1 + (data["state"] == 4)
+    data = data[(data["state"] > 1) | (data["time"] > 0)]
+    options = {"donors": [1], "weights": "w", "by": "g"}
+    with mock.patch.object(stand_ins, "StandInPlacebos", wraps=stand_ins.StandInPlacebos) as spy:
+        placebo(data, **options)
+    sizes = spy.call_args.kwargs["sizes"]
+    rows = data.query("g and time > 0").groupby("state")["w"]
+    assert sorted(sizes) == pytest.approx(sorted(rows.sum() ** 2 / rows.agg(lambda w: w @ w) / 6))
+    run(data, FORMULA, reps=2, **options)
+    cells = samples[0].cells.cells
+    means = data.query("state == 4").groupby("time").apply(lambda r: r["y"] @ r["w"] / r["w"].sum())
+    np.testing.assert_allclose(cells.means[cells.labels.get_loc(4)], means.loc[1:])
+
+
+def test_placebos_use_the_bandwidths_of_the_real_fit():
+    data = simulate("micro", starts=(7,), donors=5, size=200)
+    data["x"] = np.sin(data["unit"]).round(1)
+    data["y"] += 3 * data["x"] ** 2
+    fit = placebo(data, "y ~ treat + x | unit + time", donors=[1, 2], folds=1, alpha=0.25)
+    with mock.patch.object(Part, "_bandwidths", autospec=True) as rule:
+        # Any bandwidth that is chosen for more than the real donors would spoil the placebos.
+        rule.side_effect = lambda part: BANDWIDTHS(part) * (1 + 9 * (len(part.pool.donors) > 2))
+        again = placebo(data, "y ~ treat + x | unit + time", donors=[1, 2], folds=1, alpha=0.25)
+    assert reach(again.tidy()) == reach(fit.tidy())
+
+
+def test_refits_keep_the_inference_of_the_fit():
+    fit = sd.drsc(FORMULA, survey([10] * 12, treated=2))  # 45 pairs can stand in, but 10 clusters
+    assert fit.inference == "placebo" and np.isinf(fit.unit_effects()["97.5%"]).all()
+
+
+@pytest.mark.parametrize(
+    "late, early, expected",
+    [
+        (0.0, 0.0, False),
+        (0.5, 0.0, False),  # the weights still fit
+        (0.0, 0.5, False),  # the donors are still parallel
+        (0.5, 0.5, True),  # both misfits are small beside the paths, but no sampling error
+    ],
+)
+def test_one_assumption_must_fit_within_sampling_error(late, early, expected):
+    data = design("both", size=300)
+    path = np.array([[9, -9, 0, 0, 0], [0, 9, -9, 0, 0], [-9, 0, 9, 0, late], [0, early, 0, 0, 0]])
+    noise = np.random.default_rng(0).normal(size=len(data))
+    assert flagged(data.assign(y=path[data["state"], data["time"] - 1] + noise)) == expected
+
+
+def test_every_cohort_needs_an_assumption_that_fits():
+    data = design("synthetic", staggered=True)
+    formula = "y ~ treat + x + d | unit + time"
+    assert not flagged(data, formula)
+    assert flagged(data.assign(y=data["y"] + (data["state"] == 4) * (data["time"] == 2)), formula)

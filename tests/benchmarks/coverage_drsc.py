@@ -1,9 +1,10 @@
 """Coverage of `drsc` when parallel trends, synthetic control, both or neither hold.
 
-Usage: coverage_drsc.py [drsc|csdid|sc|variants|placebo|shocks|chosen] [replications]
+Usage: coverage_drsc.py [default|drsc|csdid|sc|variants|placebo|shocks|chosen] [replications]
 
 Each state has 1,000 people per period. The bootstrap has 99 draws, with which a 95% interval is
 exact in rank and slightly longer than with many.
+The parts "drsc" and "variants" make one split, with folds=2.
 """
 
 import sys
@@ -23,13 +24,18 @@ SHAPES = {
     "staggered cross-sections": {"cross_sections": True, "staggered": True},
 }
 DESIGNS = [(shape, holds) for shape in list(SHAPES)[:3] for holds in ASSUMPTIONS]
+DEFAULTS = [
+    ("panel", "parallel"),
+    ("panel", "synthetic"),
+    ("cross-sections", "parallel"),
+    ("cross-sections", "synthetic"),
+]
 VARIANTS = [
     ("panel", "always_parallel", {}),
     ("panel", "always_parallel", {"nonnegative": True}),
     ("panel", "always_parallel", {"ridge": 0.1}),
     ("panel", "synthetic", {"moment": "by_donor"}),
     ("panel", "synthetic", {"folds": 1}),
-    ("panel", "synthetic", {"folds": 2}),
     ("staggered cross-sections", "parallel", {"control_group": "not_yet"}),
     ("staggered cross-sections", "synthetic", {}),
 ]
@@ -131,7 +137,7 @@ def chosen(n):
         many_states("one factor", n, (16, sizes, 0.0, 1.0))
 
 
-def main(part="drsc", replications=500):
+def main(part="default", replications=500):
     warnings.simplefilter("ignore", sd.SynthdidWarning)
     n = int(replications)
     if part == "placebo":
@@ -142,10 +148,14 @@ def main(part="drsc", replications=500):
         {"shocks": shocks, "chosen": chosen}[part](n)
     elif part == "variants":
         for shape, holds, options in VARIANTS:
-            study(shape, holds, drsc, n, **options)
+            study(shape, holds, drsc, n, **{"folds": 2} | options)
+    elif part == "default":
+        for shape, holds in DEFAULTS:
+            study(shape, holds, drsc, n)
     else:
         for shape, holds in DESIGNS:
-            study(shape, holds, {"drsc": drsc, "csdid": csdid, "sc": sc}[part], n)
+            options = {"folds": 2} if part == "drsc" else {}
+            study(shape, holds, {"drsc": drsc, "csdid": csdid, "sc": sc}[part], n, **options)
 
 
 if __name__ == "__main__":

@@ -32,11 +32,11 @@ def survey(rows):
     return pd.DataFrame({"state": state, "year": year, **columns})
 
 
-def timed(data, reps=DRAWS):
-    start = time.perf_counter()
+def timed(data, reps=DRAWS, folds=None):
+    start = time.process_time()
     formula = "y ~ treat + age | state + year"
-    fit = sd.drsc(formula, data, by=["educ", "kids"], reps=reps, progress=False)
-    return fit, time.perf_counter() - start
+    fit = sd.drsc(formula, data, by=["educ", "kids"], reps=reps, folds=folds, progress=False)
+    return fit, time.process_time() - start
 
 
 def peak_gigabytes():
@@ -92,20 +92,20 @@ def main():
     data = survey(ROWS)
     timed(data, reps=99)  # imports and compilation
     with mock.patch.object(micro, "fit_parts", wraps=micro.fit_parts) as spy:
-        fit, seconds = timed(data)
-    print(f"{ROWS:>7,} rows: {seconds:6.1f} s, peak {peak_gigabytes():.2f} GB")
-    for factor in (5, 10):
-        larger = timed(survey(factor * ROWS))[1]
-        print(f"{factor * ROWS:>7,} rows: {larger:6.1f} s, peak {peak_gigabytes():.2f} GB")
+        fit, seconds = timed(data, folds=2)
+    for rows in (ROWS, 10 * ROWS):
+        default, once = (timed(survey(rows), folds=folds)[1] for folds in (None, 2))
+        print(f"{rows:>7,} rows: {default:.1f} s, with folds=2 {once:.1f} s", end=", ")
+        print(f"peak {peak_gigabytes():.2f} GB")
 
     table, errors, slow = fit.subgroups(), [], 0.0
     for s, (part,) in enumerate(spy.call_args.args[0]):
         n, (moment, _) = len(part.x), part.moment()
         draws = np.column_stack([np.ones(n), bootstrap.multipliers(n, 1, 0, s, 0)])
         totals = moment.totals(moment.fit(draws))
-        start = time.perf_counter()
+        start = time.process_time()
         exact = [literal(part, column) for column in draws.T]
-        slow += (time.perf_counter() - start) / 2 * (DRAWS + 1)
+        slow += (time.process_time() - start) / 2 * (DRAWS + 1)
         se = table["Std. Error"].iloc[part.stratum.subgroup]
         errors.append(np.abs(totals.effect[-1] / totals.mass[-1] - exact) / se)
     print(f"literal, extrapolated: {slow:,.0f} s, {slow / seconds:,.0f} times as long")
