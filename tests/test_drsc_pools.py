@@ -165,8 +165,11 @@ def test_unit_effects_with_later_adopters_and_a_cluster_that_cannot_be_fitted():
     expected = (by_hand(means, 1, [2, 3, 4, 5], 6)[6] + by_hand(means, 1, [3, 4, 5], 6)[7]) / 2
     table = pickle.loads(pickle.dumps(fit)).unit_effects()
     assert table.loc[1, "Estimate"] == pytest.approx(expected)
-    never = point(data, FORMULA).unit_effects().loc[1, "Estimate"]
-    assert never == pytest.approx(by_hand(means, 1, [3, 4, 5], 6)[6:].mean())
+    never = sd.drsc(FORMULA, simulate("aggregate", (7, 8), 4), alpha=0.2, ridge=1).unit_effects()
+    alone = sd.drsc(
+        FORMULA, simulate("aggregate", (7, 8), 4).query("state != 1"), alpha=0.2, ridge=1
+    )
+    assert never.loc[0, alone.confint().columns[1]] == pytest.approx(alone.confint().iloc[0, 1])
 
     data = simulate("micro", donors=2).query("state != 1 or unit == 6")
     table = point(data, FORMULA, folds=2).unit_effects()

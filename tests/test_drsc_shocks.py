@@ -120,13 +120,13 @@ def test_trends_that_covariates_account_for_are_no_shocks():
 
 
 def test_the_check_ignores_the_effect_and_sees_moderate_shocks(samples):
-    run(survey([100, 100, 100, 1]).eval("y = y + 5 * treat"), FORMULA, reps=2, donors=[1])
+    run(survey([100, 100, 100, 2]).eval("y = y + 5 * treat"), FORMULA, reps=2, donors=[1])
     (sample,) = samples
     assert not shocks.shock_notes(sample)
-    # A cluster with one row in each cell has the variance of the others' rows.
+    # A cluster with two rows in each cell takes its variance mostly from the others.
     errors = cell_errors(sample)
     lone = sample.cells.cells.labels.get_loc(3)
-    np.testing.assert_allclose(np.diag(errors.covariance[lone]), 1, rtol=0.25)
+    np.testing.assert_allclose(np.diag(errors.covariance[lone]), 1 / 2, rtol=0.25)
     # A misfit with p = 0.01 is flagged, and one with p = 0.1 is not.
     misfit = shocks.trend_misfit(errors, np.arange(4), 0, sample.cells.cells.start)
     for pvalue in (0.01, 0.1):

@@ -54,7 +54,7 @@ def micro_panels():
 def outcome(data, state, first, n_donors, alone, options):
     if n_donors:
         others = np.setdiff1d(data["state"].unique(), state)
-        donors = np.random.default_rng([state, first]).choice(others, n_donors, replace=False)
+        donors = np.random.default_rng([int(state), first]).choice(others, n_donors, replace=False)
         options = options | {"donors": donors}
         data = data[data["state"].isin([state, *donors])] if alone else data
     data = data.assign(treat=(data["state"] == state) & (data["time"] >= first))
