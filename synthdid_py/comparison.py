@@ -57,7 +57,8 @@ def compare(
     **shared
         Options for every method that has them: `cluster`, `weights`, `window` and so on.
         `seed` and `reps` go to those whose inference uses them. `inference` goes to twfe only if it
-        names one of its standard errors, and drsc takes its `constraint` only from `options`.
+        names one of its standard errors, or placebos that it can run. drsc takes its `constraint`
+        only from `options`.
 
     Returns
     -------

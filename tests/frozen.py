@@ -222,17 +222,21 @@ add("spt-not-yet-all-adopt", micro((5, 5, 6, 7, 7, 7), donors=0), **NOT_YET, rep
 
 large = partial(micro, donors=3, size=20)
 RIDGE = {"ridge": 1.0, "folds": 1}
-add_adoptions("drsc-bootstrap", large, inference="bootstrap", **DRAWS)
+add_adoptions("drsc-bootstrap", large, inference="bootstrap", folds=2, **DRAWS)
 add_adoptions("drsc-placebo", aggregate, inference="placebo", ridge=1.0, **DRAWS)
-add_adoptions("drsc-none", large, inference="none")
+add_adoptions("drsc-none", large, inference="none", folds=2)
 add_shapes("drsc", lazily=False, **RIDGE, **DRAWS)
+add("drsc-splits", large(ONE), WITH_X, **DRAWS)
+add("drsc-chosen-pool", micro(ONE, donors=20))
+add("twfe-placebo", micro(SEVERAL, uneven), WITH_X, inference="placebo", **DRAWS)
+add("csdid-placebo", micro(STAGGERED, uneven), inference="placebo", **DRAWS)
 add("drsc-auto-aggregate", aggregate(ONE), ridge=1.0, **FEW)
-add("drsc-by", large(SEVERAL), by="group", **DRAWS)
+add("drsc-by", large(SEVERAL), by="group", folds=2, **DRAWS)
 add("drsc-donors", large(ONE, donors=6), donors=[2, 4, 5], folds=3, seed=1, **DRAWS)
 add("drsc-horizon", large(STAGGERED, donors=2), horizon=1, **NOT_YET, **RIDGE, **DRAWS)
 add("drsc-not-yet", large((5, 6, 6)), **NOT_YET, **RIDGE, **DRAWS)
-add("drsc-not-yet-all-adopt", large((5, 6, 7, 7), donors=0), **NOT_YET, **DRAWS)
-add("drsc-by-donor", large(ONE), moment="by_donor", nonnegative=True, **DRAWS)
+add("drsc-not-yet-all-adopt", large((5, 6, 7, 7), donors=0), folds=2, **NOT_YET, **DRAWS)
+add("drsc-by-donor", large(ONE), moment="by_donor", nonnegative=True, folds=2, **DRAWS)
 add(
     "drsc-bandwidth",
     large(ONE),

@@ -116,7 +116,11 @@ def _compare(options: argparse.Namespace) -> output.Report:
     words = words_by_method(options)
     data = inputs.read_data(options)
     methods = method_keywords(words, inputs.unit_labels(options, data))
-    return report(sd.compare(options.formula, data, methods=methods), options)
+    # twfe falls back on its own errors only if placebos are asked of all methods.
+    shared: dict[str, Any] = {}
+    if vars(options).get("inference") == "placebo":
+        shared["inference"] = "placebo"
+    return report(sd.compare(options.formula, data, methods=methods, **shared), options)
 
 
 def words_by_method(options: argparse.Namespace, *skipped: str) -> dict[str, dict[str, Any]]:

@@ -9,6 +9,7 @@ import pandas as pd
 from synthdid_py.errors import OptionError, SynthdidError, UnusedOptionError, nearest
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.estimators.twfe.api import INFERENCES
+from synthdid_py.inference.placebo import NoPlacebosError
 from synthdid_py.options import check_choice
 from synthdid_py.results.result import Result
 
@@ -19,6 +20,11 @@ def fit_method(name: str, formula: str, data: Any, keywords: dict, shared: dict)
     """Fit one method. A shared seed or reps concerns only those that draw at random."""
     try:
         return ESTIMATORS[name](formula, data, **keywords)
+    except NoPlacebosError:
+        if name != "twfe" or shared.get("inference") != "placebo":
+            raise
+        # Placebos were asked of all methods. Where twfe has none, it keeps its own errors.
+        return fit_method(name, formula, data, keywords | {"inference": "auto"}, shared)
     except UnusedOptionError as error:
         key = error.option
         if key not in ("seed", "reps") or shared.get(key) != keywords[key]:
@@ -30,7 +36,7 @@ def fit_method(name: str, formula: str, data: Any, keywords: dict, shared: dict)
 def shares(method: str, option: str, value: object) -> bool:
     """Say whether a method gets an option that is given for all of them."""
     if (method, option) == ("twfe", "inference"):  # it keeps its errors beside any other procedure
-        return value in INFERENCES
+        return value in (*INFERENCES, "placebo")
     if (method, option) == ("drsc", "constraint"):  # whose default differs from the others'
         return False
     return option in inspect.signature(ESTIMATORS[method]).parameters

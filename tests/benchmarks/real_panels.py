@@ -106,11 +106,11 @@ def treated(panel, dates, end=None, clusters=None):
     return pd.concat([rows.assign(treat=False), *added], ignore_index=True)
 
 
-def largest(panel):
-    """Return the top fifth of the clusters: by their rows or, if those are equal, their level."""
+def largest(panel, share=0.2):
+    """Return the top `share` of the clusters: by their rows or, if those are equal, their level."""
     before = panel.rows[panel.rows["time"] < panel.first].groupby("cluster")["y"]
     sizes = before.size() if before.size().nunique() > 1 else before.mean()
-    return list(sizes.nlargest(max(len(sizes) // 5, 4)).index)
+    return list(sizes.nlargest(max(int(share * len(sizes)), 4)).index)
 
 
 def designs(panel, runs):
@@ -135,3 +135,11 @@ def designs(panel, runs):
             options = {"stand_ins": stand_ins, "leads": leads}
             yield f"One of the {name}", one, options | {"runs": runs // 2}
             yield f"Three of the {name}", three, options | {"runs": runs // 4}
+    if len(clusters) > 40:  # enough for clustered errors to come without a flag
+        many = treated(panel, [first] * (len(clusters) // 3))
+        yield "A third, at random", many, {"runs": runs}
+        options = {"stand_ins": largest(panel, 0.5), "leads": leads, "runs": runs // 4}
+        yield "A third, of the larger half", many, options
+    if len(panel.marked) > 20:
+        options = {"stand_ins": list(panel.marked), "leads": range(0, first // 2, 2)}
+        yield "All of the marked", treated(panel, [first] * len(panel.marked)), options

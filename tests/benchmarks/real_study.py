@@ -1,7 +1,7 @@
 """Backtest every default on real panels where nobody is treated, and hold it to its targets.
 
 Run by hand: python tests/benchmarks/real_study.py --jobs 2. It exits with 1 if a default misses.
-With --keep FOLDER, each method's runs are stored there, and those already stored are not repeated.
+With --keep FOLDER, each method's runs are stored there, and stored designs are not repeated.
 """
 
 import argparse
@@ -26,11 +26,13 @@ EFFECT = 3.0
 BY_PLACEBOS, PLACEBOS = ("sdid", "sc", "spt", "gmmsc", "factor"), 99  # fewer, to save hours
 
 
-def backtests(method, name, panel, runs):
-    """Return the runs of one method on one panel, in all designs that it applies to."""
+def backtests(method, name, panel, runs, done):
+    """Return the runs of one method on one panel, in the designs that are not `done`."""
     warnings.simplefilter("ignore", sd.SynthdidWarning)
     tables = []
     for design, data, options in designs(panel, runs):
+        if design in done:
+            continue
         options = {"cluster": "cluster", "progress": False, **options}
         several = data.loc[data["treat"], "cluster"].nunique() > 1
         methods = {method: {"reps": PLACEBOS} if several and method in BY_PLACEBOS else {}}
@@ -51,10 +53,10 @@ def backtests(method, name, panel, runs):
 
 def runs_of(method, arguments):
     stored = arguments.keep and arguments.keep / f"{method}.pickle"
-    if stored and stored.exists():
-        return pd.read_pickle(stored)
-    tasks = (delayed(backtests)(method, *item, arguments.runs) for item in panels().items())
-    runs = pd.concat(Parallel(arguments.jobs)(tasks), ignore_index=True)
+    earlier = pd.read_pickle(stored) if stored and stored.exists() else None
+    done = set() if earlier is None else set(earlier["design"])
+    tasks = (delayed(backtests)(method, *item, arguments.runs, done) for item in panels().items())
+    runs = pd.concat([earlier, *Parallel(arguments.jobs)(tasks)], ignore_index=True)
     if stored:
         stored.parent.mkdir(exist_ok=True)
         runs.to_pickle(stored)
