@@ -32,6 +32,7 @@ def twins(**design):
         ("sdid", FEW, {"inference": "bootstrap", "reps": 39}),
         ("sdid", {"starts": (6, 6, 6), "donors": 12}, {"inference": "jackknife"}),
         ("sc", ONE, {}),
+        ("factor", LONG, {"inference": "prediction", "factors": 1}),
         ("factor", LONG, {"inference": "end_of_sample", "factors": 1}),
         ("factor", LONGER, {"inference": "ttest", "factors": 1}),
         ("gmmsc", LONGER, {"inference": "subsampling", "selection": "none", "instruments": [1, 2]}),

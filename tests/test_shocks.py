@@ -61,3 +61,16 @@ def test_unscaled_placebos_flag_a_treated_group_that_is_fitted_worse(method, sta
 
     assert sum(flagged(seed, 0.0) for seed in range(10)) <= 1
     assert all(flagged(seed, 2.0) for seed in range(10))
+
+
+@pytest.mark.parametrize("inference, options", [("bootstrap", {"reps": 60}), ("jackknife", {})])
+def test_sdid_flags_a_trend_that_no_donors_match(inference, options):
+    def flagged(seed, slope):
+        data = simulate("aggregate", (9,) * 6 + (10,) * 6, donors=25, periods=11, seed=seed)
+        data["y"] += slope * data["time"] * data["first"].notna()
+        return bool(
+            flags(sd.sdid(FORMULA, data, inference=inference, **options), "diverging_trends")
+        )
+
+    assert sum(flagged(seed, 0.0) for seed in range(10)) <= 2
+    assert all(flagged(seed, 0.3) for seed in range(5))

@@ -11,9 +11,12 @@ from synthdid_py.arrays import Floats
 from synthdid_py.notes import Note, doubt
 
 LEVEL = 0.05  # of each test; they mostly reject together
+WEIGHT_DONORS = "sdid and spt do not assume parallel trends."
 
 
-def divergence_notes(gaps: Floats, scores: Floats, shares: Floats) -> list[Note]:
+def divergence_notes(
+    gaps: Floats, scores: Floats, shares: Floats, advice: str = WEIGHT_DONORS
+) -> list[Note]:
     """Say if the gap between the treated and the controls changes before adoption.
 
     Parameters
@@ -21,7 +24,7 @@ def divergence_notes(gaps: Floats, scores: Floats, shares: Floats) -> list[Note]
     gaps : (leads,)
         In the order of time, or its reverse.
     scores : (leads, clusters)
-        Each cluster's term in their errors.
+        Each cluster's term in their errors, or each draw's.
     shares : (leads,)
         The treated's weight behind each, so that leads which few cohorts have count little.
     """
@@ -37,7 +40,7 @@ def divergence_notes(gaps: Floats, scores: Floats, shares: Floats) -> list[Note]
         "diverging_trends",
         "Before adoption, the treated and the controls move apart by more than chance explains. If "
         "that goes on, the estimate is biased.",
-        "The event study shows how. sdid and spt do not assume parallel trends.",
+        f"The event study shows how. {advice}",
         sentence="trends differ before adoption, so the estimate may be biased.",
     )
     return [note]

@@ -200,12 +200,17 @@ class Band:
 
 
 def covariance_of(draws: Floats, se: Floats) -> Floats:
-    """Combine the correlations of the `draws` (draws, estimates) with given standard errors.
+    """Combine the correlations of the `draws` (draws, estimates) with given standard errors."""
+    scores = scores_of(draws, se)
+    return scores.T @ scores
 
-    A draw that lacks an estimate counts as its mean, which keeps the matrix positive semidefinite.
+
+def scores_of(draws: Floats, se: Floats) -> Floats:
+    """Centre the `draws`, and scale them so that their squares add up to the variances.
+
+    A draw that lacks an estimate counts as its mean, which keeps covariances positive semidefinite.
     """
     present = ~np.isnan(draws)
     mean = np.where(present, draws, 0.0).sum(axis=0) / present.sum(axis=0).clip(1)
     centred = np.where(present, draws - mean, 0.0)
-    scaled = centred * se / np.linalg.norm(centred, axis=0).clip(1e-300)
-    return scaled.T @ scaled
+    return centred * se / np.linalg.norm(centred, axis=0).clip(1e-300)

@@ -1,7 +1,7 @@
 """Standard errors by placebo, bootstrap and jackknife. All three move whole clusters."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +15,9 @@ from synthdid_py.errors import SynthdidError, count, show
 from synthdid_py.estimators.sdid.model import SyntheticDid, places, rebase
 from synthdid_py.inference.clusters import FEW_CLUSTERS, few_treated_clusters
 from synthdid_py.inference.placebo import REPS, Placebos
+from synthdid_py.inference.pretrends import divergence_notes
 from synthdid_py.inference.refits import Refits
-from synthdid_py.inference.tests import Inference, Student, Tests, covariance_of
+from synthdid_py.inference.tests import Inference, Student, Tests, covariance_of, scores_of
 from synthdid_py.notes import Note, info
 
 MANY_TREATED = 10  # from here on, 'auto' bootstraps
@@ -96,13 +97,15 @@ class ClusterDraws(Refits, ABC):
         return covariance_of(estimates, self.spread(estimates))
 
     def notes(self) -> list[Note]:
-        """Say where the treated clusters are too few."""
+        """Say where the treated clusters are too few, or their trend is not matched."""
         n_treated, notes = _count_clusters(self.model.study)[0], []
         if n_treated <= FEW_CLUSTERS:
             advice = (
                 "Placebo inference, which needs more donors than that, and spt apply to this case."
             )
             notes.append(few_treated_clusters(n_treated, f"{self.name} standard errors", advice))
+        else:
+            notes += self._trend_notes()
         if not (self.df(self.grid.by_event_time).all() and self.df(self.grid.by_cohort).all()):
             finding = (
                 "Cohorts and event times with one treated cluster have no standard error, since "
@@ -110,6 +113,18 @@ class ClusterDraws(Refits, ABC):
             )
             notes.append(info("no_standard_error", finding, "Placebo inference gives them one."))
         return notes
+
+    def _trend_notes(self) -> list[Note]:
+        """Say if the weights leave the treated and the donors moving apart before adoption."""
+        grid = replace(self.grid, window=(-np.inf, np.inf))
+        events, weights = grid.by_event_time, self.grid.overall.weights(0).sum(axis=1)
+        leads, gaps = events.is_lead, events.average(self.gaps)
+        if np.abs(gaps[leads]).max() <= 1e-8 * self.model.widest_range:
+            return []
+        draws = events.average(*self.draws)[:, leads]
+        scores = scores_of(draws, np.nan_to_num(self.spread(draws)))
+        advice = "spt tests whether any weights fit the trends."
+        return divergence_notes(gaps[leads], scores.T, events.members()[leads] @ weights, advice)
 
     def _difference(self, other: "ClusterDraws", difference: Floats, draws: Floats) -> Student:
         df = np.minimum(self.df(self.grid.overall), other.df(other.grid.overall))
