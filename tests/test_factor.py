@@ -6,6 +6,7 @@ from support import FORMULA, noted, prop99
 from test_gmmsc import POST, PRE, frame, gaps, table
 
 import synthdid_py as sd
+from synthdid_py.estimators.factor import held_out_errors
 
 Y = table(25)
 
@@ -92,6 +93,14 @@ def test_the_default_count_predicts_held_out_donors_best_at_the_real_horizon():
         chosen.add(best := int(np.argmin(losses)))
         np.testing.assert_allclose(gaps(run(y, (pre,))), plain(y, best, slice(pre)), atol=1e-9)
     assert len(chosen) > 1
+
+
+def test_each_donor_gets_its_own_held_out_errors_in_any_order():
+    y = np.random.default_rng(0).normal(size=(1, 12, 20)).cumsum(axis=2)
+    errors = held_out_errors(y, 15, True)
+    np.testing.assert_allclose(held_out_errors(y[:, ::-1], 15, True), errors[:, :, ::-1], atol=1e-9)
+    y[0, 3, 15:] += 1000
+    assert np.abs(held_out_errors(y, 15, True)[0, 0]).mean(axis=1).argmax() == 3
 
 
 def test_many_donors_share_their_held_out_errors_but_no_placebo_counts_its_own():

@@ -215,7 +215,8 @@ def test_the_small_donor_is_named_and_the_bootstrap_gets_a_caveat():
     data = small_donors.simulate(np.random.default_rng(0))
     fit = fit_spt(data, ADOPTED)
     assert noted(fit, "lower end is set by state 1 (", "noisy donors (1)", "min_size")
-    assert "†" not in sd.etable(fit)
+    # Each donor's means are drawn on their own, which is just what cluster shocks are.
+    assert [note.code for note in fit.notes if note.casts_doubt] == ["cluster_shocks"]
     drawn = fit_spt(data, ADOPTED, inference="bootstrap", reps=99)
     assert noted(drawn, "unequal", "inference='weighted'") and "unequal" in sd.etable(drawn)
     even = small_donors.simulate(np.random.default_rng(0), small=300)

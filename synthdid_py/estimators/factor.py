@@ -19,6 +19,7 @@ from synthdid_py.core.cell_study import cell_study
 from synthdid_py.core.model import SeriesModel, Solution
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
+from synthdid_py.data.cells import signature
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.inference.choice import PROCEDURES, check_folds, procedure
 from synthdid_py.notes import Note, doubt, info
@@ -182,6 +183,11 @@ def held_out_errors(donors: Floats, cohort: int, fixed_effects: bool) -> Floats:
     errors = np.zeros((batch, most + 1, n_donors, n_periods - cohort))
     if n_donors == 1:
         return errors
+
+    # Deal the donors out in an order that depends only on their paths before the onset.
+    early = donors[..., :cohort] - donors[..., :1]
+    order = np.argsort(signature(early.reshape(-1, cohort)).reshape(batch, -1), kind="stable")
+    donors = np.take_along_axis(donors, order[..., None], axis=1)
     for fold in range(min(DONOR_FOLDS, n_donors)):
         held = slice(fold, None, DONOR_FOLDS)
         others = decompose(np.delete(donors, held, axis=1), fixed_effects)
@@ -193,13 +199,13 @@ def held_out_errors(donors: Floats, cohort: int, fixed_effects: bool) -> Floats:
         for r in range(most + 1):
             if r < x.shape[1]:
                 regressor = x[:, [r]]
-                early = regressor[..., :cohort].swapaxes(1, 2)
-                square = (early**2).sum(axis=1, keepdims=True)
-                slope = early / np.where(square > 1e-20, square, np.inf)
+                fitted = regressor[..., :cohort].swapaxes(1, 2)
+                square = (fitted**2).sum(axis=1, keepdims=True)
+                slope = fitted / np.where(square > 1e-20, square, np.inf)
                 y = y - y[..., :cohort] @ slope * regressor
                 x = x - x[..., :cohort] @ slope * regressor
             errors[:, r, held] = y[..., cohort:]
-    return errors
+    return np.take_along_axis(errors, np.argsort(order)[:, None, :, None], axis=2)
 
 
 def best_count(losses: Floats) -> Ints:
