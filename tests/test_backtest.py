@@ -176,3 +176,16 @@ def test_the_command_gives_the_same_numbers(tmp_path, capsys):
     assert (tmp_path / "t.tex").read_text() == test.to_latex()
     assert list(pd.read_csv(tmp_path / "t.csv")["event_time"]) == [0, 1, 0, 1]
     assert "Rejection rate" in capsys.readouterr().out and (tmp_path / "p.png").stat().st_size
+
+
+def test_clusters_that_anticipate_a_later_adoption_are_set_aside():
+    data = simulate("aggregate", (7, 9, 9), donors=6)
+    test = sd.backtest("y ~ adopted(first) | unit + time", data, methods=["csdid"], anticipation=1)
+    assert list(test.runs()["Stand-ins"]) == [(state,) for state in range(3, 9)]
+
+
+def test_the_table_says_if_the_real_clusters_are_only_partly_treated():
+    data = STAGGERED.assign(treat=STAGGERED["treat"] * (STAGGERED["unit"] % 2))
+    for rows, partly in ((data, True), (STAGGERED, False)):
+        test = sd.backtest(FORMULA, rows, methods=["csdid"], cluster="state", runs=1)
+        assert ("treats whole ones" in test.to_latex()) == partly

@@ -273,3 +273,13 @@ def test_the_shared_options_and_their_frames(tmp_path, capsys):
     rows = json.loads((tmp_path / "both.json").read_text())["contrast"]
     assert [row["method"] for row in rows] == ["twfe", "sdid"]
     assert rows[1]["std_error"] == pytest.approx(fit.contrast(1, 0)["Std. Error"].item())
+
+
+def test_shared_placebos_reach_twfe_unless_it_cannot_have_them(run):
+    def inference(*words):
+        printed = run(*COMPARE, "twfe", "spt", "--inference=placebo", *words, "--print=json")
+        return strict(printed)["methods"]["twfe"]["inference"]
+
+    assert inference() == "placebo" and inference("--vcov=hetero") == "robust"
+    simulate("aggregate", (7,) * 5, donors=3).to_csv("data.csv", index=False)
+    assert inference("--seed=3", "--reps=20") == "clustered"

@@ -32,7 +32,7 @@ def test_prediction_against_a_fit_for_each_donor_and_cohort():
     for own, start in zip(y, starts, strict=False):
         theirs = np.array([gap(y[2 + j], np.delete(y[2:], j, 0), start) for j in range(6)])
         squares = (np.vstack([gap(own, y[2:], start), theirs])[:, :start] ** 2).mean(axis=1)
-        squares += np.median(np.sqrt(squares[1:])) ** 2 / 4
+        squares += np.median(np.sqrt(squares[1:])) ** 2 / 16
         errors.append(theirs[:, start:] * np.sqrt(squares[0] / squares[1:, None]))
     se = np.sqrt((np.hstack(errors).mean(axis=1) ** 2).mean())
     sizes, estimate = np.sort(abs(np.hstack(errors).mean(axis=1))), fit.coef().item()
@@ -91,6 +91,7 @@ def test_prediction_needs_two_donors_and_survives_exact_fits():
     fit = sd.factor(FORMULA, frame(y, (4,)), factors=0)
     errors = (y[1:, 4:].mean(axis=1) - y[1:, 4:].mean()) * 8 / 7
     assert fit.se().item() == pytest.approx(np.sqrt((errors**2).mean()))
+    assert "poor_fit" in codes(fit)
 
 
 def test_with_two_donors_only_drifting_gaps_call_for_prediction():

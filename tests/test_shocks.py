@@ -74,3 +74,25 @@ def test_sdid_flags_a_trend_that_no_donors_match(inference, options):
 
     assert sum(flagged(seed, 0.0) for seed in range(10)) <= 2
     assert all(flagged(seed, 0.3) for seed in range(5))
+
+
+@pytest.mark.parametrize("method", [sd.twfe, sd.csdid, sd.drsc])
+def test_placebos_by_size_flag_what_sizes_cannot_correct(method):
+    def codes(rows):
+        fit = method(FORMULA, rows, cluster="state", inference="placebo")
+        return {note.code for note in fit.notes} & {"noisy_treated", "small_treated"}
+
+    data = simulate(starts=(9,), donors=20, periods=10, size=10)
+    is_treated = data["state"] == 0
+    assert not codes(data)
+    assert codes(data.assign(y=data["y"] + 3 * is_treated * np.cos(2 * data["time"]))) == {
+        "noisy_treated"
+    }
+    assert "small_treated" in codes(data[~is_treated | (data["unit"] < 4)])
+
+
+def test_donors_without_any_noise_are_no_placebos_for_a_noisy_unit():
+    data = simulate("aggregate", (9,), donors=22, periods=12)
+    data["y"] *= data["unit"] == 0
+    assert flags(sd.csdid(FORMULA, data, inference="placebo"), "noisy_treated")
+    assert flags(sd.factor(FORMULA, data), "poor_fit")

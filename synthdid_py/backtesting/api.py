@@ -107,7 +107,8 @@ def backtest(
         check_choice("stand_ins", stand_ins, *RULES)
     else:
         stand_ins = as_list(stand_ins) or []
-    drawn = draw_scenarios(panel, donors, stand_ins, leads, runs, seed)
+    anticipation = max(keywords.get("anticipation", 0) for keywords in calls.values())
+    drawn = draw_scenarios(panel, donors, anticipation, stand_ins, leads, runs, seed)
     scenarios = drawn.runs
 
     # The first run checks the options and builds each method's panel, which the others then reuse.
@@ -164,6 +165,7 @@ def _calls(
     for name, keywords in calls.items():
         if keywords.get("by") is not None:
             raise OptionError("A backtest has no by=. Run it on the rows of one subgroup.")
+        check_count("anticipation", keywords.get("anticipation", 0), 0)
         for option in keywords.keys() & {"donors", "instruments"}:
             keywords[option] = as_list(keywords[option])
         if "progress" in inspect.signature(ESTIMATORS[name]).parameters:

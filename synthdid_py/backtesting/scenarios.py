@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
-from synthdid_py.core.controls import find_clusters
+from synthdid_py.core.controls import find_clusters, onsets
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.inference.assignments import assignments, count_assignments
@@ -56,12 +56,19 @@ class Scenarios(NamedTuple):
 
 
 def draw_scenarios(
-    panel: Panel, donors: list | None, stand_ins: str | list, leads: list[int], runs: int, seed: int
+    panel: Panel,
+    donors: list | None,
+    anticipation: int,
+    stand_ins: str | list,
+    leads: list[int],
+    runs: int,
+    seed: int,
 ) -> Scenarios:
     """Draw up to `runs` scenarios for each lead. `stand_ins` is one of the `RULES`, or a list."""
     first = np.full(len(panel.clusters), panel.n_periods)  # each cluster's first adoption
     np.minimum.at(first, panel.cluster, panel.start)
-    is_untreated = is_donor = first == panel.n_periods
+    responds = onsets(panel, anticipation) < panel.n_periods  # as may one that adopts just after
+    is_untreated = is_donor = np.bincount(panel.cluster, responds) == 0
     if donors is not None:
         is_donor = is_untreated & find_clusters("donors", donors, panel.clusters)
     candidates = np.flatnonzero(is_donor)
@@ -72,6 +79,12 @@ def draw_scenarios(
 
     real = np.flatnonzero(first < panel.n_periods)
     real, notes = _fitting_share(real[np.argsort(first[real], kind="stable")], n_used)
+    if (panel.never_treated & (first < panel.n_periods)[panel.cluster]).any():
+        finding = (
+            "Only parts of some clusters are really treated, but a run treats whole ones. Its "
+            "errors are therefore smaller than those of the real design may be."
+        )
+        notes.append(info("whole_clusters", finding))
     if len(candidates) < len(real):
         raise SynthdidError(
             f"stand_ins= names {count(len(candidates), 'cluster')}, and each run treats "

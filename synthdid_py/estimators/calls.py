@@ -9,7 +9,6 @@ import pandas as pd
 from synthdid_py.errors import OptionError, SynthdidError, UnusedOptionError, nearest
 from synthdid_py.estimators.registry import ESTIMATORS
 from synthdid_py.estimators.twfe.api import INFERENCES
-from synthdid_py.inference.placebo import NoPlacebosError
 from synthdid_py.options import check_choice
 from synthdid_py.results.result import Result
 
@@ -17,20 +16,24 @@ USUAL_METHODS = ("twfe", "csdid", "sdid", "spt")
 
 
 def fit_method(name: str, formula: str, data: Any, keywords: dict, shared: dict) -> Result:
-    """Fit one method. A shared seed or reps concerns only those that draw at random."""
+    """Fit one method, without those shared options that turn out not to be for it."""
     try:
         return ESTIMATORS[name](formula, data, **keywords)
-    except NoPlacebosError:
-        if name != "twfe" or shared.get("inference") != "placebo":
+    except SynthdidError as error:
+        if name == "twfe" and keywords.get("inference") == shared.get("inference") == "placebo":
+            unwanted = {
+                "inference",
+                "reps",
+                "seed",
+            }  # without placebos it keeps its own errors
+        elif isinstance(error, UnusedOptionError) and error.option in ("seed", "reps"):
+            unwanted = {error.option}
+            if shared.get(error.option) != keywords[error.option]:  # it was given to this method
+                raise
+        else:
             raise
-        # Placebos were asked of all methods. Where twfe has none, it keeps its own errors.
-        return fit_method(name, formula, data, keywords | {"inference": "auto"}, shared)
-    except UnusedOptionError as error:
-        key = error.option
-        if key not in ("seed", "reps") or shared.get(key) != keywords[key]:
-            raise
-        others = {k: v for k, v in keywords.items() if k != key}
-        return fit_method(name, formula, data, others, shared)
+    others = {key: value for key, value in keywords.items() if key not in unwanted}
+    return fit_method(name, formula, data, others, shared)
 
 
 def shares(method: str, option: str, value: object) -> bool:

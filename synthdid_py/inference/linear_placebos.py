@@ -25,17 +25,17 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.shared import Resampling
 from synthdid_py.data.cells import signature
 from synthdid_py.data.panel import Panel
-from synthdid_py.errors import count, listing
+from synthdid_py.errors import SynthdidError, count, listing
+from synthdid_py.inference.misfit import noise_notes
 from synthdid_py.inference.multipliers import NormalDraws
 from synthdid_py.inference.placebo import (
     CORRECTED,
     REPS,
     Deal,
-    NoPlacebosError,
     deal,
     require_donors,
 )
-from synthdid_py.inference.residuals import cluster_series, sampling_noise
+from synthdid_py.inference.residuals import cluster_series
 from synthdid_py.inference.sizes import variance_ratios
 from synthdid_py.inference.tests import (
     AVERAGE_IS_ZERO,
@@ -47,13 +47,12 @@ from synthdid_py.inference.tests import (
     covariance_of,
     untested,
 )
-from synthdid_py.notes import Note, doubt, info
+from synthdid_py.notes import Note, info
 
 NULL = f"{AVERAGE_IS_ZERO}, and the treated are like donors of their size"
 BAND_REPS = 4_999
 MOST_TERMS = 10_000_000  # treated clusters times donors
 WAY_OUT = "Leave out inference= for clustered errors."
-NOISIER = 1.5  # with this much more variance than its placebos, a 5% test rejects 11% of the time
 
 
 class Roles(NamedTuple):
@@ -81,7 +80,7 @@ class Roles(NamedTuple):
         treated, donors = order[first[order] < n], order[first[order] == n]
         require_donors(len(donors), len(treated), WAY_OUT)
         if len(treated) * len(donors) > MOST_TERMS:
-            raise NoPlacebosError(
+            raise SynthdidError(
                 f"Placebo inference is for few treated clusters, and {len(treated):,} treated by "
                 f"{len(donors):,} donors are too many to pair. {WAY_OUT}"
             )
@@ -318,45 +317,4 @@ def placebo_notes(
             "effect. An interval that is left with too few placebos is unbounded."
         )
         notes.append(info("incomplete_donors", finding))
-    if ratio := _excess_noise(panel, roles):
-        note = doubt(
-            "noisy_treated",
-            f"Before adoption, the treated clusters' changes have {ratio:,.1f} times the variance "
-            "of the donors', after allowing for sizes. The intervals are then too short.",
-            "Give the clusters' sizes with weights=, take logs of an outcome that grows with size, "
-            "or choose similar donors with donors=.",
-            sentence="the treated are noisier than the donors, so intervals may be too short.",
-            stars=False,
-        )
-        notes.append(note)
-    return notes
-
-
-def _excess_noise(panel: Panel, roles: Roles) -> float | None:
-    """Return how much noisier the treated are than the donors before adoption, if clearly so."""
-    from scipy.special import chdtri
-
-    changes = np.diff(cluster_series(panel, panel.y)[:, : roles.adoption.min()])
-    changes = changes[:, (~np.isnan(changes[roles.donors])).any(axis=0)]
-    n_changes = (~np.isnan(changes)).sum(axis=1)
-    treated, donors = (group[n_changes[group] > 0] for group in (roles.treated, roles.donors))
-    if not len(treated) or len(donors) < 2:
-        return None
-    gaps = changes - np.nanmean(changes[donors], axis=0)
-    squares = np.nansum(gaps**2, axis=1) / n_changes.clip(1)
-
-    cluster, n_clusters = panel.cluster[panel.unit], len(panel.clusters)
-    n_seen = np.bincount(pd.unique(cluster * panel.n_periods + panel.time) // panel.n_periods)
-    sizes = 1 / sampling_noise(panel.weight, cluster, n_clusters) / n_seen
-    ratios = variance_ratios(squares[donors], sizes[:, donors], sizes[:, treated])
-    expected = (ratios * squares[donors]).mean(axis=1)
-
-    # A cluster counts by its squared share. Chance alone gives a chi-squared over its degrees of
-    # freedom, of which the overlap of neighbouring changes takes up to a third.
-    emphasis = np.bincount(cluster, panel.weight)[treated] ** 2
-    parts = emphasis * expected
-    if not parts.any():
-        return None
-    df = max(2 / 3 * parts.sum() ** 2 / (parts**2 / n_changes[treated]).sum(), 1.0)
-    ratio = float(emphasis @ squares[treated] / parts.sum())
-    return ratio if ratio > max(NOISIER, chdtri(df, 0.01) / df) else None
+    return notes + noise_notes(panel, roles.treated, roles.donors, roles.adoption.min())

@@ -90,14 +90,10 @@ class Deal(NamedTuple):
         return Student(estimate, se, self.df, 1 / (self.possible + 1))
 
 
-class NoPlacebosError(SynthdidError):
-    """The data do not allow placebo inference."""
-
-
 def require_donors(n_donors: int, n_treated: int, way_out: str) -> None:
     """Refuse data in which the stand-ins would leave no donor to compare them with."""
     if n_donors <= n_treated:
-        raise NoPlacebosError(
+        raise SynthdidError(
             "Placebo inference needs more donors than treated clusters, but the data have "
             f"{count(n_donors, 'donor')} and {n_treated:,} treated. {way_out}"
         )

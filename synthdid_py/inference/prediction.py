@@ -15,6 +15,7 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import SynthdidError, count
 from synthdid_py.inference.inversion import rank_needed
+from synthdid_py.inference.misfit import misfit_notes
 from synthdid_py.inference.refits import Refits
 from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests, around
 from synthdid_py.notes import Note, info
@@ -51,15 +52,13 @@ class Prediction(Refits):
         return self.in_batches(fit, np.arange(n_donors), "Placebos")
 
     @cached_property
-    def errors(self) -> Floats:
-        """The donors' gaps on the scale of each cohort."""
+    def scales(self) -> Floats:
+        """Each cohort's misfit over each donor's, or NaN if those mostly fit exactly."""
         own, theirs = self._misfit(self.gaps), self._misfit(self.donor_gaps)
-        # A very close fit is partly luck, so every misfit is drawn towards the typical one. If that
-        # is nil, misfits say nothing about scale.
+        # A very close fit is partly luck, so every misfit is drawn towards the typical one.
         typical = np.median(theirs, axis=0)
-        floor = np.where(typical > self.model.exact_misfit(self.donor_gaps), typical / 2, np.nan)
-        ratios = np.nan_to_num(np.hypot(own, floor) / np.hypot(theirs, floor), nan=1.0)
-        return self.donor_gaps * ratios[..., None]
+        floor = np.where(typical > self.model.exact_misfit(self.donor_gaps), typical / 4, np.nan)
+        return np.hypot(own, floor) / np.hypot(theirs, floor)
 
     def describe(self) -> str:
         """Count the donors."""
@@ -67,12 +66,15 @@ class Prediction(Refits):
         return f"prediction errors of {count(n_donors, 'donor')} in turn; t({n_donors - 1})"
 
     def notes(self) -> list[Note]:
-        """Say what the intervals rest on."""
+        """Say what the intervals rest on, and if unscaled errors may be too small."""
         finding = (
             "The intervals rest on the donors' errors of prediction, scaled by misfit, which goes "
             "beyond the paper. They take those as normal beyond the largest."
         )
-        return [info("beyond_paper", finding)]
+        notes = [info("beyond_paper", finding)]
+        if np.isnan(self.scales).any():
+            notes += misfit_notes(self.model, self.donor_gaps)
+        return notes
 
     def test(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Compare the estimates with the donors' errors."""
@@ -96,7 +98,7 @@ class Prediction(Refits):
 
     def _errors(self, estimands: Estimands) -> Floats:
         """Average the errors. One donor serves all cohorts, as if their errors moved as one."""
-        errors = estimands.average(self.errors)
+        errors = estimands.average(self.donor_gaps * np.nan_to_num(self.scales, nan=1.0)[..., None])
         errors[:, estimands.is_lead] = np.nan
         return errors
 

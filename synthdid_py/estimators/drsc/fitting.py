@@ -130,6 +130,8 @@ class Call:
             tests: list = [each.overall_test for each in every]
             remarks += notes.bootstrap_notes(tests, cells.alpha, trend_test, binning)
             remarks += shock_notes(wider)
+        elif inference == "placebo":
+            remarks += stand_ins.likeness_notes(wider)
 
         # Refits keep the rule and the inference that these data settled on.
         again, ends = replace(self, rule=sample.rule, inference=inference), pool_ends(cells, pools)

@@ -20,6 +20,7 @@ from synthdid_py.estimators.drsc.pools import Pool, PoolRule
 from synthdid_py.estimators.drsc.sample import MicroSample
 from synthdid_py.estimators.drsc.smoothers import Learner
 from synthdid_py.inference.inversion import reps_needed
+from synthdid_py.inference.misfit import noise_notes
 from synthdid_py.inference.placebo import Deal, Placebos, count_placebos
 from synthdid_py.inference.sizes import effective_sizes
 from synthdid_py.inference.tests import Tests, covariance_of
@@ -203,6 +204,14 @@ def placebos(sample: MicroSample, grids: list[Grid], resampling: Resampling) -> 
             StandInPlacebos(model, resampling, single="effect", way_out=WAY_OUT, sizes=sizes)
         )
     return procedures
+
+
+def likeness_notes(sample: MicroSample) -> list[Note]:
+    """Say if the treated groups are noisier or smaller than the stand-ins can show."""
+    cells = sample.cells.cells
+    by_group = replace(sample.study.responding, cluster=sample.group, clusters=cells.labels)
+    treated = np.flatnonzero(cells.start < sample.cells.n_periods)
+    return noise_notes(by_group, treated, choose_stand_ins(sample), sample.cells.cohorts[0])
 
 
 def _bin(sample: MicroSample, stand_ins: Ints, seed: int) -> list[Bins]:

@@ -14,10 +14,9 @@ from synthdid_py.core.shared import Resampling
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.panel import Panel
-from synthdid_py.errors import listing
+from synthdid_py.errors import SynthdidError, listing
 from synthdid_py.estimators.twfe.absorb import Absorber, fixed_effects
 from synthdid_py.inference.linear_placebos import DonorResiduals, Errors, Roles, Terms
-from synthdid_py.inference.placebo import NoPlacebosError
 from synthdid_py.inference.residuals import (
     cell_averages,
     cluster_series,
@@ -32,7 +31,7 @@ class RegressionPlacebos:
 
     def __init__(self, panel: Panel, resampling: Resampling) -> None:
         if panel.names.interactions:
-            raise NoPlacebosError(
+            raise SynthdidError(
                 f"The treatment is interacted ({listing(panel.names.interactions, 2)}), but "
                 "placebos compare whole clusters. Use by= for subgroups, or leave out inference=."
             )
@@ -100,7 +99,7 @@ def _left_out(donors: Panel) -> Floats:
     for effect in fixed_effects(donors):
         if is_fixed(cluster, effect.level):
             if effect.intercept and is_fixed(donors.time, effect.level):
-                raise NoPlacebosError(
+                raise SynthdidError(
                     f"Placebo inference compares the paths of whole clusters, and {effect.name} "
                     "absorbs those. Leave out that effect, or inference=."
                 )
