@@ -52,6 +52,8 @@ LONGER = Design((61,), 10, 80, units=4)
 SAMPLED = Design((7, 7, 9), 4, 10, units=100, shocks=0.0, trends=0.2)
 REGIONS = Design((6,) * 20 + (8,) * 20, 60, 10, by_cluster=True)
 FEW_REGIONS = Design((9, 9, 11, 11), 50, 13, by_cluster=True)
+THRESHOLD = {"factors": "threshold"}
+PAPER = {"reps": 199, "folds": 2}
 ROWS = {
     "twfe, 24 treated in one cohort": ("twfe", Design((7,) * 24, 36, 10), {}),
     "csdid, 24 treated in two cohorts": ("csdid", MANY, {}),
@@ -69,14 +71,14 @@ ROWS = {
     "sc, conformal": (
         "sc", Design((61,), 10, 63, 4, growth=0.0), {"intercept": True, "inference": "conformal"},
     ),
-    "factor, placebo, 3 treated": ("factor", FEW, {"reps": 99}),
-    "factor, end of sample": ("factor", LONG, {"inference": "end_of_sample"}),
-    "factor, t-test": ("factor", LONGER, {"inference": "ttest"}),
+    "factor, placebo, 3 treated": ("factor", FEW, THRESHOLD | {"reps": 99}),
+    "factor, end of sample": ("factor", LONG, THRESHOLD | {"inference": "end_of_sample"}),
+    "factor, t-test": ("factor", LONGER, THRESHOLD | {"inference": "ttest"}),
     "gmmsc, placebo, 1 treated": ("gmmsc", ONE, {"intercept": True}),
     "gmmsc, end of sample": ("gmmsc", LONG, {"intercept": True, "inference": "end_of_sample"}),
     "gmmsc, subsampling": ("gmmsc", LONGER, {"intercept": True, "inference": "subsampling"}),
-    "drsc, bootstrap": ("drsc", Design((7, 7, 9), 4, 10, 100, 0.0), {"reps": 199}),
-    "drsc, ridge": ("drsc", Design((7, 7, 9), 8, 10, 50, 0.0), {"reps": 199, "ridge": 1}),
+    "drsc, bootstrap": ("drsc", Design((7, 7, 9), 4, 10, 100, 0.0), PAPER),
+    "drsc, ridge": ("drsc", Design((7, 7, 9), 8, 10, 50, 0.0), PAPER | {"ridge": 1}),
     "spt, weighted": ("spt", SAMPLED, {}),
     "spt, placebo": ("spt", Design((9,), 39, 11), {"inference": "placebo"}),
     "counties: twfe, 20 treated": ("twfe", 20, {}),

@@ -23,6 +23,7 @@ TARGETS = {"Unflagged": 0.075, "Worst panel": 0.11, "Event times, unflagged": 0.
 LEAST_RUNS = 30  # for a panel's rate to count
 YARDSTICK = {"sdid": {"inference": "none"}}  # lengths and effects are in units of its RMSE
 EFFECT = 3.0
+CLUSTERED = ("twfe", "csdid")
 BY_PLACEBOS, PLACEBOS = ("sdid", "sc", "spt", "gmmsc", "factor"), 99  # fewer, to save hours
 
 
@@ -34,6 +35,8 @@ def backtests(method, name, panel, runs, done):
         if design in done:
             continue
         options = {"cluster": "cluster", "progress": False, **options}
+        if method in CLUSTERED and design == "A third, at random":
+            options["runs"] *= 24  # these fits are quick, and nearly their only ones without a flag
         several = data.loc[data["treat"], "cluster"].nunique() > 1
         methods = {method: {"reps": PLACEBOS} if several and method in BY_PLACEBOS else {}}
         try:

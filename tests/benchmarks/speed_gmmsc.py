@@ -5,6 +5,8 @@ Both sides go from arrays to the donors' weights and those of all 79 blocks, on 
 Some blocks meet the moments exactly; their weights are not unique, and differ between solvers.
 """
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 from common import best_time
@@ -78,8 +80,10 @@ def main():
         agreement = f"gaps within {apart[:, 0].max():.0e}; blocks' median {np.median(apart):.0e}"
         print(f"{name:45}{seconds / 5:8.4f} s{seconds / base:7.1f}x   {agreement}")
     formula = "y ~ treat | country + year"
-    seconds, _ = best_time(lambda: [sd.gmmsc(formula, frame).event_study() for frame in frames])
-    print(f"{'sd.gmmsc from the frame, with event study':45}{seconds / 5:8.4f} s")
+    for name in ("auto", "subsampling"):
+        fit = partial(sd.gmmsc, formula, inference=name)
+        seconds, _ = best_time(lambda fit=fit: [fit(frame).event_study() for frame in frames])
+        print(f"{f'sd.gmmsc, {name}, with event study':45}{seconds / 5:8.4f} s")
 
 
 if __name__ == "__main__":
