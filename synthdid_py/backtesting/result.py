@@ -12,10 +12,10 @@ from synthdid_py.arrays import Floats
 from synthdid_py.backtesting.scenarios import Scenarios
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
-from synthdid_py.notes import Note, Scope, info
+from synthdid_py.notes import Note, info
 from synthdid_py.report import backtests
 from synthdid_py.report.tables import render
-from synthdid_py.report.view import RANGE, interval_names
+from synthdid_py.report.view import RANGE, FitView, interval_names
 from synthdid_py.results.result import Result
 
 if TYPE_CHECKING:
@@ -42,16 +42,14 @@ class Run(NamedTuple):
         view, events = fit._view(), None
         if event_study and not isinstance(table := view.events, str):
             events = _tests(table.loc[0:], fit.alpha)
-            events["Flags"] = [_codes(_flags(fit, e, "event study")) for e in events.index]
+            events["Flags"] = [_codes(_flags(view, e, True)) for e in events.index]
         overall = _tests(view.tidy.iloc[:1], fit.alpha).to_numpy()[0]
-        flags = _flags(fit, view.tidy.index[0], "all")
+        flags = _flags(view, view.tidy.index[0], False)
         return cls(fit.method, fit.inference, view.is_set, overall, events, flags)
 
 
-def _flags(fit: Result, row: object, scope: Scope) -> tuple[Note, ...]:
-    """Return the caveats that a table puts on one coefficient or event time."""
-    shown = (note for note in fit.notes if note.casts_doubt and note.scope in ("all", scope))
-    return tuple(note for note in shown if note.concerns(row))
+def _flags(view: FitView, row: object, event_study: bool) -> tuple[Note, ...]:
+    return tuple(flag for flag in view.flags_on(row, event_study) if isinstance(flag, Note))
 
 
 def _codes(flags: Sequence[Note]) -> str:

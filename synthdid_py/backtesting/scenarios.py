@@ -12,6 +12,7 @@ from synthdid_py.core.controls import find_clusters, onsets
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.inference.assignments import assignments, count_assignments
+from synthdid_py.inference.residuals import cell_averages
 from synthdid_py.notes import Note, info
 
 RULES = ("random", "similar")
@@ -178,12 +179,13 @@ def cluster_traits(panel: Panel, end: int) -> Floats:
     """Describe each cluster before period `end`: size, level, trend and volatility, as ranks."""
     early, n_clusters = panel.time < end, len(panel.clusters)
     cell = (panel.cluster[panel.unit] * end + panel.time)[early]
-    sizes = np.bincount(cell, panel.weight[early], n_clusters * end).reshape(-1, end)
-    sums = np.bincount(cell, (panel.weight * panel.y)[early], n_clusters * end).reshape(-1, end)
-    means = pd.DataFrame(sums / np.where(sizes > 0, sizes, np.nan))
+    weight = panel.weight[early]
+    sizes = np.bincount(cell // end, weight, n_clusters)
+    averages = cell_averages(panel.y[early], weight, cell, n_clusters * end)
+    means = pd.DataFrame(averages.reshape(-1, end))
     changes = means.diff(axis=1)
     changes -= changes.mean()  # what all clusters share in a period says nothing about one
-    traits = [pd.Series(sizes.sum(axis=1)), means.mean(axis=1), changes.mean(axis=1)]
+    traits = [pd.Series(sizes), means.mean(axis=1), changes.mean(axis=1)]
     ranks = pd.concat([*traits, changes.std(axis=1)], axis=1).rank(pct=True)
     return ranks.fillna(0.5).to_numpy()
 

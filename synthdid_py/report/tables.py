@@ -208,7 +208,7 @@ def _cells(
     is_empty = np.isnan(row[interval_names(view.alpha)[0]])
     if stars and not is_empty and view.allows_stars(key, event_study):
         top += numbers.stars(row["Pr(>|t|)"])
-    top += "†" if view.is_flagged(key, event_study) else ""
+    top += "†" if view.flags_on(key, event_study) else ""
     if np.isnan(row["Std. Error"]):
         return Figures(top), Figures(numbers.confidence(row, interval_names(view.alpha), digits))
     return Figures(top), Figures(f"({numbers.number(row['Std. Error'], digits)})")

@@ -74,14 +74,14 @@ class FitView:
         sentences = (f.sentence if isinstance(f, Note) else without_advice(f) for f in flags)
         return list(dict.fromkeys(sentences))
 
-    def is_flagged(self, row: object, event_study: bool = False) -> bool:
-        """Say whether a caveat concerns one coefficient or event time."""
-        return any(not isinstance(f, Note) or f.concerns(row) for f in self._flags_in(event_study))
+    def flags_on(self, row: object, event_study: bool = False) -> list[Note | str]:
+        """Return the caveats that concern one coefficient or event time."""
+        flags = self._flags_in(event_study)
+        return [flag for flag in flags if not isinstance(flag, Note) or flag.concerns(row)]
 
     def allows_stars(self, row: object, event_study: bool = False) -> bool:
         """Say whether no caveat puts the p-value of a coefficient or event time in doubt."""
-        notes = (flag for flag in self._flags_in(event_study) if isinstance(flag, Note))
-        return all(note.stars or not note.concerns(row) for note in notes)
+        return all(flag.stars for flag in self.flags_on(row, event_study) if isinstance(flag, Note))
 
     def _flags_in(self, event_study: bool, subgroups: bool = True) -> list[Note | str]:
         shown = {"all", "event study"} if event_study else {"all"}

@@ -19,7 +19,7 @@ from synthdid_py.estimators.drsc.sample import MicroSample
 from synthdid_py.estimators.drsc.settings import Nuisances
 from synthdid_py.estimators.drsc.shocks import shock_notes
 from synthdid_py.estimators.drsc.unit_effects import UnitEffects
-from synthdid_py.inference.inversion import reps_needed
+from synthdid_py.inference.choice import USUAL
 from synthdid_py.inference.placebo import Placebos
 from synthdid_py.inference.refits import Refits
 from synthdid_py.results.assemble import Fit
@@ -170,7 +170,7 @@ def _usual_inference(sample: MicroSample) -> str:
     if not any(pool.chosen for pool in sample.pools):
         return "bootstrap"
     possible = stand_ins.count_stand_ins(sample, stand_ins.choose_stand_ins(sample))
-    return "placebo" if possible >= reps_needed(0.05) else "bootstrap"
+    return "placebo" if possible >= USUAL else "bootstrap"
 
 
 def _coefficients(pieces: list[Piece], sample: MicroSample, n_subgroups: int) -> list[Effects]:

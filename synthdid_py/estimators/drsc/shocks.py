@@ -79,10 +79,10 @@ def shock_notes(sample: MicroSample) -> list[Note]:
 
 def _only_factors(errors: CellErrors, groups: Ints) -> bool:
     """Say whether there are many untreated groups, and a few common factors are all they have."""
-    differencing = np.diff(np.eye(errors.means.shape[1]), axis=0)
-    variances = np.einsum("st,gtu,su->gs", differencing, errors.covariance[groups], differencing)
     if len(groups) < MANY:
         return False
+    differencing = np.diff(np.eye(errors.means.shape[1]), axis=0)
+    variances = np.einsum("st,gtu,su->gs", differencing, errors.covariance[groups], differencing)
     return excess_variance(np.diff(errors.means[groups]), variances)[1] >= LEVEL
 
 
