@@ -15,6 +15,10 @@ from synthdid_py.estimators.drsc.api import DrscResult, drsc
 from synthdid_py.estimators.factor import factor
 from synthdid_py.estimators.gmmsc.api import gmmsc
 from synthdid_py.estimators.gmmsc.result import GmmscResult
+from synthdid_py.estimators.honest.api import honest
+from synthdid_py.estimators.honest.result import Honest
+from synthdid_py.estimators.imputation.api import imputation
+from synthdid_py.estimators.imputation.result import ImputationResult
 from synthdid_py.estimators.sc.api import sc
 from synthdid_py.estimators.sc.result import ScResult
 from synthdid_py.estimators.sdid.api import SdidResult, sdid
@@ -34,6 +38,8 @@ __all__ = [
     "CsdidResult",
     "DrscResult",
     "GmmscResult",
+    "Honest",
+    "ImputationResult",
     "Note",
     "Plan",
     "Result",
@@ -54,6 +60,8 @@ __all__ = [
     "etable",
     "factor",
     "gmmsc",
+    "honest",
+    "imputation",
     "iplot",
     "load",
     "read",

@@ -95,6 +95,11 @@ class Note(str):
         fields = self.code, self.severity, finding, self.advice, sentence
         return Note(*fields, "subgroup", (name,), self.stars)
 
+    def only_for(self, rows: Iterable[object]) -> "Note":
+        """Return the note as one on some rows of the main table, or on all if none are given."""
+        fields = self.code, self.severity, self.finding, self.advice, self.sentence
+        return Note(*fields, "all", rows, self.stars)
+
     def concerns(self, row: object) -> bool:
         """Say whether the note is about a row of a table within its scope."""
         if self.scope == "subgroup" and self.rows:  # its row is named as in 'treat (sex=female)'

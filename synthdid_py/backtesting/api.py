@@ -18,7 +18,7 @@ from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame
 from synthdid_py.errors import OptionError, SynthdidError, one_call, show, silently
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
-from synthdid_py.estimators.registry import ESTIMATORS
+from synthdid_py.estimators.registry import METHODS
 from synthdid_py.inference.parallel import run
 from synthdid_py.options import check_choice, check_count, check_flag
 
@@ -168,7 +168,7 @@ def _calls(
         check_count("anticipation", keywords.get("anticipation", 0), 0)
         for option in keywords.keys() & {"donors", "instruments"}:
             keywords[option] = as_list(keywords[option])
-        if "progress" in inspect.signature(ESTIMATORS[name]).parameters:
+        if "progress" in inspect.signature(METHODS[name]).parameters:
             keywords["progress"] = False
     return calls
 

@@ -14,7 +14,7 @@ from synthdid_py.cli import inputs, output, records
 from synthdid_py.cli.flags import Flag, Labels, dashed, flags_of, keywords
 from synthdid_py.errors import OptionError, listing, nearest
 from synthdid_py.estimators.calls import shares
-from synthdid_py.estimators.registry import ESTIMATORS
+from synthdid_py.estimators.registry import ESTIMATORS, METHODS
 from synthdid_py.options import check_choice
 from synthdid_py.report.endings import TABLES
 
@@ -91,15 +91,15 @@ def add_output(parser: argparse.ArgumentParser, plot: str = _PLOT) -> None:
 def comparing(*skipped: str) -> dict[str, Flag]:
     """Offer the list of methods, and every option that any method has but the `skipped`."""
     default = inspect.signature(sd.compare).parameters["methods"].default
-    text = f"Some of {', '.join(ESTIMATORS)}. Default: {' '.join(default)}."
+    text = f"Some of {', '.join(METHODS)}. Default: {' '.join(default)}."
     flags = {"methods": Flag("methods", (list[str],), default, (), text)}
     owners: dict[str, dict[str, Flag]] = {}
-    for method, function in ESTIMATORS.items():
+    for method, function in METHODS.items():
         for name, flag in flags_of(function, *skipped).items():
             owners.setdefault(name, {})[method] = flag
     for name, own in owners.items():
         kinds = tuple(dict.fromkeys(kind for flag in own.values() for kind in flag.kinds))
-        text = "For every method." if len(own) == len(ESTIMATORS) else f"For {listing(own, 9)}."
+        text = "For every method." if len(own) == len(METHODS) else f"For {listing(own, 12)}."
         flags[name] = replace(next(iter(own.values())), kinds=kinds, choices=(), help=text)
     return flags
 
@@ -130,10 +130,10 @@ def words_by_method(options: argparse.Namespace, *skipped: str) -> dict[str, dic
     choice = offered.pop("methods")
     methods = choice.value(given["methods"]) if "methods" in given else choice.default
     for method in methods:
-        check_choice("methods", method, *ESTIMATORS)
+        check_choice("methods", method, *METHODS)
     if len(set(methods)) < len(methods):
         raise OptionError("--methods must name each method once.")
-    flags = {method: flags_of(ESTIMATORS[method]) for method in methods}
+    flags = {method: flags_of(METHODS[method]) for method in methods}
     for name in offered.keys() & given.keys():
         if not any(shares(method, name, given[name]) for method in methods):
             raise OptionError(f"None of {listing(methods, 9)} has the option {dashed(name)}.")
@@ -154,7 +154,7 @@ def words_by_method(options: argparse.Namespace, *skipped: str) -> dict[str, dic
 
 def method_keywords(words: dict[str, dict[str, Any]], labels: Labels) -> dict[str, dict[str, Any]]:
     """Turn `words_by_method` into values, which may take the data's `labels`."""
-    return {name: keywords(flags_of(ESTIMATORS[name]), own, labels) for name, own in words.items()}
+    return {name: keywords(flags_of(METHODS[name]), own, labels) for name, own in words.items()}
 
 
 def check_output(options: argparse.Namespace) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import synthdid_py as sd
-from synthdid_py.cli import backtests, experiments, fits, output
+from synthdid_py.cli import backtests, experiments, fits, output, sensitivity
 from synthdid_py.cli.demo import demo
 from synthdid_py.cli.flags import in_flags
 from synthdid_py.errors import OptionError, nearest
@@ -36,6 +36,7 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     parser.add_argument("--version", action="version", version=f"synthdid {sd.__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="command")
     fits.add_commands(commands)
+    sensitivity.add_command(commands)
     backtests.add_command(commands)
     experiments.add_commands(commands)
     command = commands.add_parser("demo", help="Run spt and twfe on real data.")

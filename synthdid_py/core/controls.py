@@ -142,6 +142,15 @@ def with_base_periods(panel: Panel, anticipation: int) -> Panel:
     return panel.drop(panel.start[panel.unit] <= anticipation, cause, cohorts_may_go=True)
 
 
+def without_late_responses(panel: Panel, anticipation: int) -> Panel:
+    """Drop the rows in which a control may respond, as it adopts just after the sample."""
+    if not anticipation:
+        return panel
+    responds = panel.time >= onsets(panel, anticipation)[panel.unit]
+    cause = f"of controls that adopt just after the sample and may respond ({anticipation=})"
+    return panel.drop(responds & panel.never_treated[panel.unit], cause)
+
+
 def no_quiet_controls(anticipation: int) -> SynthdidError:
     """Refuse an anticipation that leaves no control in any treated period."""
     return SynthdidError(

@@ -258,13 +258,14 @@ class Estimands:
         """Return the derivatives in the effects, and after them in the cohorts' sizes.
 
         `column` (cohorts, periods) numbers the effects that are estimated, and is -1 elsewhere.
+        Several cells may share one.
         """
         n_effects, n_cohorts = column.max() + 1, len(self.grid.adoption)
         jacobian = np.zeros((self.part[-1] + 1, n_effects + n_cohorts))
 
         # d theta / d tau[g, t] is the cell's share.
         place = column[self.cohort, self.period]
-        jacobian[self.part[place >= 0], place[place >= 0]] = self._shares[place >= 0]
+        np.add.at(jacobian, (self.part[place >= 0], place[place >= 0]), self._shares[place >= 0])
 
         # d theta / d n[g] = sum over t of share[g, t] * (tau[g, t] - theta) / n[g].
         apart = effects[self.cohort, self.period] - self._part_means(effects)[self.part]

@@ -31,6 +31,11 @@ def independent_columns(residuals: Floats, original: Floats, weight: Floats) -> 
     spread = weight @ (original - weight @ original / weight.sum()) ** 2
     # Changes can vary where levels do not: a first period's dummy is zero in all later rows.
     floor = 1e-12 * np.maximum(spread, gram.diagonal()) + 1e-26 * (weight @ original**2)
+    return independent_in(gram, floor)
+
+
+def independent_in(gram: Floats, floor: Floats) -> Bools:
+    """Mark the columns of which the earlier ones leave a sum of squares above their `floor`."""
     keep = np.zeros(len(gram), bool)
     for j in range(len(gram)):
         if gram[j, j] > floor[j]:

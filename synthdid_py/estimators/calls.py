@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from synthdid_py.errors import OptionError, SynthdidError, UnusedOptionError, nearest
-from synthdid_py.estimators.registry import ESTIMATORS
+from synthdid_py.estimators.registry import METHODS
 from synthdid_py.estimators.twfe.api import INFERENCES
 from synthdid_py.options import check_choice
 from synthdid_py.results.result import Result
@@ -18,7 +18,7 @@ USUAL_METHODS = ("twfe", "csdid", "sdid", "spt")
 def fit_method(name: str, formula: str, data: Any, keywords: dict, shared: dict) -> Result:
     """Fit one method, without those shared options that turn out not to be for it."""
     try:
-        return ESTIMATORS[name](formula, data, **keywords)
+        return METHODS[name](formula, data, **keywords)
     except SynthdidError as error:
         if name == "twfe" and keywords.get("inference") == shared.get("inference") == "placebo":
             unwanted = {
@@ -42,7 +42,7 @@ def shares(method: str, option: str, value: object) -> bool:
         return value in (*INFERENCES, "placebo")
     if (method, option) == ("drsc", "constraint"):  # whose default differs from the others'
         return False
-    return option in inspect.signature(ESTIMATORS[method]).parameters
+    return option in inspect.signature(METHODS[method]).parameters
 
 
 def method_calls(
@@ -60,9 +60,9 @@ def method_calls(
         raise OptionError("methods must name each method once. For variants of one, use etable.")
     calls, known = {}, {"methods", "options"}
     for name in names:
-        check_choice("methods", name, *ESTIMATORS)
+        check_choice("methods", name, *METHODS)
         calls[name] = {key: value for key, value in shared.items() if shares(name, key, value)}
-        known |= set(inspect.signature(ESTIMATORS[name]).parameters)
+        known |= set(inspect.signature(METHODS[name]).parameters)
     for key in shared:
         if key not in known:
             raise OptionError(f"None of the methods has the option {key!r}. {nearest(key, known)}")

@@ -13,7 +13,8 @@ with j treated. Each term is rescaled to the size of cluster i; see `sizes`.
 As in `placebo`, one treated cluster is ranked among its placebos, and several get a standard error.
 """
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +23,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.estimands import Estimands, Grid
 from synthdid_py.core.shared import Resampling
 from synthdid_py.data.cells import signature
 from synthdid_py.data.panel import Panel
@@ -40,6 +42,7 @@ from synthdid_py.inference.sizes import variance_ratios
 from synthdid_py.inference.tests import (
     AVERAGE_IS_ZERO,
     Band,
+    Inference,
     Ranks,
     Stacked,
     Student,
@@ -292,6 +295,51 @@ class Errors(NamedTuple):
     @property
     def _draws(self) -> Floats:
         return np.column_stack([error.draws for error in self.each])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearPlacebos(Inference, ABC):
+    """The placebos of any average of effects by cohort and period."""
+
+    grid: Grid
+    residuals: DonorResiduals
+    deal: Deal
+    resampling: Resampling
+
+    name = "placebo"
+    null = NULL
+    can_rebase = False
+
+    def describe(self) -> str:
+        """Say which placebos are used."""
+        return describe(self.deal)
+
+    def errors(self, estimands: Estimands) -> Errors:
+        """Return the placebos' errors."""
+        return Errors.of(self.terms(estimands), self.deal)
+
+    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Compare the estimates with the placebos'."""
+        return self.errors(estimands).tests(estimate)
+
+    def covariance(self, estimands: Estimands) -> Floats | None:
+        """Return the covariance of the estimates, if they have standard errors."""
+        return self.errors(estimands).covariance()
+
+    def band(self, estimands: Estimands, estimate: Floats) -> Tests:
+        """Return a sup-t band from the placebos."""
+        return self.errors(estimands).band(estimate, self.resampling.seed)
+
+    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+        """Give both subgroups the same stand-ins."""
+        if not isinstance(other, LinearPlacebos):
+            return None
+        ours, theirs = (next(each.terms(each.grid.overall)) for each in (self, other))
+        return ours.contrast(theirs, difference, self.resampling)
+
+    @abstractmethod
+    def terms(self, estimands: Estimands) -> Iterator[Terms]:
+        """Yield the terms of each estimand."""
 
 
 def describe(dealt: Deal) -> str:

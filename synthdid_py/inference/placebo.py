@@ -204,7 +204,10 @@ class Placebos(Refits):
 
     def test(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Compare the estimates with the placebos'."""
-        return self._compare(estimate, self._errors(estimands), self.deal)
+        errors = self._errors(estimands)
+        if not self.tests_leads:
+            errors[:, estimands.is_lead] = np.nan
+        return self._compare(estimate, errors, self.deal)
 
     def covariance(self, estimands: Estimands) -> Floats | None:
         """Return the covariance of the placebos' estimates, if they give standard errors."""
@@ -300,8 +303,6 @@ class Placebos(Refits):
     def _errors(self, estimands: Estimands) -> Floats:
         """Return the placebos' estimates, on the scale of the treated: (placebos, estimands)."""
         errors = estimands.average(self.placebo_gaps)
-        if not self.tests_leads:
-            errors[:, estimands.is_lead] = np.nan
         if self._scales is not None:
             return errors * self._scales
         if self.sizes is None:

@@ -78,7 +78,7 @@ class Prediction(Refits):
 
     def test(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Compare the estimates with the donors' errors."""
-        return HeavierTail(estimate, self._errors(estimands))
+        return HeavierTail(estimate, np.where(estimands.is_lead, np.nan, self._errors(estimands)))
 
     def covariance(self, estimands: Estimands) -> Floats:
         """Return the mean products of the donors' errors."""
@@ -98,9 +98,7 @@ class Prediction(Refits):
 
     def _errors(self, estimands: Estimands) -> Floats:
         """Average the errors. One donor serves all cohorts, as if their errors moved as one."""
-        errors = estimands.average(self.donor_gaps * np.nan_to_num(self.scales, nan=1.0)[..., None])
-        errors[:, estimands.is_lead] = np.nan
-        return errors
+        return estimands.average(self.donor_gaps * np.nan_to_num(self.scales, nan=1.0)[..., None])
 
     def _misfit(self, gaps: Floats) -> Floats:
         """Return the pre-period RMSPE of gaps (..., cohorts, periods), for each cohort."""

@@ -5,12 +5,17 @@ many times the leads. Here the leads' slope and their sum of squares are tested 
 led by the large movements, which are also what would bias the estimate.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from synthdid_py.arrays import Floats
+from synthdid_py.arrays import Bools, Floats
+from synthdid_py.data.panel import Panel
+from synthdid_py.inference.residuals import cell_averages, totals
 from synthdid_py.notes import Note, doubt
 
 LEVEL = 0.05  # of each test; they mostly reject together
+CLUSTERS_PER_RESTRICTION = 10  # with fewer, a 5% Wald test rejects about 10% of the time or more
 WEIGHT_DONORS = "sdid and spt do not assume parallel trends."
 
 
@@ -44,6 +49,62 @@ def divergence_notes(
         sentence="trends differ before adoption, so the estimate may be biased.",
     )
     return [note]
+
+
+def residual_trend_notes(panel: Panel, untreated: Bools, residual: Floats) -> list[Note]:
+    """Run that check on the `residual` of a fit to the `untreated` rows."""
+    time, weight, unit = panel.time[untreated], panel.weight[untreated], panel.unit[untreated]
+
+    # Each treated row's gap to the never treated of its period, averaged by periods to adoption.
+    n, size, never = panel.n_periods, len(panel.clusters), panel.never_treated[unit]
+    gap = residual - cell_averages(residual[never], weight[never], time[never], n)[time]
+    rows, cluster = ~never & ~np.isnan(gap), panel.cluster[unit]
+    distance = (panel.start[unit] - time)[rows]
+    leads = np.flatnonzero(np.bincount(distance))
+    lead = np.searchsorted(leads, distance)
+    if len(leads) < 2 or np.abs(gap[rows]).max() < 1e-8 * panel.y.std():
+        return []
+    mass = totals(lead, weight[rows])
+    share = weight[rows] / mass[lead]
+    gaps = totals(lead, share * gap[rows])
+
+    # The error of a gap is that of the treated's mean, less the never treated's in its periods.
+    own = totals(lead * size + cluster[rows], share * (gap[rows] - gaps[lead]), len(leads) * size)
+    in_period = totals(lead * n + time[rows], share, len(leads) * n).reshape(-1, n)
+    terms = (weight * gap)[never] / totals(time[never], weight[never], n)[time[never]]
+    others = totals(time[never] * size + cluster[never], terms, n * size).reshape(n, size)
+    return divergence_notes(gaps, own.reshape(-1, size) - in_period @ others, mass)
+
+
+class Wald(NamedTuple):
+    """A chi-squared test."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def wald(estimates: Floats, scores: Floats) -> Wald | None:
+    """Test that all `estimates` are zero, unless the covariance of their `scores` is singular."""
+    from scipy.special import chdtrc
+
+    se = np.sqrt(np.einsum("ec,ec->e", scores, scores))
+    if not (se > 0).all():
+        return None
+    # The statistic is the sum of the squared, standardized principal components.
+    t, scores = estimates / se, scores / se[:, None]
+    if len(scores) <= scores.shape[1]:
+        values, vectors = np.linalg.eigh(scores @ scores.T)
+    else:  # the clusters are fewer, and have the same components
+        values, vectors = np.linalg.eigh(scores.T @ scores)
+        vectors = scores @ vectors / np.sqrt(values.clip(1e-10))
+    values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]
+    components = t @ vectors
+    # Cohorts that are each other's controls may repeat a restriction; it then counts once.
+    if np.abs(t - vectors @ components).max() >= 1e-6 * max(np.abs(t).max(), 1.0):
+        return None
+    statistic, df = float(components**2 @ (1 / values)), len(values)
+    return Wald(statistic, df, float(chdtrc(df, statistic)))
 
 
 def _pvalue(estimates: Floats, scores: Floats) -> float:

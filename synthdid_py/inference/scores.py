@@ -19,6 +19,33 @@ from synthdid_py.inference.multipliers import CHUNK, NormalDraws
 from synthdid_py.inference.parallel import run
 from synthdid_py.inference.tests import Band, Inference, Student, Tests, sup_t
 
+BAND_REPS = 19_999
+
+
+class Joint(NamedTuple):
+    """The covariance S S' of some errors, or the scores S themselves if those are smaller."""
+
+    matrix: Floats
+    is_scores: bool
+
+    @classmethod
+    def of(cls, scores: Floats) -> "Joint":
+        """Keep the smaller of the two."""
+        if scores.shape[1] < len(scores):
+            return cls(scores, True)
+        return cls(scores @ scores.T, False)
+
+    def sandwich(self, jacobian: Floats) -> tuple[Floats, Floats]:
+        """Return A and B with J S S' J' = A B'. Any further columns of J have no error."""
+        jacobian = jacobian[:, : len(self.matrix)]
+        product = jacobian @ self.matrix
+        return product, product if self.is_scores else jacobian
+
+    def covariance(self, jacobian: Floats) -> Floats:
+        """Return J S S' J'."""
+        left, right = self.sandwich(jacobian)
+        return left @ right.T
+
 
 class Influence(NamedTuple):
     """The scores of one estimate, labelled so that two subgroups' can be paired, and its df."""
@@ -49,7 +76,7 @@ class Scores(Inference):
     ----------
     effects, column : (cohorts, periods)
         The effects, and the place of each in the errors. It is -1 for a base period.
-    joint : (errors, errors)
+    joint
         The analytic covariance.
     draws : (draws, errors) or None
         The bootstrap's errors, which then replace that covariance.
@@ -61,7 +88,7 @@ class Scores(Inference):
 
     effects: Floats
     column: Ints
-    joint: Floats
+    joint: Joint
     draws: Floats | None
     measured: Bools
     clustered_by: str
@@ -86,7 +113,7 @@ class Scores(Inference):
         """Return normal tests."""
         jacobian = estimands.jacobian(self.effects, self.column)
         if self.draws is None:
-            variance = ((jacobian @ self.joint) * jacobian).sum(axis=1).clip(0)
+            variance = np.multiply(*self.joint.sandwich(jacobian)).sum(axis=1).clip(0)
         else:
             variance = ((self.draws @ jacobian.T) ** 2).mean(axis=0)
         measured = jacobian[:, : len(self.measured)] @ self.measured > 0
@@ -96,7 +123,7 @@ class Scores(Inference):
         """Return the covariance of the estimates."""
         jacobian = estimands.jacobian(self.effects, self.column)
         if self.draws is None:
-            return jacobian @ self.joint @ jacobian.T
+            return self.joint.covariance(jacobian)
         errors = self.draws @ jacobian.T
         return errors.T @ errors / len(errors)
 
@@ -107,7 +134,7 @@ class Scores(Inference):
             errors = self.draws @ jacobian.T
         else:
             free = jacobian.any(axis=1)  # a base period has no error
-            covariance = jacobian[free] @ self.joint @ jacobian[free].T
+            covariance = self.joint.covariance(jacobian[free])
             errors = np.zeros((self.reps, len(estimate)))
             errors[:, free] = NormalDraws(covariance[None], self.reps, self.seed).draw()[:, 0]
         pointwise = self.test(estimands, estimate)

@@ -1,12 +1,14 @@
 """Figures of a range of effects against how far the assumption is relaxed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.report.plots import COLOURS, GUIDE, MARKERS, canvas, footnote, legend, plain
+from synthdid_py.report.plots import COLOURS, GUIDE, MARKERS, canvas, draw, footnote, legend, plain
+from synthdid_py.report.view import FitView, caveat_lines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,4 +75,36 @@ def sensitivity(
     ax.set(xlabel="Tolerance for each one-period trend", ylabel=plain(f"Effect on {outcome}"))
     legend(ax)
     footnote(ax, caveats)
+    return figure
+
+
+def violations(
+    sizes: Sequence[float],
+    sets: Sequence[FitView],
+    breakdown: float,
+    others: Sequence[FitView],
+    axis: str,
+    ax: "Axes | None",
+) -> "Figure":
+    """Plot one set at each of the `sizes` of a violation, and the `others` to their right."""
+    figure, ax = canvas(ax)
+    ax.axhline(0, **GUIDE)
+    # Positions are in steps of the mean distance between two sizes, as `draw` expects.
+    step = np.ptp(sizes) / max(len(sizes) - 1, 1) or sizes[0] or 1.0
+    places = np.array(sizes) / step
+    beyond = places.max() + 1 + np.arange(len(others))
+    if min(sizes) <= breakdown <= max(sizes):
+        label = f"Breakdown: {breakdown:.3g}"
+        ax.axvline(breakdown / step, linestyle=":", color="0.3", zorder=0, label=label)
+    if others:
+        ax.axvline(places.max() + 0.5, **GUIDE)
+
+    stacked = replace(sets[0], name="Honest", tidy=pd.concat([view.tidy for view in sets]))
+    views = [replace(v, outcome=v.labels.get(v.outcome, v.outcome)) for v in (stacked, *others)]
+    draw(ax, views, [view.tidy for view in views], [places, *beyond[:, None]], apart=False)
+    every = -(-len(sizes) // 11)  # so that the labels do not collide
+    names = [f"{size:g}" for size in sizes[::every]] + [plain(view.name) for view in others]
+    ax.set_xticks(np.r_[places[::every], beyond], names)
+    ax.set(xlabel=axis, xlim=(places.min() - 0.5, places.max() + len(others) + 0.5))
+    footnote(ax, caveat_lines([*sets, *others], event_study=False, subgroups=False))
     return figure

@@ -195,7 +195,7 @@ def iplot(
     event_axis(ax)
     for base in {view.base_period for view in views if isinstance(view.base_period, int)}:
         ax.axvspan(base - 0.4, base + 0.4, color="0.92", zorder=-1, label="Base period")
-    _draw(ax, views, frames, [frame.index.to_numpy(float) for frame in frames])
+    draw(ax, views, frames, [frame.index.to_numpy(float) for frame in frames])
     if len({view.base_period for view in views}) > 1 or isinstance(views[0].base_period, str):
         ax.set_title(plain(" ".join(base_note(views))), fontsize="x-small", loc="left", wrap=True)
     footnote(ax, caveat_lines(views, event_study=True))
@@ -236,7 +236,7 @@ def coefplot(
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
     frames = [view.tidy for view in views]
-    _draw(ax, views, frames, [names.get_indexer(frame.index).astype(float) for frame in frames])
+    draw(ax, views, frames, [names.get_indexer(frame.index).astype(float) for frame in frames])
     ax.set_xticks(range(len(names)), [plain(labels.get(name, name)) for name in names])
     ax.set_xlim(-0.5, len(names) - 0.5)
     footnote(ax, caveat_lines(views, event_study=False))
@@ -269,10 +269,14 @@ def _confidence_sets(view: FitView, frame: pd.DataFrame) -> tuple[Floats, set[st
     return ends, levels
 
 
-def _draw(
-    ax: "Axes", views: list[FitView], frames: list[pd.DataFrame], positions: list[Floats]
+def draw(
+    ax: "Axes",
+    views: list[FitView],
+    frames: list[pd.DataFrame],
+    positions: list[Floats],
+    apart: bool = True,
 ) -> None:
-    """Draw each fit's rows at its positions, shifted to stand beside the other fits."""
+    """Draw each fit's rows at its positions, by default shifted `apart` from the other fits'."""
     from matplotlib.transforms import blended_transform_factory
 
     step = min(0.2, 0.7 / len(views))
@@ -280,7 +284,8 @@ def _draw(
     edge = blended_transform_factory(ax.transData, ax.transAxes)
     spans, levels = [], set()
     for i, (view, frame, x) in enumerate(zip(views, frames, positions, strict=True)):
-        x = x + step * (i - (len(views) - 1) / 2)
+        if apart:
+            x = x + step * (i - (len(views) - 1) / 2)
         colour, name = COLOURS[i % len(COLOURS)], plain(view.name)
         ends, shown = _confidence_sets(view, frame)
         levels |= shown

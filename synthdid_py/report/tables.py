@@ -244,8 +244,7 @@ def _legend(
         if view.is_set:
             level = "" if ATTAINED[0] in frame else f"{view.level} "
             below = f", above the {level}confidence set" if tested.any() else ""
-            weights = "all weights that fit about as well as the best"
-            notes.append(f"{column}: range of effects over {weights}{below}.")
+            notes.append(f"{column}: {view.range_of}{below}.")
             if ATTAINED[0] in frame:
                 notes.append(
                     f"{column}: its level is {view.level} or, where placebos are too few for that, "

@@ -15,6 +15,7 @@ from synthdid_py.notes import Note
 MISS = "Pre-trend miss"  # marks event-study rows that show a lack of fit, not an effect
 BOUNDS = ["Lower bound", "Upper bound"]
 RANGE = ["Range lower", "Range upper"]  # a set's headline: the effects of the weights that fit well
+GOOD_FITS = "range of effects over all weights that fit about as well as the best"
 # Where placebos are too few for the level asked: the highest that they allow, and its interval.
 ATTAINED = ["Highest level", "Lower at that level", "Upper at that level"]
 
@@ -49,6 +50,7 @@ class FitView:
     rebased_to: int = -1
     labels: Mapping[str, str] = field(default_factory=dict)
     further_effects: tuple[str, ...] = ()  # fixed effects beyond the units' and the periods'
+    range_of: str = GOOD_FITS  # what the range of a set is
 
     @property
     def events(self) -> pd.DataFrame | str:
@@ -111,13 +113,25 @@ def as_views(fits: Any) -> list[FitView]:
     if hasattr(fits, "_views"):
         views = fits._views()
     elif isinstance(fits, Mapping):
-        views = [replace(_view(fit), name=show(name)) for name, fit in fits.items()]
+        views = [view for name, fit in fits.items() for view in _named(_views(fit), show(name))]
     else:
         fits = fits.to_list() if _package(fits) == "pyfixest" and hasattr(fits, "to_list") else fits
-        views = [_view(fit) for fit in (fits if isinstance(fits, list | tuple) else [fits])]
+        listed = fits if isinstance(fits, list | tuple) else [fits]
+        views = [view for fit in listed for view in _views(fit)]
     if not views:
         raise SynthdidError("There are no fits to show.")
     return views
+
+
+def _views(fit: Any) -> list[FitView]:
+    """Describe a fit, or each of those that it holds."""
+    return fit._views() if hasattr(fit, "_views") else [_view(fit)]
+
+
+def _named(views: list[FitView], name: str) -> list[FitView]:
+    if len(views) == 1:
+        return [replace(views[0], name=name)]
+    return [replace(view, name=f"{name}: {view.name}") for view in views]
 
 
 def all_labels(views: list[FitView], given: Mapping[str, str] | None) -> dict[str, str]:
@@ -146,12 +160,17 @@ def _package(fit: object) -> str:
     return type(fit).__module__.partition(".")[0]
 
 
+def is_pyfixest(fit: object) -> bool:
+    """Say whether this is one fit of pyfixest's."""
+    return _package(fit) == "pyfixest" and hasattr(fit, "_depvar")
+
+
 def _view(fit: Any) -> FitView:
     if isinstance(fit, FitView):
         return fit
     if hasattr(fit, "_view"):
         return fit._view()
-    if _package(fit) == "pyfixest" and hasattr(fit, "_depvar"):
+    if is_pyfixest(fit):
         # pyfixest has no public names for the outcome, the sample size or the kind of errors.
         tidy, clustered = fit.tidy(), fit._is_clustered
         return FitView(
@@ -192,13 +211,18 @@ def _covariance_name(fit: Any) -> str:
     return str(getattr(fit, "_cov_type", ""))
 
 
-def _events(tidy: pd.DataFrame) -> pd.DataFrame | str:
-    """Find another package's event study: the dummies of one variable that spans event time 0."""
+def dummy_sets(tidy: pd.DataFrame) -> list[dict[int, str]]:
+    """Find the dummies of each whole-numbered variable in another package's fit, by their value."""
     found: dict[tuple[str, str], dict[int, str]] = {}
     for name in tidy.index:
         if match := re.fullmatch(r"(.*?)(?:::|\[T\.|\[)(-?\d+)(?:\.0)?\]?(:.*)?", str(name)):
             found.setdefault((match[1], match[3]), {})[int(match[2])] = name
-    spanning = [names for names in found.values() if min(names) <= 0 <= max(names)]
+    return list(found.values())
+
+
+def _events(tidy: pd.DataFrame) -> pd.DataFrame | str:
+    """Find another package's event study: the dummies of one variable that spans event time 0."""
+    spanning = [names for names in dummy_sets(tidy) if min(names) <= 0 <= max(names)]
     if len(spanning) != 1:
         return "The fit has no single set of event-time dummies, such as i(event_time, ref=-1)."
     times = sorted(spanning[0])

@@ -146,6 +146,28 @@ def assemble(
     )
 
 
+def restate(fit: Result, tables: Tables, method: str, title: str, range_of: str) -> Result:
+    """Build the result of a method that turns another's estimates into sets."""
+    on_data = [note for note in fit.notes if not note.casts_doubt]
+    return Result(
+        method=method,
+        inference=tables.inference_name,
+        alpha=fit.alpha,
+        notes=(*on_data, *tables.notes()),
+        sample=fit.sample,
+        _title=title,
+        _facts=tables.facts(),
+        _tidy=tables.overall(),
+        _tables=tables,
+        _subgroups=None,
+        _counts=fit._counts,
+        _estimand=fit._estimand,
+        _base_period=fit._last_quiet,
+        _last_quiet=fit._last_quiet,
+        _range_of=range_of,
+    )
+
+
 def _option_facts(fit: Fit) -> dict[str, str]:
     """Return the summary's lines on the shared options."""
     options, facts = fit.study.options, {}

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from synthdid_py.inference.pretrends import Wald
+
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
@@ -10,6 +12,11 @@ class HypothesisTest:
     null: str
     statistic: float
     pvalue: float
+
+    @classmethod
+    def of_wald(cls, null: str, test: Wald) -> "HypothesisTest":
+        """Name the distribution after the hypothesis."""
+        return cls(f"{null} (chi-squared, df = {test.df})", test.statistic, test.pvalue)
 
     def __repr__(self) -> str:
         return f"H0: {self.null}\nstatistic = {self.statistic:.4g}, p-value = {self.pvalue:.3f}"

@@ -14,7 +14,7 @@ from synthdid_py.options import check_alpha, check_flag
 from synthdid_py.report import plots
 from synthdid_py.report.summary import Summary
 from synthdid_py.report.tables import etable
-from synthdid_py.report.view import FitView, caveat_lines, interval_names
+from synthdid_py.report.view import GOOD_FITS, FitView, caveat_lines, interval_names
 from synthdid_py.results.frames import Answer, OnDemand, available
 from synthdid_py.results.percent import in_percent
 from synthdid_py.results.robustness import placebo_in_time
@@ -67,6 +67,7 @@ class Result:
     _estimand: str
     _base_period: int | str  # the event time that is zero, or what stands in for one
     _last_quiet: int  # the last event time without a response
+    _range_of: str = GOOD_FITS
 
     @property
     def nobs(self) -> int:
@@ -148,8 +149,8 @@ class Result:
         if covariance is None or tested.empty:
             raise SynthdidError(
                 f"{self.method} with inference {self.inference!r} gives these event times no "
-                "standard errors, so they have no covariance. twfe, csdid and sdid have one, and "
-                "so have placebos of several treated clusters."
+                "standard errors, so they have no covariance. twfe, csdid, imputation and sdid "
+                "have one, and so have placebos of several treated clusters."
             )
         return covariance.loc[tested, tested].set_axis(tested).set_axis(tested, axis=1)
 
@@ -332,6 +333,7 @@ class Result:
             rebased_to=self._last_quiet,
             labels=dict(sample.names.labels),
             further_effects=sample.further_effects,
+            range_of=self._range_of,
         )
 
     # The plug-in interface of maketables, which exports to Word. A set has no place in its layout.

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,34 @@ NO_DONOR_WEIGHTS = (
     "{} is for the methods that weight donors. This one has no weights to refit; the event study's "
     "rows before adoption are its placebos."
 )
+
+
+NO_BASELINE = (
+    "This inference has no covariance of the leads and the effects, measured from one base period. "
+    "Use placebos of several treated clusters, or csdid, imputation or twfe."
+)
+VARYING_BASE = (
+    "Each lead is measured from another period, so the leads cannot be compared with the effects. "
+    "Fit with base_period='universal'."
+)
+
+
+class Baseline(NamedTuple):
+    """An event study from the last period without a response, leads included, by event time.
+
+    `shares` are the event times' weights in the overall effect.
+    """
+
+    effects: pd.Series
+    covariance: pd.DataFrame
+    shares: pd.Series
+
+    @classmethod
+    def of(cls, grid: Grid, index: pd.Index, effects: Floats, covariance: Floats) -> "Baseline":
+        """Label the arrays, and find the shares."""
+        cells = grid.treated
+        shares = pd.Series(grid.overall.weights(0)[cells]).groupby(grid.event_time[cells]).sum()
+        return cls(pd.Series(effects, index), pd.DataFrame(covariance, index, index), shares)
 
 
 class Tables(ABC):
@@ -83,6 +112,10 @@ class Tables(ABC):
         """Return the event study's covariance, if it has one."""
         return None
 
+    def baseline(self) -> Baseline | str:
+        """Return the event study that a sensitivity analysis needs, or why there is none."""
+        return NO_BASELINE
+
     def contrast(self, other: "Tables", difference: Floats) -> Tests | None:
         """Test this subgroup's overall effect less another's, if their errors can be paired."""
         return None
@@ -117,6 +150,8 @@ class Effects(Tables):
     own_base
         Whether the effects are measured from something else than the last period without a
         response, so that they must be rebased to stand beside those that are.
+    varying_base
+        Whether each lead is measured from the period before it.
     ends : (cohorts,), optional
         The period before which each cohort's counterfactual stops.
     """
@@ -129,6 +164,7 @@ class Effects(Tables):
     donor_weights: Answer
     outcomes_used: Floats | None = None
     own_base: bool = False
+    varying_base: bool = False
     ends: Ints | None = None
 
     @property
@@ -228,6 +264,22 @@ class Effects(Tables):
         events = self.grid.by_event_time
         covariance = self.inference.covariance(events)
         return None if covariance is None else pd.DataFrame(covariance, events.index, events.index)
+
+    def baseline(self) -> Baseline | str:
+        """Measure from the last period without a response, if that is not the base already."""
+        if self.varying_base:
+            return VARYING_BASE
+        events = replace(self.grid.by_event_time, rebased=self.own_base)
+        covariance = self.inference.covariance(events)
+        if covariance is None or (self.own_base and not self.inference.can_rebase):
+            return NO_BASELINE
+        # What the procedure cannot test after the onset, it cannot give a covariance either.
+        effects = events.average(self.values)
+        untested = ~np.isfinite(self.test(events).se)
+        if untested[events.is_lead].all():  # these leads are fitted, but placebos show their noise
+            untested &= ~events.is_lead
+        covariance = np.where(untested | untested[:, None], np.nan, covariance)
+        return Baseline.of(self.grid, events.index, effects, covariance)
 
     def contrast(self, other: Tables, difference: Floats) -> Tests | None:
         """Have the procedure pair the two subgroups' errors."""

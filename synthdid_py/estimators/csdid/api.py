@@ -18,7 +18,7 @@ from synthdid_py.estimators.csdid.placebo import Ledger
 from synthdid_py.estimators.csdid.result import CsdidResult, wald_test
 from synthdid_py.inference.linear_placebos import placebo_notes
 from synthdid_py.inference.placebo import REPS
-from synthdid_py.inference.scores import Influence, Scores, sign_draws
+from synthdid_py.inference.scores import BAND_REPS, Influence, Joint, Scores, sign_draws
 from synthdid_py.inference.tests import Inference
 from synthdid_py.options import check_choice, check_count
 from synthdid_py.results.assemble import Fit, estimate
@@ -30,7 +30,7 @@ _METHODS = {
     "reg": "outcome regression",
     "ipw": "inverse probability weighting",
 }
-_REPS, BAND_REPS = {"bootstrap": 999, "placebo": REPS}, 19_999
+_REPS = {"bootstrap": 999, "placebo": REPS}
 
 
 @estimator
@@ -122,7 +122,7 @@ def csdid(
         scores = Scores(
             effects=values,
             column=column,
-            joint=cells.scores @ cells.scores.T,
+            joint=Joint.of(cells.scores),
             draws=signs,
             measured=cells.clusters.max(axis=1) > 1,
             clustered_by=str(panel.clusters.name),
@@ -146,10 +146,11 @@ def csdid(
             inference=procedure,
             alpha=options.alpha,
             donor_weights=_weights(study, grid, cells),
+            varying_base=not universal,
         )
 
         before = cells.time < cells.cohort - options.anticipation
-        pretrend = wald_test(cells, scores.joint, before)
+        pretrend = wald_test(cells, before)
         doubt = notes.pretrend_doubt(panel, cells, before)
         adjustment = _METHODS[method] if panel.names.covariates else "differences in means"
         facts = {

@@ -12,10 +12,8 @@ from synthdid_py.estimators.csdid.contrast import EXTREME
 from synthdid_py.estimators.csdid.effects import GroupTime
 from synthdid_py.inference import clusters
 from synthdid_py.inference.clusters import Support
-from synthdid_py.inference.pretrends import divergence_notes
+from synthdid_py.inference.pretrends import CLUSTERS_PER_RESTRICTION, divergence_notes
 from synthdid_py.notes import Note, alarm, doubt, info, warning
-
-CLUSTERS_PER_RESTRICTION = 10  # with fewer, a 5% Wald test rejects about 10% of the time or more
 
 
 def all_notes(study: Study, effects: GroupTime) -> list[Note]:

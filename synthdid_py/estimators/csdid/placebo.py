@@ -19,16 +19,13 @@ from synthdid_py.core.study import Study
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.estimators.csdid.contrast import Contrast
 from synthdid_py.estimators.csdid.effects import Cell, Observations
-from synthdid_py.inference import linear_placebos
-from synthdid_py.inference.linear_placebos import DonorResiduals, Errors, Roles, Terms
-from synthdid_py.inference.placebo import Deal
+from synthdid_py.inference.linear_placebos import DonorResiduals, LinearPlacebos, Roles, Terms
 from synthdid_py.inference.residuals import (
     cell_averages,
     left_out_residuals,
     sampling_noise,
     totals,
 )
-from synthdid_py.inference.tests import Inference, Tests
 
 
 class Column(NamedTuple):
@@ -113,53 +110,19 @@ class Ledger:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GroupTimePlacebos(Inference):
+class GroupTimePlacebos(LinearPlacebos):
     """The placebos of any average of the effects. The arrays' last axis is the columns.
 
     `cells` holds each column's cohort and period on the grid.
     """
 
-    grid: Grid
     cells: tuple[Ints, Ints]
     loadings: Floats
     noise: Floats
     influence: Floats
-    residuals: DonorResiduals
-    deal: Deal
-    resampling: Resampling
 
-    name = "placebo"
-    null = linear_placebos.NULL
-    can_rebase = False
-
-    def describe(self) -> str:
-        """Say which placebos are used."""
-        return linear_placebos.describe(self.deal)
-
-    def errors(self, estimands: Estimands) -> Errors:
-        """Return the placebos' errors."""
-        return Errors.of(self._terms(estimands), self.deal)
-
-    def test(self, estimands: Estimands, estimate: Floats) -> Tests:
-        """Compare the estimates with the placebos'."""
-        return self.errors(estimands).tests(estimate)
-
-    def covariance(self, estimands: Estimands) -> Floats | None:
-        """Return the covariance of the estimates, if they have standard errors."""
-        return self.errors(estimands).covariance()
-
-    def band(self, estimands: Estimands, estimate: Floats) -> Tests:
-        """Return a sup-t band from the placebos."""
-        return self.errors(estimands).band(estimate, self.resampling.seed)
-
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
-        """Give both subgroups the same stand-ins."""
-        if not isinstance(other, GroupTimePlacebos):
-            return None
-        ours, theirs = (next(each._terms(each.grid.overall)) for each in (self, other))
-        return ours.contrast(theirs, difference, self.resampling)
-
-    def _terms(self, estimands: Estimands) -> Iterator[Terms]:
+    def terms(self, estimands: Estimands) -> Iterator[Terms]:
+        """Weight the columns as each estimand weights the effects."""
         for row in range(len(estimands)):
             share = estimands.weights(row)[self.cells]
             yield self.residuals.terms(

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Bools, Floats
+from synthdid_py.arrays import Bools
 from synthdid_py.core.estimands import Estimands
 from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.estimators.csdid.effects import GroupTime
+from synthdid_py.inference.pretrends import wald
 from synthdid_py.options import check_choice
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
@@ -72,24 +73,15 @@ class CsdidResult(Result):
         return self._effects.table(estimands) if band is None else band
 
 
-def wald_test(effects: GroupTime, covariance: Floats, before: Bools) -> HypothesisTest | str:
+def wald_test(effects: GroupTime, before: Bools) -> HypothesisTest | str:
     """Return the Wald test that the effects marked `before` are zero, or why there is none."""
-    from scipy.special import chdtrc
-
     cells = np.flatnonzero(before)
     if not len(cells):
         return "There is no pre-trend to test: no cohort has two periods before it can respond."
-    covariance = covariance[np.ix_(cells, cells)]
-    se = np.sqrt(np.diag(covariance))
-    if (se > 0).all() and (effects.clusters[cells].max(axis=1) > 1).all():
-        # The statistic is the sum of the squared, standardized principal components.
-        values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
-        components, kept = effects.estimate[cells] / se @ vectors, values > 1e-10
-        # Cohorts that are each other's controls may repeat a restriction; it then counts once.
-        if np.abs(components[~kept]).max(initial=0) < 1e-6:
-            statistic, df = float(components[kept] ** 2 @ (1 / values[kept])), int(kept.sum())
-            null = f"all group-time effects before treatment are zero (chi-squared, df = {df})"
-            return HypothesisTest(null, statistic, float(chdtrc(df, statistic)))
+    if (effects.clusters[cells].max(axis=1) > 1).all():
+        found = wald(effects.estimate[cells], effects.scores[cells])
+        if found is not None:
+            return HypothesisTest.of_wald("all group-time effects before treatment are zero", found)
     return (
         f"The covariance of the {len(cells):,} pre-treatment effects is singular, as with too few "
         "clusters, so they have no joint test. Use event_study(simultaneous=True)."

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats
-from synthdid_py.core.controls import onsets
+from synthdid_py.core.absorb import Absorber, drop_singletons
+from synthdid_py.core.controls import without_late_responses
 from synthdid_py.core.estimands import Grid
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
@@ -16,12 +17,11 @@ from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import OptionError, SynthdidError, count, listing
 from synthdid_py.estimators.twfe import backends, tables
-from synthdid_py.estimators.twfe.absorb import Absorber, drop_singletons
 from synthdid_py.estimators.twfe.notes import error_notes, regression_notes, trend_notes
-from synthdid_py.estimators.twfe.placebo import RegressionPlacebos
 from synthdid_py.estimators.twfe.regression import Regression
 from synthdid_py.estimators.twfe.tables import Dummies, RegressionTables
 from synthdid_py.inference.linear_placebos import Errors, Terms, describe, placebo_notes
+from synthdid_py.inference.regression_placebos import RegressionPlacebos
 from synthdid_py.inference.scores import Influence
 from synthdid_py.inference.tests import Stacked, Student, Tests
 from synthdid_py.notes import Note, info
@@ -311,11 +311,7 @@ def _samples(study: Study) -> tuple[Panel, Panel]:
             f"The treatment is interacted ({listing(panel.names.interactions, 2)}), so a subgroup "
             "has no one effect. Leave out by=, or the interaction."
         )
-    if anticipation:
-        responds = panel.time >= onsets(panel, anticipation)[panel.unit]
-        cause = f"of controls that adopt just after the sample and may respond ({anticipation=})"
-        panel = panel.drop(responds & panel.never_treated[panel.unit], cause)
-    panel = drop_singletons(panel)
+    panel = drop_singletons(without_late_responses(panel, anticipation))
     # The outcome may be a view of the user's frame, which could change before it is used again.
     panel = replace(panel, y=panel.y.copy(), treated=panel.treated.copy())
     if not anticipation and np.isinf(study.options.span[1]):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.estimators.twfe.absorb import MOST_ITERATIONS, TOLERANCE
+from synthdid_py.core.absorb import MOST_ITERATIONS, TOLERANCE
 from synthdid_py.estimators.twfe.regression import Regression
 from synthdid_py.inference.tests import Student
 

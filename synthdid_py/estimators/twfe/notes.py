@@ -4,20 +4,19 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.absorb import Absorber
 from synthdid_py.core.estimands import Grid
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import listing
-from synthdid_py.estimators.twfe.absorb import Absorber
 from synthdid_py.estimators.twfe.regression import Regression
 from synthdid_py.inference.clusters import FEW_CLUSTERS, Support, cluster_notes
-from synthdid_py.inference.pretrends import divergence_notes
-from synthdid_py.inference.residuals import cell_averages, totals
+from synthdid_py.inference.pretrends import residual_trend_notes
 from synthdid_py.notes import Note, doubt, info
 
 
-def regression_notes(panel: Panel, collinear: pd.Index, on_errors: list[Note]) -> list[Note]:
-    """Return the notes on a fit, from which the `collinear` columns were dropped."""
+def sample_notes(panel: Panel, collinear: pd.Index) -> list[Note]:
+    """Name the `collinear` columns that a regression dropped, and the units that have gaps."""
     notes = []
     if len(collinear):
         finding = (
@@ -32,7 +31,12 @@ def regression_notes(panel: Panel, collinear: pd.Index, on_errors: list[Note]) -
         notes.append(
             info("unbalanced_panel", finding, "unbalanced='drop' uses complete units only.")
         )
-    notes += on_errors
+    return notes
+
+
+def regression_notes(panel: Panel, collinear: pd.Index, on_errors: list[Note]) -> list[Note]:
+    """Return the notes on a fit, from which the `collinear` columns were dropped."""
+    notes = sample_notes(panel, collinear) + on_errors
     if panel.irregular:
         notes.append(
             info("no_event_study", f"{panel.irregular} There is therefore no event study.")
@@ -114,29 +118,11 @@ def trend_notes(model: Regression, within: Floats) -> list[Note]:
     if _support(model, model.hat(within)[:, 0]).is_thin():  # the check rests on clustered errors
         return []
     untreated = panel.time < panel.start[panel.unit]
-    time, weight = panel.time[untreated], panel.weight[untreated]
-    unit, x = panel.unit[untreated], panel.x[untreated]
+    x, weight = panel.x[untreated], panel.weight[untreated]
     left = Absorber(panel.keep(untreated)).residuals(np.column_stack([x, panel.y[untreated]]))
     x, y = left[:, :-1][:, independent_columns(left[:, :-1], x, weight)], left[:, -1]
     residual = y - x @ np.linalg.solve((x.T * weight) @ x, (x.T * weight) @ y)
-
-    # Each treated row's gap to the never treated of its period, averaged by periods to adoption.
-    n, size, never = panel.n_periods, len(panel.clusters), panel.never_treated[unit]
-    gap = residual - cell_averages(residual[never], weight[never], time[never], n)[time]
-    rows, cluster = ~never & ~np.isnan(gap), panel.cluster[unit]
-    leads, lead = np.unique((panel.start[unit] - time)[rows], return_inverse=True)
-    if len(leads) < 2 or np.abs(gap[rows]).max() < 1e-8 * panel.y.std():
-        return []
-    mass = totals(lead, weight[rows])
-    share = weight[rows] / mass[lead]
-    gaps = totals(lead, share * gap[rows])
-
-    # The error of a gap is that of the treated's mean, less the never treated's in its periods.
-    own = totals(lead * size + cluster[rows], share * (gap[rows] - gaps[lead]), len(leads) * size)
-    in_period = totals(lead * n + time[rows], share, len(leads) * n).reshape(-1, n)
-    terms = (weight * gap)[never] / totals(time[never], weight[never], n)[time[never]]
-    others = totals(time[never] * size + cluster[never], terms, n * size).reshape(n, size)
-    return divergence_notes(gaps, own.reshape(-1, size) - in_period @ others, mass)
+    return residual_trend_notes(panel, untreated, residual)
 
 
 def _support(model: Regression, hat: Floats) -> Support:

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.absorb import Absorber
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError
-from synthdid_py.estimators.twfe.absorb import Absorber
 from synthdid_py.inference.scores import Influence
 from synthdid_py.inference.tests import Student
 

@@ -11,12 +11,12 @@ from synthdid_py.core.estimands import Grid
 from synthdid_py.core.shared import Resampling
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import listing
-from synthdid_py.estimators.twfe.placebo import RegressionPlacebos
 from synthdid_py.estimators.twfe.regression import DummyFit, Regression
 from synthdid_py.inference.linear_placebos import NULL, Terms
+from synthdid_py.inference.regression_placebos import RegressionPlacebos
 from synthdid_py.inference.tests import Student, Tests
 from synthdid_py.results.frames import Answer, OnDemand, counterfactual_frame, tested_frame
-from synthdid_py.results.tables import Tables, mean_outcomes
+from synthdid_py.results.tables import NO_BASELINE, Baseline, Tables, mean_outcomes
 
 MOST_DUMMIES = 5_000  # their cross-products take 200 MB, and are inverted
 
@@ -104,6 +104,14 @@ class RegressionTables(Tables):
         if isinstance(events, str) or events.covariance is None:
             return None
         return pd.DataFrame(events.covariance, events.index, events.index)
+
+    def baseline(self) -> Baseline | str:
+        """Return the event times' coefficients, which are measured from the base already."""
+        events = self.by_event_time()
+        if isinstance(events, str) or isinstance(self.grid, str) or events.covariance is None:
+            return NO_BASELINE
+        covariance = events.covariance + np.diag(np.where(np.isfinite(events.tests.se), 0, np.nan))
+        return Baseline.of(self.grid, events.index, events.tests.estimate, covariance)
 
     def contrast(self, other: Tables, difference: Floats) -> Tests | None:
         """Give both subgroups the same placebos. Other errors are paired by their scores."""

@@ -4,19 +4,28 @@ A coefficient is the sum of ``weight * hat * y`` over the rows, where ``hat`` is
 ``X inv(X'WX)``. Those products, added up by cluster and period, are its loadings.
 """
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from synthdid_py.arrays import Floats
+from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.absorb import Absorber, fixed_effects
+from synthdid_py.core.estimands import Estimands, Grid
+from synthdid_py.core.extrapolation import by_group
 from synthdid_py.core.shared import Resampling
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, listing
-from synthdid_py.estimators.twfe.absorb import Absorber, fixed_effects
-from synthdid_py.inference.linear_placebos import DonorResiduals, Errors, Roles, Terms
+from synthdid_py.inference.linear_placebos import (
+    DonorResiduals,
+    Errors,
+    LinearPlacebos,
+    Roles,
+    Terms,
+)
 from synthdid_py.inference.residuals import (
     cell_averages,
     cluster_series,
@@ -24,6 +33,25 @@ from synthdid_py.inference.residuals import (
     sampling_noise,
     totals,
 )
+
+
+class TreatedCells(NamedTuple):
+    """The cluster, period and sampling noise of each cell in the treated clusters."""
+
+    cluster: Ints
+    period: Ints
+    noise: Floats
+    residuals: DonorResiduals
+
+    def terms(self, probed: Floats) -> Terms:
+        """Return an estimate's terms, from its loadings on these cells and each cluster's term."""
+        roles, n = self.residuals.roles, self.residuals.values.shape[1]
+        by_cell, controls = np.split(probed, [len(self.cluster)])
+        n_clusters = len(controls)
+        loadings = totals(self.cluster * n + self.period, by_cell, n_clusters * n).reshape(-1, n)
+        noise = np.array([totals(self.cluster, by_cell**2 * m, n_clusters) for m in self.noise])
+        treated = roles.treated
+        return self.residuals.terms(loadings[treated], noise[:, treated], controls[roles.donors])
 
 
 class RegressionPlacebos:
@@ -55,35 +83,62 @@ class RegressionPlacebos:
             self.roles, values[self.roles.donors], noise[:, self.roles.donors], sizes / sizes.sum()
         )
 
+        # Units that adopt at different times have different loadings, and so cells of their own.
+        rows = ~self.is_donor
+        keys = self.cluster[rows], panel.time[rows], panel.start[panel.unit[rows]]
+        shape = len(panel.clusters), panel.n_periods, panel.n_periods + 1
+        distinct, cell = np.unique(np.ravel_multi_index(keys, shape), return_inverse=True)
+        cluster, period, _ = np.unravel_index(distinct, shape)
+        noise = sampling_noise(self.weight[rows], cell, len(distinct))
+        self.cells = TreatedCells(cluster, period, noise, self.residuals)
+
+        # An estimate of each of these outcomes is all that the placebos need of an estimator: one
+        # in the rows of a treated cell gives its loading, and a donor's residuals give its term.
+        probe, outcome = len(distinct) + self.cluster, np.ones(len(rows))
+        probe[rows], outcome[self.is_donor] = cell, np.nan_to_num(self.row_residuals)
+        self.probes = by_group(outcome, probe, len(distinct) + len(panel.clusters))
+
     def terms(self, hat: Floats) -> Terms:
         """Return the terms of the coefficient that has this column of ``X inv(X'WX)``."""
-        n, n_clusters = self.panel.n_periods, len(self.panel.clusters)
-        cell, cluster, period, noise = self._treated_cells
-        by_row = self.weight * hat
-        by_cell = totals(cell, by_row[~self.is_donor])
-        loadings = totals(cluster * n + period, by_cell, n_clusters * n).reshape(-1, n)
-        own_noise = np.array([totals(cluster, by_cell**2 * m, n_clusters) for m in noise])
-        influence = by_row[self.is_donor] * np.nan_to_num(self.row_residuals)
-        controls = totals(self.cluster[self.is_donor], influence, n_clusters)
-        treated, donors = self.roles.treated, self.roles.donors
-        return self.residuals.terms(loadings[treated], own_noise[:, treated], controls[donors])
+        return self.cells.terms((self.weight * hat) @ self.probes)
 
     def errors(self, hats: Iterable[Floats]) -> Errors:
         """Return the errors of several coefficients, whose columns come in blocks."""
         return Errors.of((self.terms(hat) for block in hats for hat in block.T), self.deal)
 
-    @cached_property
-    def _treated_cells(self) -> tuple[np.ndarray, ...]:
-        """Each treated cluster's cells: that of each row, and their clusters, periods and noise.
 
-        Units that adopt at different times have different loadings, and so cells of their own.
-        """
-        panel, rows = self.panel, ~self.is_donor
-        keys = self.cluster[rows], panel.time[rows], panel.start[panel.unit[rows]]
-        shape = len(panel.clusters), panel.n_periods, panel.n_periods + 1
-        distinct, cell = np.unique(np.ravel_multi_index(keys, shape), return_inverse=True)
-        cluster, period, _ = np.unravel_index(distinct, shape)
-        return cell, cluster, period, sampling_noise(self.weight[rows], cell, len(distinct))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CellPlacebos(LinearPlacebos):
+    """The placebos of effects by cohort and period, which `column` numbers.
+
+    `probed` (effects, probes) holds their estimates for the `RegressionPlacebos.probes`.
+    """
+
+    cells: TreatedCells
+    column: Ints
+    probed: Floats
+
+    @classmethod
+    def of(
+        cls, placebos: RegressionPlacebos, grid: Grid, column: Ints, probed: Floats
+    ) -> "CellPlacebos":
+        """Keep what is needed, which is none of the rows."""
+        return cls(
+            grid=grid,
+            residuals=placebos.residuals,
+            deal=placebos.deal,
+            resampling=placebos.resampling,
+            cells=placebos.cells,
+            column=column,
+            probed=probed,
+        )
+
+    def terms(self, estimands: Estimands) -> Iterator[Terms]:
+        """Average the effects' loadings as each estimand averages the effects."""
+        used = self.column >= 0
+        for row in range(len(estimands)):
+            shares = totals(self.column[used], estimands.weights(row)[used], len(self.probed))
+            yield self.cells.terms(shares @ self.probed)
 
 
 def _left_out(donors: Panel) -> Floats:

@@ -1,5 +1,6 @@
 """Remove the fixed effects from columns, and count the parameters that they stand for."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -69,7 +70,8 @@ class Absorber:
         for effect in self.effects:
             if effect.intercept and not (cluster is not None and is_fixed(cluster, effect.level)):
                 total += _n_levels(effect.level) - 1
-            for slope, basis in zip(effect.slopes.values(), self._slopes(effect), strict=True):
+            bases = _slopes(effect, self.weight)
+            for slope, basis in zip(effect.slopes.values(), bases, strict=True):
                 total += _n_levels(effect.level[basis != 0])
                 # The slopes on time add up to a common trend, which the period effects hold.
                 others = (e for e in self.effects if e is not effect and e.intercept)
@@ -108,43 +110,55 @@ class Absorber:
 
     @cached_property
     def _design(self) -> Any:
-        """The sparse dummies and slopes, times the root of the weight.
+        """The dummies and slopes, times the root of the weight.
 
         Each effect's columns are orthonormal, so LSMR has only the overlap of effects to work on.
         """
-        from scipy import sparse
+        dummies = orthonormal_dummies(self.effects, self.weight)
+        return dummies.multiply(np.sqrt(self.weight)[:, None]).tocsr()
 
-        rows, blocks = np.arange(len(self.weight) + 1), []
-        for effect in self.effects:
-            constant = [self._constant(effect)] if effect.intercept else []
-            for basis in constant + self._slopes(effect):
-                blocks.append(sparse.csr_array((np.sqrt(self.weight) * basis, effect.level, rows)))
-        return sparse.hstack(blocks, format="csr")
 
-    def _constant(self, effect: FixedEffect) -> Floats:
-        """Return the constant that has a weighted sum of squares of 1 in each level."""
-        return 1 / np.sqrt(np.bincount(effect.level, self.weight)[effect.level])
+def orthonormal_dummies(effects: Sequence[FixedEffect], weight: Floats) -> Any:
+    """Return the effects' sparse columns. Those of one effect are orthonormal under the `weight`.
 
-    def _slopes(self, effect: FixedEffect) -> list[Floats]:
-        """Make the slopes' variables orthonormal within each level, by Gram and Schmidt's method.
+    Rows of zero weight get the same columns, except those that the other rows do not determine.
+    """
+    from scipy import sparse
 
-        A variable is zero in the levels where the constant and earlier slopes explain it.
-        """
+    rows, blocks = np.arange(len(weight) + 1), []
+    for effect in effects:
+        constant = [_constant(effect, weight)] if effect.intercept else []
+        for basis in constant + _slopes(effect, weight):
+            blocks.append(sparse.csr_array((basis, effect.level, rows)))
+    return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
 
-        def inner(a: Floats, b: Floats) -> Floats:
-            return np.bincount(effect.level, self.weight * a * b).astype(float)[effect.level]
 
-        constant = [self._constant(effect)] if effect.intercept and effect.slopes else []
-        bases: list[Floats] = []
-        for values in effect.slopes.values():
-            left = values
-            for _ in range(2):  # the second pass removes the rounding error of the first
-                for basis in constant + bases:
-                    left = left - inner(left, basis) * basis
-            squares = inner(left, left)
-            is_new = squares > 1e-26 * inner(values, values)
-            bases.append(left / np.sqrt(np.where(is_new, squares, np.inf)))
-        return bases
+def _constant(effect: FixedEffect, weight: Floats) -> Floats:
+    """Return the constant that has a weighted sum of squares of 1 in each level."""
+    mass = np.bincount(effect.level, weight)
+    return (1 / np.sqrt(np.where(mass > 0, mass, np.inf)))[effect.level]
+
+
+def _slopes(effect: FixedEffect, weight: Floats) -> list[Floats]:
+    """Make the slopes' variables orthonormal within each level, by Gram and Schmidt's method.
+
+    A variable is zero in the levels where the constant and earlier slopes explain it.
+    """
+
+    def inner(a: Floats, b: Floats) -> Floats:
+        return np.bincount(effect.level, weight * a * b).astype(float)[effect.level]
+
+    constant = [_constant(effect, weight)] if effect.intercept and effect.slopes else []
+    bases: list[Floats] = []
+    for values in effect.slopes.values():
+        left = values
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            for basis in constant + bases:
+                left = left - inner(left, basis) * basis
+        squares = inner(left, left)
+        is_new = squares > 1e-26 * inner(values, values)
+        bases.append(left / np.sqrt(np.where(is_new, squares, np.inf)))
+    return bases
 
 
 def _n_levels(level: Ints) -> int:

@@ -1,0 +1,138 @@
+"""The public function `honest`, and its form as a method of `compare` and `backtest`."""
+
+from collections.abc import Iterable
+from typing import Any, Unpack
+
+import numpy as np
+
+from synthdid_py.core.shared import Shared, estimator
+from synthdid_py.errors import OptionError, SynthdidError
+from synthdid_py.estimators.csdid.api import csdid
+from synthdid_py.estimators.honest.events import EventStudy, check_event_time, read_event_study
+from synthdid_py.estimators.honest.result import TITLE, Honest
+from synthdid_py.estimators.honest.sets import TESTS, Sets
+from synthdid_py.estimators.imputation.api import imputation
+from synthdid_py.estimators.twfe.api import twfe
+from synthdid_py.options import check_alpha, check_choice, check_number, check_numbers, checked
+from synthdid_py.results.assemble import restate
+from synthdid_py.results.result import Result
+
+USUAL_MULTIPLES = (0.0, 0.5, 1.0, 1.5, 2.0)
+EVENT_STUDIES: dict[str, Any] = {"csdid": csdid, "twfe": twfe, "imputation": imputation}
+
+
+@checked
+def honest(
+    fit: Any,
+    restriction: str = "relative",
+    m: float | Iterable[float] | None = None,
+    event_time: int | str | Iterable[int] = 0,
+    *,
+    alpha: float | None = None,
+) -> Honest:
+    """Bound an effect when parallel trends may fail by some amount (Rambachan and Roth, 2023).
+
+    Parameters
+    ----------
+    fit : Result or pyfixest fit
+        An event study that has a covariance, and one base period for all event times.
+    restriction : {"relative", "smoothness"}
+        "relative": from one period to the next, the gap in trends changes by at most `m` times its
+        largest change before adoption. "smoothness": its slope changes by at most `m`.
+    m : float or list of float, optional
+        Default: 0 to 2 for "relative", and for "smoothness" 0 to about the largest change of slope
+        before adoption.
+    event_time : int, list of int or "average"
+        The effect to bound: at one event time, the mean of several, or the mean of all treated
+        ones, weighted as in the fit's overall effect.
+    alpha : float, optional
+        One minus the confidence level. Default: the fit's.
+
+    Returns
+    -------
+    Honest
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> fit = sd.csdid("murdrate ~ treat | county + year", sd.datasets.death_penalty())
+    >>> sd.honest(fit, "smoothness", m=[0, 0.1]).confint().round(2)
+    """
+    check_choice("restriction", restriction, *TESTS)
+    event_time = check_event_time(event_time)
+    sizes = None if m is None else list(dict.fromkeys(check_numbers("m", m)))
+    if sizes == []:
+        raise OptionError("m is empty. Give one number or several, or leave it out.")
+    events = read_event_study(fit)
+    alpha = events.view.alpha if alpha is None else alpha
+    check_alpha(alpha)
+
+    weights, name = events.weights(event_time)
+    sizes = sizes or _usual_sizes(events, restriction)
+    result = Honest([Sets(events, restriction, size, alpha, weights, name) for size in sizes])
+    result.tidy()  # any refusal comes now
+    return result
+
+
+def _usual_sizes(events: EventStudy, restriction: str) -> list[float]:
+    """Choose the values of m. A change of slope is in the outcome's units, so the leads set it."""
+    if restriction == "relative":
+        return list(USUAL_MULTIPLES)
+    leads = events.effects.loc[: events.base].to_numpy()
+    last_error = np.sqrt(events.covariance.loc[events.base + 1, events.base + 1])
+    largest = max(np.abs(np.diff(leads, 2)).max(initial=0), last_error)
+    step = float(f"{largest / 4:.1g}")
+    return [float(f"{k * step:.2g}") for k in range(5)]
+
+
+@estimator
+def honest_method(
+    formula: str,
+    data: Any,
+    *,
+    estimator: str = "csdid",
+    restriction: str = "relative",
+    m: float | None = None,
+    inference: str = "auto",
+    **shared: Unpack[Shared],
+) -> Result:
+    """Fit an event study, and bound its effect when parallel trends may fail.
+
+    Parameters
+    ----------
+    formula : str
+    data : DataFrame or path
+    **shared
+        `cluster`, `weights`, `alpha` and the other [shared options](options.md).
+    estimator : {"csdid", "twfe", "imputation"}
+        The method that fits the event study.
+    restriction : {"relative", "smoothness"}
+        As in `honest`.
+    m : float, optional
+        As in `honest`. Default: 1 for "relative". "smoothness" needs a value.
+    inference : str
+        The estimator's, which gives the covariance.
+
+    Returns
+    -------
+    Result
+        It holds the sets for the average effect, and for each event time.
+    """
+    check_choice("restriction", restriction, *TESTS)
+    if m is None and restriction == "smoothness":
+        raise OptionError("restriction='smoothness' needs m=, in the outcome's units.")
+    size = 1.0 if m is None else m
+    check_number("m", size, zero=True)
+    fit = fit_event_study(formula, data, estimator, inference=inference, **shared)
+    events = read_event_study(fit)
+    weights, name = events.weights("average")
+    sets = Sets(events, restriction, float(size), fit.alpha, weights, name, fit._tables)
+    return restate(fit, sets, "Honest", TITLE, sets.range_of)
+
+
+def fit_event_study(formula: str, data: Any, estimator: str = "csdid", **options: Any) -> Result:
+    """Run one of the `EVENT_STUDIES`."""
+    check_choice("estimator", estimator, *EVENT_STUDIES)
+    if options.get("by") is not None:
+        raise SynthdidError("honest has no subgroups. Leave out by=, and fit each on its own rows.")
+    return EVENT_STUDIES[estimator](formula, data, **options)

@@ -1,0 +1,165 @@
+"""The result of `honest`: a set for each m."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.errors import SynthdidError
+from synthdid_py.estimators.honest.sets import ASSUMPTIONS, Sets
+from synthdid_py.notes import Note
+from synthdid_py.report import curves
+from synthdid_py.report.summary import Summary
+from synthdid_py.report.tables import etable
+from synthdid_py.report.view import BOUNDS, FitView, as_views, interval_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+TITLE = "Bounds under violations of parallel trends (Rambachan and Roth)"
+AXES = {
+    "relative": "m: largest later change in the gap, over the largest before adoption",
+    "smoothness": "m: largest change in the slope of the gap",
+}
+SCAN = 2.0 ** np.arange(-8, 40, 0.5)  # the values of m that bracket the breakdown, in usual ones
+
+
+class Honest:
+    """Confidence sets for one effect, under ever larger violations of parallel trends.
+
+    `etable`, `coefplot` and `iplot` take it beside other fits, and show each m as one of them.
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.simulate_drsc("parallel")
+    >>> sets = sd.honest(sd.csdid("y ~ treat | unit + time", data), m=[1, 2])
+    >>> list(sets.tidy().columns)
+    ['Lower bound', 'Upper bound', '2.5%', '97.5%', 'Pr(>|t|)']
+    """
+
+    def __init__(self, sets: Sequence[Sets]) -> None:
+        self._sets = list(sets)
+
+    @property
+    def restriction(self) -> str:
+        """Either "relative" or "smoothness"."""
+        return self._sets[0].restriction
+
+    @property
+    def alpha(self) -> float:
+        """One minus the level of the sets."""
+        return self._sets[0].alpha
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """What was assumed or is doubtful, here or in the fit."""
+        every = (note for sets in self._sets for note in sets.notes())
+        return tuple(note for note in dict.fromkeys(every) if note.scope == "all")
+
+    def tidy(self) -> pd.DataFrame:
+        """Return, for each m, the estimated bounds, the confidence set and the p-value of zero."""
+        table = pd.concat([sets.overall() for sets in self._sets])
+        table = table[[*BOUNDS, *interval_names(self.alpha), "Pr(>|t|)"]]
+        return table.set_axis(pd.Index([sets.m for sets in self._sets], name="m"))
+
+    def confint(self) -> pd.DataFrame:
+        """Return the confidence sets alone."""
+        return self.tidy()[interval_names(self.alpha)]
+
+    def breakdown(self, value: float = 0.0) -> float:
+        """Return the smallest m at which the effect `value` is not rejected.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> fit = sd.csdid("murdrate ~ treat | county + year", sd.datasets.death_penalty())
+        >>> sd.honest(fit).breakdown()  # the effect is not significant to begin with
+        0.0
+        """
+        from scipy.optimize import brentq
+
+        if not np.isfinite(value):
+            raise SynthdidError(f"value={value!r} must be a finite number.")
+        main = self._sets[0].main
+
+        def margin(m: float) -> float:
+            return replace(main, m=m).margin(value, self.alpha)
+
+        if margin(0.0) >= 0:
+            return 0.0
+        usual, rejected = 1.0 if self.restriction == "relative" else main.target.se, 0.0
+        for m in usual * SCAN:
+            if margin(m) >= 0:
+                return float(brentq(margin, rejected, m, xtol=1e-7 * m))
+            rejected = m
+        return np.inf
+
+    def summary(self) -> Summary:
+        """Return a summary that prints as text and shows as HTML in a notebook."""
+        first, views = self._sets[0], self._views()
+        facts = {"Effect": f"{first.name}, on {views[0].outcome}", **first.facts()}
+        facts["Assumption"] = ASSUMPTIONS[self.restriction].format(m="m")
+        facts["Breakdown"] = f"zero is not rejected at m = {self.breakdown():.3g}"
+        names = [f"m = {sets.m:g}" for sets in self._sets]
+        flags = [
+            flag.only_for([name])
+            for name, view in zip(names, views, strict=True)
+            for flag in view.flags
+            if isinstance(flag, Note) and flag.scope == "all"
+        ]
+        tidy = pd.concat([view.tidy for view in views]).set_axis(names)
+        return Summary(TITLE, facts, replace(views[0], tidy=tidy, flags=tuple(flags)), self.notes)
+
+    def plot(self, ax: "Axes | None" = None, *, beside: Any = None) -> "Figure":
+        """Plot the sets against m, with the breakdown marked.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        beside : fit or list of fits, optional
+            Others, such as one of `spt`, whose sets for the same effect stand to the right.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> formula, data = "murdrate ~ treat | county + year", sd.datasets.death_penalty()
+        >>> sets = sd.honest(sd.csdid(formula, data))
+        >>> sets.plot(beside=sd.spt(formula, data, cluster="state")).axes[0].get_ylabel()
+        'Effect on murdrate'
+        """
+        others = [] if beside is None else [self._same_effect(view) for view in as_views(beside)]
+        m = [sets.m for sets in self._sets]
+        return curves.violations(
+            m, self._views(), self.breakdown(), others, AXES[self.restriction], ax
+        )
+
+    def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
+        """Return a booktabs table, and write it to `path`. `options` are those of `etable`."""
+        return str(etable(self, type="tex", file_name=path, **options))
+
+    def _same_effect(self, view: FitView) -> FitView:
+        """Reduce another fit to its row for our target."""
+        first = self._sets[0]
+        if first.name == first.events.treatment:
+            return replace(view, tidy=view.tidy.iloc[:1])
+        times, events = first.emphasis.index, view.events
+        if len(times) > 1 or isinstance(events, str) or times[0] not in events.index:
+            raise SynthdidError(
+                f"{view.name} has no row for {first.name}. To set it beside these sets, use "
+                "event_time='average', or one event time that both have."
+            )
+        return replace(view, tidy=events.loc[times])
+
+    def _views(self) -> list[FitView]:
+        return [sets.view() for sets in self._sets]
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

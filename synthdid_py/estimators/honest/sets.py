@@ -1,0 +1,174 @@
+"""The sets of one restriction and one m, as the tables of a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats
+from synthdid_py.errors import count
+from synthdid_py.estimators.honest.events import EventStudy
+from synthdid_py.estimators.honest.relative import RelativeMagnitudes
+from synthdid_py.estimators.honest.smoothness import Smoothness
+from synthdid_py.estimators.honest.target import Restriction
+from synthdid_py.notes import Note, doubt
+from synthdid_py.report.view import BOUNDS, RANGE, FitView
+from synthdid_py.results.frames import Answer, tidy_frame
+from synthdid_py.results.tables import Tables
+
+LEADS_PER_DRAW = 0.1  # with more, an interval at its largest bias covers under 91% of the time
+TESTS = {"relative": "hybrid", "smoothness": "fixed-length"}
+DESCRIPTIONS = {
+    "relative": "conditional least-favourable hybrid test; normal",
+    "smoothness": "shortest interval of fixed length; normal",
+}
+ASSUMPTIONS = {
+    "relative": "the gap in trends changes by at most {m} times its largest change before adoption",
+    "smoothness": "the slope of the gap in trends changes by at most {m} in each period",
+}
+NOT_OURS = "honest bounds effects by event time. The {} are those of the fit that it rests on."
+
+
+@dataclass(frozen=True, eq=False)
+class Sets(Tables):
+    """Bounds and confidence sets. The overall effect is the one that has the `emphasis`.
+
+    `source` is the fit behind the event study, if it is one of ours.
+    """
+
+    events: EventStudy
+    restriction: str
+    m: float
+    alpha: float
+    emphasis: pd.Series
+    name: str
+    source: Tables | None = None
+
+    def of(self, weights: pd.Series) -> Restriction:
+        """Set up the inference on any sum of the effects."""
+        target = self.events.target(weights)
+        if self.restriction == "relative":
+            return RelativeMagnitudes(target, self.m)
+        return Smoothness(target, self.m, self.alpha)
+
+    @cached_property
+    def main(self) -> Restriction:
+        """The inference on the overall effect."""
+        return self.of(self.emphasis)
+
+    @property
+    def inference_name(self) -> str:
+        """The test's name."""
+        return TESTS[self.restriction]
+
+    @property
+    def assumption(self) -> str:
+        """The restriction, in words."""
+        return ASSUMPTIONS[self.restriction].format(m=f"{self.m:g}")
+
+    def facts(self) -> dict[str, str]:
+        """Say what is assumed, and how it is tested."""
+        view = self.events.view
+        return {
+            "Event study": f"{view.name}, with {view.inference} errors",
+            "Assumption": self.assumption,
+            "Inference": DESCRIPTIONS[self.restriction],
+        }
+
+    def notes(self) -> list[Note]:
+        """Pass on the fit's doubts, and say if the covariance is too rough to choose weights by."""
+        used, notes = self.emphasis.index, []
+        for note in self.events.notes:
+            if note.scope == "event study" and any(map(note.concerns, used)):
+                note = note.only_for([])
+            notes.append(note)
+        n_fitted = self.main.leads_fitted(self.alpha)
+        if n_fitted > LEADS_PER_DRAW * self.events.df:
+            note = doubt(
+                "many_leads",
+                f"At m={self.m:g}, the weights of {count(n_fitted, 'lead')} are chosen by a "
+                "covariance from too few clusters for that. The interval may be too short.",
+                "Fit with fewer leads, by window=.",
+                sentence="the clusters are few for the leads, so the interval may be too short.",
+                stars=False,
+            )
+            notes.append(note)
+        return notes
+
+    def _table(self, rows: Sequence[Restriction], index: pd.Index) -> pd.DataFrame:
+        table = tidy_frame(
+            index,
+            self.alpha,
+            pvalue=[row.pvalue(0.0) for row in rows],
+            interval=[row.interval(self.alpha) for row in rows],
+            bounds=[row.bounds() for row in rows],
+        )
+        table[RANGE] = table[BOUNDS].to_numpy()
+        return table
+
+    @cached_property
+    def _overall(self) -> pd.DataFrame:
+        return self._table([self.main], pd.Index([self.name], name="Coefficient"))
+
+    @cached_property
+    def _event_study(self) -> pd.DataFrame:
+        times = pd.Index(self.events.after_base.tolist())
+        return self._table([self.of(pd.Series(1.0, [time])) for time in times], times)
+
+    def overall(self) -> pd.DataFrame:
+        """Bound the overall effect."""
+        return self._overall
+
+    def intervals(self, alpha: float) -> Floats:
+        """Return its confidence set."""
+        return self.main.interval(alpha)[None]
+
+    def event_study(self) -> pd.DataFrame:
+        """Bound the effect at each event time after the base."""
+        return self._event_study
+
+    def cumulative(self) -> pd.DataFrame:
+        """Bound the running sums from event time 0 on."""
+        times = self.events.after_base[self.events.after_base >= 0]
+        sums = [self.of(pd.Series(1.0, np.arange(last + 1))) for last in times]
+        return self._table(sums, pd.Index(times.tolist()))
+
+    def cohorts(self) -> Answer:
+        """Say that there are none."""
+        return NOT_OURS.format("cohorts' effects")
+
+    def weights(self) -> Answer:
+        """Return the controls' weights in the fit."""
+        return NOT_OURS.format("weights") if self.source is None else self.source.weights()
+
+    def counterfactual(self) -> Answer:
+        """Return the fit's counterfactual, from which the true one may depart."""
+        return NOT_OURS.format("paths") if self.source is None else self.source.counterfactual()
+
+    def observed(self, by_event_time: bool) -> pd.Series | str:
+        """Return the treated's mean outcomes in the fit."""
+        return (
+            NOT_OURS.format("means") if self.source is None else self.source.observed(by_event_time)
+        )
+
+    def view(self) -> FitView:
+        """Describe the sets to the report layer."""
+        return replace(
+            self.events.view,
+            name=f"Honest, m = {self.m:g}",
+            tidy=self.overall(),
+            event_study=self.event_study,
+            alpha=self.alpha,
+            inference=self.inference_name,
+            flags=tuple(note for note in self.notes() if note.casts_doubt),
+            base_period=self.events.base,
+            rebased=None,
+            range_of=self.range_of,
+        )
+
+    @property
+    def range_of(self) -> str:
+        """What the bounds are, for the notes of a table."""
+        return f"bounds on {self.events.view.name}'s effect if {self.assumption}"

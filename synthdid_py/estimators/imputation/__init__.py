@@ -1,0 +1,1 @@
+"""The imputation estimator (Borusyak, Jaravel and Spiess, 2024)."""
