@@ -9,6 +9,7 @@ from synthdid_py.data.files.read import read
 from synthdid_py.design.api import design
 from synthdid_py.design.plan import Plan, load
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
+from synthdid_py.estimators.ascm import AscmResult, ascm
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.csdid.result import CsdidResult
 from synthdid_py.estimators.drsc.api import DrscResult, drsc
@@ -25,6 +26,7 @@ from synthdid_py.estimators.sdid.api import SdidResult, sdid
 from synthdid_py.estimators.spt.api import spt
 from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.estimators.twfe.api import twfe
+from synthdid_py.estimators.twfe.result import TwfeResult
 from synthdid_py.notes import Note
 from synthdid_py.report.plots import coefplot, iplot
 from synthdid_py.report.tables import etable
@@ -33,6 +35,7 @@ from synthdid_py.results.result import Result
 __version__ = "0.2.0"
 
 __all__ = [
+    "AscmResult",
     "Backtest",
     "Comparison",
     "CsdidResult",
@@ -49,7 +52,9 @@ __all__ = [
     "SptResult",
     "SynthdidError",
     "SynthdidWarning",
+    "TwfeResult",
     "adopted",
+    "ascm",
     "backtest",
     "coefplot",
     "compare",

@@ -101,4 +101,6 @@ ESTIMATORS = {
     "sc": (sd.sc, {"intercept": True}),
     "gmmsc": (sd.gmmsc, {"intercept": True}),
     "factor": (sd.factor, {}),
+    "imputation": (sd.imputation, {}),
+    "ascm": (sd.ascm, {"intercept": True}),
 }

@@ -152,6 +152,21 @@ class DonorModel(ABC, Generic[S]):
 class SeriesModel(DonorModel[S]):
     """An estimator that is one function of the series, `solve`. It has every kind of inference."""
 
+    def traits(self, cohort: int) -> Floats | None:
+        """Return any values (groups, traits) that `series` is to append after the last period."""
+        return None
+
+    def series(
+        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the pooled treated series and the donors', as `prepare` and `solve` get them."""
+        y_treated, y_donors = self.study.series(treated, donors, sizes)
+        traits = self.traits(cohort)
+        if traits is None:
+            return y_treated, y_donors
+        own = self.study.pooled(traits, treated, sizes)
+        return np.hstack([y_treated, own]), np.dstack([y_donors, traits[donors]])
+
     def prepare(self, donors: Floats, groups: Ints, cohort: int) -> Any:
         """Do the work on `donors` (batch, donors, periods) that a cohort's fits can share.
 
@@ -169,15 +184,13 @@ class SeriesModel(DonorModel[S]):
     @cached_property
     def prepared(self) -> dict[int, Any]:
         """The real donors, prepared for each cohort."""
-        study = self.study
-        treated, donors = study.roles(study.cohorts[0])
-        y_donors = study.series(treated, donors)[1]
-        return {g: self.prepare(y_donors, donors, g) for g in study.cohorts}
+        roles = self.study.roles(self.study.cohorts[0])
+        return {g: self.prepare(self.series(g, *roles)[1], roles[1], g) for g in self.study.cohorts}
 
     @cached_property
     def treated(self) -> dict[int, Floats]:
         """Each cohort's pooled series, as a batch of one."""
-        return {g: self.study.series(*self.study.roles(g))[0] for g in self.study.cohorts}
+        return {g: self.series(g, *self.study.roles(g))[0] for g in self.study.cohorts}
 
     @cached_property
     def solutions(self) -> list[S]:
@@ -186,7 +199,7 @@ class SeriesModel(DonorModel[S]):
 
     def fit_groups(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None) -> S:
         """Fit other groups on the cohort's pre-periods."""
-        y_treated, y_donors = self.study.series(treated, donors, sizes)
+        y_treated, y_donors = self.series(cohort, treated, donors, sizes)
         prepared = self.prepare(y_donors, donors, cohort)
         return self.solve(y_treated, prepared, self.pre_periods(cohort)[None])
 

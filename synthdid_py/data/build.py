@@ -48,12 +48,12 @@ def build_panel(
 ) -> Panel:
     """Turn a formula and the user's data into a `Panel`.
 
-    `extra` names numeric columns to carry along; they may hold NaN. ``absorbing=False`` is for a
-    regression: its formula may have further effects and interactions, and a treatment that switches
-    off is recorded in `Panel.irregular`. With ``treatment=False`` the formula has none, and no unit
-    is treated. `chained` says that the caller chains one-period trends; see
-    `starts.drop_already_treated`. `traits` says that it conditions on the covariates, and does not
-    subtract their effect.
+    `extra` names numeric columns or transforms to carry along; they may hold NaN.
+    ``absorbing=False`` is for a regression: its formula may have further effects and interactions,
+    and a treatment that switches off is recorded in `Panel.irregular`. With ``treatment=False`` the
+    formula has none, and no unit is treated. `chained` says that the caller chains one-period
+    trends; see `starts.drop_already_treated`. `traits` says that it conditions on the covariates,
+    and does not subtract their effect.
     """
     extra = list(extra)
     frame = as_frame(data, [formula, cluster, weights, *extra])
@@ -150,7 +150,7 @@ def read_rows(
     weight = np.ones(len(y))
     if weights is not None:
         weight = as_numbers(table.column(weights), weights, note)
-    carried = {c: as_numbers(table.column(c), c, note)[known] for c in extra}
+    carried = {c: as_numbers(variables.further(c), c, note)[known] for c in extra}
 
     names = Names(
         formula, parts.outcome.name, right.name, tuple(covariates), weights,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
+from synthdid_py.core.model import DonorModel
 from synthdid_py.core.shared import as_list
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, listing, show, warn
@@ -19,12 +20,13 @@ Wanted = str | Mapping[str, object] | Iterable[str | tuple[str, object]] | None
 class Predictors:
     """Weighted sums of each predictor by cell, and their weights; zero outside its periods.
 
-    Both are (groups, predictors, periods).
+    Both are (groups, predictors, periods). `places` are their positions in the user's list.
     """
 
     names: pd.Index
     sums: Floats
     totals: Floats
+    places: Ints
 
     def before(self, period: int) -> Floats:
         """Return each group's predictors, from the periods before `period`; NaN if it has none."""
@@ -33,7 +35,13 @@ class Predictors:
 
     def keep(self, chosen: Bools) -> "Predictors":
         """Return some of the predictors."""
-        return Predictors(self.names[chosen], self.sums[:, chosen], self.totals[:, chosen])
+        sums, totals = self.sums[:, chosen], self.totals[:, chosen]
+        return Predictors(self.names[chosen], sums, totals, self.places[chosen])
+
+    def fixed_at(self, period: int) -> "Predictors":
+        """Return those that are known before `period`, as values that all periods know."""
+        values = self.before(period)[..., None]
+        return Predictors(self.names, values, np.ones(values.shape), self.places)
 
     def known_before(self, period: int) -> "Predictors":
         """Return those that a placebo in time can use, and name the others."""
@@ -85,14 +93,16 @@ def read_predictors(
     cell, size = group[panel.unit] * n + panel.time, len(labels) * n
     names, sums, totals, gappy = [], [], [], []
     for column, when in wanted:
-        window = np.arange(panel.cohorts[-1]) if when is None else _window(panel, column, when)
+        window = np.arange(panel.cohorts[-1])
+        if when is not None:
+            window = early_periods(panel, when, f"the predictor {column!r}", first)
         values, inside = panel.extra[column], np.isin(panel.time, window)
         if (infinite := inside & np.isinf(values)).any():
             raise SynthdidError(
                 f"The predictor {column!r} is infinite for {panel.locate(infinite)}."
             )
         known = inside & ~np.isnan(values)
-        names.append(column if when is None else _name(column, panel.periods, window))
+        names.append(column if when is None else f"{column} ({span_of(panel.periods, window)})")
         sums.append(np.bincount(cell[known], (panel.weight * values)[known], size).reshape(-1, n))
         totals.append(np.bincount(cell[known], panel.weight[known], size).reshape(-1, n))
         if (lacking := totals[-1][:, :first].sum(axis=1) == 0).any():
@@ -102,7 +112,9 @@ def read_predictors(
             )
         if (inside & ~known).any():
             gappy.append(names[-1])
-    predictors = Predictors(pd.Index(names), np.stack(sums, axis=1), np.stack(totals, axis=1))
+    predictors = Predictors(
+        pd.Index(names), np.stack(sums, axis=1), np.stack(totals, axis=1), np.arange(len(names))
+    )
     values = np.concatenate([predictors.before(cohort)[None] for cohort in panel.cohorts])
     varies = (np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)).any(axis=0)
     if not varies.any():
@@ -117,20 +129,48 @@ def read_predictors(
     return predictors.keep(varies), notes
 
 
-def _window(panel: Panel, column: str, when: list) -> Ints:
-    before = panel.periods[: panel.cohorts[0]]
+def balance_table(model: DonorModel, predictors: Predictors | None) -> pd.DataFrame:
+    """Compare each cohort with its weighted donors, in the predictors or else in the outcome.
+
+    `std_gap` is the treated less the synthetic value, in standard deviations of the donors.
+    """
+    study, tables = model.study, []
+    for cohort, solution in zip(study.cohorts, model.solutions, strict=True):
+        periods = model.pre_periods(cohort)
+        names, values = study.cells.periods[periods], study.cells.means[:, periods]
+        if predictors is not None:
+            names, values = predictors.names.rename("predictor"), predictors.before(cohort)
+        treated, donors = study.cells.shares(cohort) @ values, values[study.donors]
+        synthetic = solution.weights[0] @ donors
+        if predictors is None:  # with any intercept and covariates, as in the counterfactual
+            synthetic = treated - solution.gaps[0, periods]
+        spread = donors.std(axis=0, ddof=min(len(donors) - 1, 1))
+        columns = {
+            "treated": treated,
+            "synthetic": synthetic,
+            "donor_mean": donors.mean(axis=0),
+            "std_gap": (treated - synthetic) / np.where(spread > 0, spread, np.nan),
+        }
+        tables.append(pd.DataFrame(columns, names))
+    return study.grid.stack(tables)
+
+
+def early_periods(panel: Panel, when: list, what: str, end: int) -> Ints:
+    """Find the periods `when`, which `what` lists and which must lie before the position `end`."""
+    before = panel.periods[:end]
     places = {show(period): i for i, period in enumerate(before)}
     bad = [period for period in when if show(period) not in places]
     if bad or not when:
+        which = "first" if end == panel.cohorts[0] else "last"
         raise SynthdidError(
-            f"The periods of the predictor {column!r} must be among those before the first "
-            f"adoption, {show(before[0])} to {show(before[-1])}. They include "
-            f"{listing(bad) or 'none'}."
+            f"The periods of {what} must be among those before the {which} adoption, "
+            f"{show(before[0])} to {show(before[-1])}. They include {listing(bad) or 'none'}."
         )
     return np.unique([places[show(period)] for period in when])
 
 
-def _name(column: str, periods: pd.Index, window: Ints) -> str:
+def span_of(periods: pd.Index, window: Ints) -> str:
+    """Write some periods as, say, '1980 to 1988'."""
     if len(window) > 2 and np.ptp(window) == len(window) - 1:
-        return f"{column} ({show(periods[window[0]])} to {show(periods[window[-1]])})"
-    return f"{column} ({listing(periods[window])})"
+        return f"{show(periods[window[0]])} to {show(periods[window[-1]])}"
+    return listing(periods[window])

@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 
+from synthdid_py.estimators.ascm import ascm
 from synthdid_py.estimators.csdid.api import csdid
 from synthdid_py.estimators.drsc.api import drsc
 from synthdid_py.estimators.factor import factor
@@ -21,6 +22,7 @@ ESTIMATORS: dict[str, Callable[..., Result]] = {
     "imputation": imputation,
     "sdid": sdid,
     "sc": sc,
+    "ascm": ascm,
     "spt": spt,
     "drsc": drsc,
     "gmmsc": gmmsc,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -107,4 +107,27 @@ def violations(
     ax.set_xticks(np.r_[places[::every], beyond], names)
     ax.set(xlabel=axis, xlim=(places.min() - 0.5, places.max() + len(others) + 0.5))
     footnote(ax, caveat_lines([*sets, *others], event_study=False, subgroups=False))
+    return figure
+
+
+def comparisons(
+    table: pd.DataFrame,
+    coefficient: float,
+    outcome: str,
+    ax: "Axes | None",
+    caveats: Sequence[str] = (),
+) -> "Figure":
+    """Plot estimates against their weights, with a marker for each kind in the first level."""
+    figure, ax = canvas(ax)
+    ax.axhline(0, **GUIDE)
+    for i, (kind, rows) in enumerate(table.groupby(level=0, sort=False)):
+        label = f"{kind} ({rows['Weight'].sum():.0%})"
+        style: dict[str, Any] = {"color": COLOURS[i], "mfc": "none" if i else None, "label": label}
+        ax.plot(rows["Weight"], rows["Estimate"], MARKERS[i], ms=5, clip_on=False, **style)
+    label = f"Coefficient: {coefficient:.3g}"
+    ax.axhline(coefficient, color="0.2", linestyle="--", linewidth=1, label=label)
+    ax.set_xlim(0, 1.05 * table["Weight"].max())
+    ax.set(xlabel="Weight in the coefficient", ylabel=plain(f"Estimated effect on {outcome}"))
+    legend(ax, columns=2)
+    footnote(ax, caveats)
     return figure

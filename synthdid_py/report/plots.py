@@ -49,7 +49,7 @@ def canvas(ax: "Axes | None") -> tuple["Figure", "Axes"]:
     return ax.figure.figure, ax
 
 
-def legend(ax: "Axes") -> None:
+def legend(ax: "Axes", columns: int = 3) -> None:
     """Put the legend under the axes, where it hides nothing."""
     from matplotlib.transforms import offset_copy
 
@@ -57,7 +57,7 @@ def legend(ax: "Axes") -> None:
     distance = 3.2 * ax.xaxis.label.get_fontproperties().get_size_in_points()
     below = offset_copy(ax.transAxes, ax.figure.figure, y=-distance, units="points")
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
-    ax.legend(frameon=False, fontsize="small", ncols=3, bbox_transform=below, **place)
+    ax.legend(frameon=False, fontsize="small", ncols=columns, bbox_transform=below, **place)
 
 
 def footnote(ax: "Axes", lines: Sequence[str]) -> None:

@@ -32,7 +32,7 @@ class Lasso:
         model.addRow(-np.inf, 0.0, n, everything, np.ones(n))
         columns, rows = (places.astype(np.int32) for places in np.triu_indices(n))
         starts = np.searchsorted(columns, everything).astype(np.int32)
-        triangular = highspy.HessianFormat.kTriangular
+        triangular = int(highspy.HessianFormat.kTriangular)
         model.passHessian(n, len(rows), triangular, starts, rows, hessian[rows, columns])
 
     def minimize(self, budget: float) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.data.engine.types import as_key, as_number, is_blank, needs_key
-from synthdid_py.data.formula.atoms import Variable, term_name
+from synthdid_py.data.formula.atoms import Variable, is_transform, term_name
 from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.sources import needs_rows, select_columns, to_pandas
 from synthdid_py.errors import SynthdidError, nearest
@@ -72,6 +72,9 @@ def prepare(
         names["treat"] = _treatment_column(parts.treatment[0])
     schema = frame.collect_schema()
     numeric = [outcome, *([weights] if weights else []), *extra]
+    for name in extra:
+        if is_transform(name, schema):
+            raise needs_rows(f"The expression {name!r}")
     for name in [*names.values(), *numeric]:
         if not isinstance(name, str) or name not in schema:
             raise SynthdidError(f"data has no column {name!r}. {nearest(name, schema)}")

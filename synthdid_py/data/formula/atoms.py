@@ -16,6 +16,7 @@ from synthdid_py.data.formula.expressions import (
     parse_expression,
 )
 from synthdid_py.data.formula.scope import is_user_function, user_names
+from synthdid_py.errors import SynthdidError
 
 LAG_ADVICE = (
     "build that column first. If no unit skips a period, a lag is "
@@ -157,6 +158,19 @@ def read_variable(text: str) -> Variable:
     if text.startswith("{") and closing_bracket(text, 0) == len(text):
         text = text[1:-1]
     return Variable(display_name(text), parse_expression(text))
+
+
+def is_transform(text: object, columns: Container[str]) -> bool:
+    """Say whether an option's value is an expression, and not a column's name, right or wrong."""
+    return isinstance(text, str) and text not in columns and bool(re.search(r"[(*/^]", text))
+
+
+def read_transform(text: str) -> Variable:
+    """Read an expression that stands outside a formula."""
+    try:
+        return read_variable(text)
+    except FormulaError as error:
+        raise SynthdidError(f"{text!r} is no column, and as an expression it {error}.") from None
 
 
 def _is_users(function: str) -> bool:

@@ -170,8 +170,8 @@ def _refuse_regression_syntax(parts: ParsedFormula) -> None:
     """Refuse what only `twfe` can take."""
     if parts.further:
         raise FormulaError(
-            f"has {parts.further[0].name!r} after '|', but only twfe absorbs further effects and "
-            "trends; use twfe, or keep just the unit and the time there"
+            f"has {parts.further[0].name!r} after '|', but only twfe and imputation absorb further "
+            "effects and trends; use one of those, or keep just the unit and the time there"
         )
     for term in (parts.treatment, *parts.covariates) if parts.treatment else ():
         if len(term) > 1 and parts.treatment[0] in term:

@@ -11,7 +11,7 @@ import pandas as pd
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.adoption import Adoption
 from synthdid_py.data.columns import as_treatment
-from synthdid_py.data.formula.atoms import Variable
+from synthdid_py.data.formula.atoms import Variable, is_transform, read_transform
 from synthdid_py.data.formula.evaluate import Evaluator
 from synthdid_py.data.formula.expressions import dotted_name
 from synthdid_py.data.formula.functions import Categories, unmarked
@@ -33,6 +33,12 @@ class Variables:
     def series(self, variable: Variable, *, labels: bool = False) -> pd.Series:
         """Return one value for each row. `labels` says that they name units, periods or groups."""
         return self._one_column(variable, self._evaluate(variable, labels=labels))
+
+    def further(self, text: str) -> pd.Series:
+        """Return a column that an option names, or a transform such as ``log(income)``."""
+        if is_transform(text, self.table.names):
+            return self.series(read_transform(text))
+        return self.table.column(text)
 
     def treatment(self, variable: Variable, unit: Ints) -> Floats | Adoption:
         """Return the treatment as 0, 1 and NaN, or the periods of adoption."""

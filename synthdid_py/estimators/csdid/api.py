@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,16 +13,18 @@ from synthdid_py.core.estimands import Grid
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.data.panel import Panel
+from synthdid_py.errors import OptionError
 from synthdid_py.estimators.csdid import notes
-from synthdid_py.estimators.csdid.effects import GroupTime, estimate_effects
+from synthdid_py.estimators.csdid.effects import BALANCE, GroupTime, estimate_effects
 from synthdid_py.estimators.csdid.placebo import Ledger
 from synthdid_py.estimators.csdid.result import CsdidResult, wald_test
 from synthdid_py.inference.linear_placebos import placebo_notes
 from synthdid_py.inference.placebo import REPS
 from synthdid_py.inference.scores import BAND_REPS, Influence, Joint, Scores, sign_draws
 from synthdid_py.inference.tests import Inference
-from synthdid_py.options import check_choice, check_count
+from synthdid_py.options import check_choice, check_count, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
+from synthdid_py.results.frames import Answer
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.tables import Effects
 
@@ -39,6 +42,7 @@ def csdid(
     data: Any,
     *,
     method: str = "dr",
+    trim: float | None = None,
     control_group: str = "never",
     base_period: str = "universal",
     inference: str = "analytic",
@@ -64,6 +68,9 @@ def csdid(
     method : {"dr", "reg", "ipw"}
         How to adjust for covariates: doubly robust, by a linear regression on the controls, or by
         a logit's normalized odds. Without covariates the three are the same.
+    trim : float, optional
+        Give no odds to the controls whose propensity score is at least this. R's did uses 0.995.
+        Default: keep all, and flag poor overlap.
     control_group : {"never", "not_yet"}
         "not_yet" adds the later cohorts to the controls, until they can respond.
     base_period : {"universal", "varying"}
@@ -88,7 +95,8 @@ def csdid(
     -------
     CsdidResult
         Its estimate averages all treated cohort-periods, weighted by cohort size. It adds
-        `group_time`, `calendar`, `aggregate` and `pretrend_test` to the members of `Result`.
+        `group_time`, `calendar`, `aggregate`, `pretrend_test` and `balance` to the members of
+        `Result`.
 
     Examples
     --------
@@ -102,6 +110,12 @@ def csdid(
     check_choice("method", method, *_METHODS)
     check_choice("base_period", base_period, "universal", "varying")
     check_choice("inference", inference, "analytic", "bootstrap", "placebo", "auto", "cluster")
+    if trim is not None and (
+        isinstance(trim, bool) or not isinstance(trim, Real) or not 0 < trim <= 1
+    ):
+        raise OptionError(f"trim={trim!r} must be a propensity score above 0, such as 0.995.")
+    if method == "reg":
+        refuse_unused("with method='reg', which has no propensity score", trim=trim)
     bootstrap, universal = inference == "bootstrap", base_period == "universal"
     least = max(math.ceil(1 / options.alpha) - 1, 2)  # with fewer draws, no band has this level
     draws = max(_REPS.get(inference, BAND_REPS), least) if reps is None else reps
@@ -110,8 +124,10 @@ def csdid(
 
     def fit(study: Study) -> Fit[CsdidResult]:
         panel, ledger = study.panel, Ledger(study, method) if inference == "placebo" else None
+        if not panel.names.covariates:
+            refuse_unused("without covariates", trim=trim)
         record = ledger.record if ledger else None
-        cells = estimate_effects(study, universal, method, resampling, record)
+        cells = estimate_effects(study, universal, method, trim, resampling, record)
         grid, values, column = _on_grid(study, cells, universal)
         bases = grid.base_periods
         if not universal:
@@ -170,7 +186,7 @@ def csdid(
             tables=effects,
             facts=facts,
             notes=[
-                *notes.all_notes(study, cells),
+                *notes.all_notes(study, cells, trim),
                 *on_errors,
                 *notes.trend_notes(grid, cells, universal),
             ],
@@ -178,7 +194,12 @@ def csdid(
             needed_until=None if universal else grid.next_periods,
             bases=bases,
             influence=influence,
-            extras={"_effects": effects, "_pretrend": pretrend, "_pretrend_doubt": doubt},
+            extras={
+                "_effects": effects,
+                "_pretrend": pretrend,
+                "_pretrend_doubt": doubt,
+                "_balance": _balance(panel, grid, cells),
+            },
         )
 
     needs = Needs("csdid", compares="pairs", reads="traits", control_group=control_group)
@@ -213,6 +234,19 @@ def _weights(study: Study, grid: Grid, cells: GroupTime) -> pd.DataFrame:
             tables[position] = pd.DataFrame(
                 {"weight": weight[served]}, study.panel.clusters[served]
             )
+    return grid.stack(tables)
+
+
+def _balance(panel: Panel, grid: Grid, cells: GroupTime) -> Answer:
+    """Label each cohort's table of the covariates' means."""
+    if not panel.names.covariates:
+        return "The formula has no covariates to balance. Add some after the treatment."
+    names = pd.Index(panel.names.covariates, name="covariate")
+    tables = {
+        position: pd.DataFrame(cells.balance[cohort], names, BALANCE)
+        for position, cohort in enumerate(cells.cohorts.tolist())
+        if cohort in cells.balance
+    }
     return grid.stack(tables)
 
 

@@ -41,26 +41,30 @@ class Findings:
     collinear: set[int] = field(default_factory=set)
     unmatched: set[int] = field(default_factory=set)  # collinear among the controls alone
     own_collinear: set[int] = field(default_factory=set)  # left out of the treated's regression
-    extreme: bool = False
+    extreme: bool = False  # some row that is used has a propensity score above `EXTREME`
+    trimmed: int = 0  # controls
     thin: float = np.inf  # the least effective size of an arm that the covariates left small
 
 
 class Contrast(NamedTuple):
     """The effects, their influences (effects, observations), and each control's weight.
 
-    `implied` is every observation's weight in the mean of its own arm.
+    `implied` is every observation's weight in the mean of its own arm. `balancing` is a control's
+    weight by its odds alone or, without a propensity score, by the regression.
     """
 
     effects: Floats
     influence: Floats
     weights: Floats
     implied: Floats
+    balancing: Floats
     findings: Findings
 
 
 class _Mean(NamedTuple):
     """An arm's mean, and its derivatives in the treated's mean covariates and in the logit."""
 
+    shares: Floats  # the weights before the regression moves the mean
     weights: Floats
     influence: Floats
     slope: Floats
@@ -75,20 +79,32 @@ def contrast(
     controls: list[Arm],
     method: str,
     origins: Sequence[Origin],
+    trim: float | None = None,
 ) -> Contrast:
-    """Estimate an effect for each row of `y`. The treated observations come first."""
+    """Estimate an effect for each row of `y`. The treated observations come first.
+
+    Controls with a propensity score of `trim` or more get no odds. They stay in both regressions.
+    """
     findings, of_treated = Findings(), slice(treated[-1].rows.stop)
     x, kept = _design(x, weight, treated, controls, origins, findings)
     # Centre the covariates on the treated, so that a regression's constant is its fit for them.
     target = weight[of_treated] / weight[of_treated].sum()
     x[1:] -= (x[1:, of_treated] @ target)[:, None]
-    score = None
+    score, trimmed = None, np.zeros(len(weight), bool)
     if len(kept) and method != "reg":
         score = fit_propensity(x, 1.0 * (np.arange(len(weight)) < of_treated.stop), weight)
-        findings.extreme = bool(score.probability.max() > EXTREME)
+        if trim is not None:
+            trimmed[of_treated.stop :] = score.probability[of_treated.stop :] >= trim
+        if any(trimmed[arm.rows].all() for arm in controls):
+            raise SynthdidError(
+                f"trim={trim:g} leaves a cohort no control, as all have higher propensity scores. "
+                "Raise it."
+            )
+        findings.extreme = bool(score.probability[~trimmed].max() > EXTREME)
+        findings.trimmed = int(trimmed.sum())
 
     effects, influence, weights = np.zeros(len(y)), np.empty(y.shape), np.zeros(len(weight))
-    implied = np.empty(len(weight))
+    implied, balancing = np.empty(len(weight)), np.zeros(len(weight))
     slope, odds_slope = np.zeros((2, len(y), len(x)))
     for rows, sign in [*treated, *controls]:
         shares, is_control = weight[rows] / weight[rows].sum(), rows.start >= of_treated.stop
@@ -98,7 +114,9 @@ def contrast(
             dummies = tied_to_kept([origins[j] for j in kept.tolist()], independent)
             regressors = np.r_[True, independent | dummies]  # see the pseudo-inverse in `_mean`
             findings.own_collinear |= set(kept[~regressors[1:]].tolist())
-        log_odds = score.log_odds[rows] if score and is_control else None
+        log_odds = None
+        if score and is_control:
+            log_odds = np.where(trimmed[rows], -np.inf, score.log_odds[rows])
         mean = _mean(y[:, rows], x[:, rows], shares, log_odds, regressors)
         effects += sign * (y[:, rows] @ mean.weights)
         np.multiply(mean.influence, sign, out=influence[:, rows])
@@ -108,12 +126,13 @@ def contrast(
         implied[rows] = mean.weights
         if is_control:
             weights[rows] = mean.weights / len(controls)
+            balancing[rows] = (mean.shares if score else mean.weights) / len(controls)
 
     # The treated's mean covariates and the logit's coefficients are estimated too.
     influence[:, of_treated] += slope[:, 1:] @ (x[1:, of_treated] * target)
     if score:
         influence += odds_slope @ score.influence
-    return Contrast(effects, influence, weights, implied, findings)
+    return Contrast(effects, influence, weights, implied, balancing, findings)
 
 
 def _mean(y: Floats, x: Floats, plain: Floats, log_odds: Floats | None, regressors: Bools) -> _Mean:
@@ -140,9 +159,8 @@ def _mean(y: Floats, x: Floats, plain: Floats, log_odds: Floats | None, regresso
     residual *= shares
     if log_odds is not None:
         odds_slope = residual @ x.T
-    return _Mean(
-        weights, residual if influence is None else residual + influence, slope, odds_slope
-    )
+    influence = residual if influence is None else residual + influence
+    return _Mean(shares, weights, influence, slope, odds_slope)
 
 
 def _independent(x: Floats, weight: Floats) -> Bools:

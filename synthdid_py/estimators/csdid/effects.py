@@ -16,6 +16,8 @@ from synthdid_py.errors import SynthdidError, listing, show
 from synthdid_py.estimators.csdid.contrast import Arm, Contrast, Findings, SeparationError, contrast
 from synthdid_py.inference.parallel import run
 
+BALANCE = ["treated", "controls", "weighted_controls", "std_gap", "weighted_std_gap"]
+
 
 class Cell(NamedTuple):
     """One group-time effect: a cohort's change from `base` to `time`, less its controls' change.
@@ -86,6 +88,8 @@ class GroupTime:
         The cells without a treated or a control observation.
     varying
         The weights and covariates that change within the units of a panel.
+    balance
+        By cohort, the `BALANCE` of each covariate in the comparison behind its first effect.
     """
 
     cohort: Ints
@@ -101,6 +105,7 @@ class GroupTime:
     findings: list[tuple[int, Findings]]
     empty: list[Cell]
     varying: list[str]
+    balance: dict[int, Floats]
 
 
 class Observations(NamedTuple):
@@ -187,6 +192,7 @@ def estimate_effects(
     study: Study,
     universal: bool,
     method: str,
+    trim: float | None,
     resampling: Resampling,
     record: Callable[[list[Cell], Observations, Contrast], None] | None = None,
 ) -> GroupTime:
@@ -210,6 +216,8 @@ def estimate_effects(
     for position, batch in enumerate(batches.values()):
         comparison[batch] = position
 
+    balance: dict[int, Floats] = {}
+
     def fit_cohort(g: int) -> tuple[Floats, list[Findings]]:
         donors, served, findings = np.zeros(size), np.zeros(size, bool), []
         for batch in (batch for batch in batches.values() if cohort[batch[0]] == g):
@@ -217,7 +225,7 @@ def estimate_effects(
             if any(arm.rows.start == arm.rows.stop for arm in sample.treated + sample.controls):
                 continue
             try:
-                fit = contrast(*sample[:-1], method, panel.names.origins)
+                fit = contrast(*sample[:-1], method, panel.names.origins, trim)
             except SeparationError:
                 raise _no_overlap(panel, cells[batch[0]]) from None
             if record:
@@ -234,6 +242,8 @@ def estimate_effects(
                 donors += post * of_controls
                 served |= present[1]
             findings.append(fit.findings)
+            if (time[batch] >= g).any() and g not in balance:  # the first effect that it has
+                balance[g] = _balance(sample, fit)
         return np.where(served, donors / (donors.sum() or 1), np.nan), findings
 
     fits = run(fit_cohort, cohorts.tolist(), resampling.n_jobs, resampling.progress, "Cohorts")
@@ -256,7 +266,22 @@ def estimate_effects(
         findings=[(g, each) for g, fit in zip(cohorts, fits, strict=True) for each in fit[1]],
         empty=[cell for cell, ok in zip(cells, known, strict=True) if not ok],
         varying=data.varying,
+        balance=balance,
     )
+
+
+def _balance(sample: Observations, fit: Contrast) -> Floats:
+    """Compare the covariates' means. Gaps are in units of sqrt((variance + variance) / 2)."""
+    split, means, variances = sample.controls[0].rows.start, [], []
+    for rows in (slice(split), slice(split, None)):
+        x, shares = sample.x[:, rows], sample.weight[rows] / sample.weight[rows].sum()
+        means.append(x @ shares)
+        variances.append((x - means[-1][:, None]) ** 2 @ shares)
+    treated, controls, weighted = *means, sample.x @ fit.balancing
+    spread = np.sqrt(np.mean(variances, axis=0))
+    spread = np.where(spread > 1e-12 * np.abs(treated), spread, np.nan)
+    gaps = (treated - controls) / spread, (treated - weighted) / spread
+    return np.column_stack([treated, controls, weighted, *gaps])
 
 
 def _no_overlap(panel: Panel, cell: Cell) -> SynthdidError:

@@ -16,14 +16,14 @@ from synthdid_py.inference.pretrends import CLUSTERS_PER_RESTRICTION, divergence
 from synthdid_py.notes import Note, alarm, doubt, info, warning
 
 
-def all_notes(study: Study, effects: GroupTime) -> list[Note]:
+def all_notes(study: Study, effects: GroupTime, trim: float | None) -> list[Note]:
     """Return the notes on the estimates."""
     panel = study.panel
     return [
         *_anticipation_notes(study),
         *_sample_notes(panel, effects),
         *_covariate_notes(panel, effects),
-        *_overlap_notes(panel, effects),
+        *_overlap_notes(panel, effects, trim),
     ]
 
 
@@ -116,15 +116,27 @@ def _covariate_notes(panel: Panel, effects: GroupTime) -> list[Note]:
     return notes
 
 
-def _overlap_notes(panel: Panel, effects: GroupTime) -> list[Note]:
-    """Name the cohorts with poor overlap."""
+def _overlap_notes(panel: Panel, effects: GroupTime, trim: float | None) -> list[Note]:
+    """Name the cohorts with poor overlap, and count the controls that were trimmed."""
     notes = []
+    if trimmed := [(g, each.trimmed) for g, each in effects.findings if each.trimmed]:
+        most = count(max(n for _, n in trimmed), "control")
+        note = doubt(
+            "trimmed_controls",
+            f"Overlap is poor for {_cohorts(panel, [g for g, _ in trimmed])}: trim={trim:g} takes "
+            f"the odds from up to {most} in a comparison. The treated that resemble them are left "
+            "with less similar controls.",
+            "See balance().",
+            sentence=f"overlap is poor, and controls are trimmed at a propensity of {trim:g}.",
+        )
+        notes.append(note)
     if extreme := [g for g, each in effects.findings if each.extreme]:
         note = alarm(
             "poor_overlap",
             f"Poor overlap for {_cohorts(panel, extreme)}: some propensity scores exceed "
-            f"{EXTREME}. Nothing is trimmed.",
-            "Use fewer covariates, or drop the units that have no comparable controls.",
+            f"{EXTREME}." + (" Nothing is trimmed." if trim is None else ""),
+            "See balance(). Use fewer covariates, or drop the units without comparable controls."
+            + (f" R's did sets trim={EXTREME}." if trim is None else ""),
             sentence=f"overlap is poor, with propensity scores above {EXTREME}.",
         )
         notes.append(note)

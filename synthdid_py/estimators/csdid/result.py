@@ -11,6 +11,7 @@ from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.estimators.csdid.effects import GroupTime
 from synthdid_py.inference.pretrends import wald
 from synthdid_py.options import check_choice
+from synthdid_py.results.frames import Answer, available
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Effects
@@ -31,6 +32,7 @@ class CsdidResult(Result):
     _effects: Effects
     _pretrend: HypothesisTest | str
     _pretrend_doubt: str | None
+    _balance: Answer
 
     def group_time(self, simultaneous: bool = False) -> pd.DataFrame:
         """Return the effects by cohort and period, with pointwise intervals or a joint band."""
@@ -67,6 +69,15 @@ class CsdidResult(Result):
         if self._pretrend_doubt:
             warn(self._pretrend_doubt)
         return self._pretrend
+
+    def balance(self) -> pd.DataFrame:
+        """Compare each cohort's covariates with its controls', before and after weighting.
+
+        The rows are those behind the cohort's first effect. The weights are the propensity odds,
+        or under ``method="reg"`` those that the regression implies. A `std_gap` is the difference
+        of two means over the root of the mean of the two unweighted groups' variances.
+        """
+        return available(self._balance)
 
     def _table(self, estimands: Estimands, simultaneous: bool) -> pd.DataFrame:
         band = self._effects.band(estimands) if simultaneous else None

@@ -75,7 +75,8 @@ class Smoothness(Restriction):
         """Return Q and q, by which the variance is x'Qx + 2 q'x + constant, and the best x."""
         n_free, covariance = self.target.base - 1, self._curvature[1] / self.target.se**2
         quadratic, linear = covariance[:n_free, :n_free], covariance[:n_free, n_free:] @ self._fixed
-        return quadratic, linear, np.linalg.lstsq(quadratic, -linear, rcond=1e-13)[0]
+        best = np.linalg.lstsq(quadratic, -linear, rcond=1e-13)[0].astype(float)
+        return quadratic, linear, best
 
     @cached_property
     def _chosen(self) -> dict[float, Estimator]:

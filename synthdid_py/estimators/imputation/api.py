@@ -215,7 +215,7 @@ class Estimates:
             values[own], column[own] = with_leads.slopes[n_covariates + k], len(cells) + k
         if base:
             values[model.lag == -1] = 0.0
-        values, column = self.on_grid(values), column.reshape(-1, panel.n_periods)
+        values = self.on_grid(values)
         grid = self.study.grid(model.sizes[:-1], ~np.isnan(values))
 
         if self.placebos:
@@ -229,7 +229,7 @@ class Estimates:
             grid=grid,
             values=values,
             outcomes=panel.cohort_means()[panel.cohorts],
-            inference=self._inference(grid, values, column, scores),
+            inference=self._inference(grid, values, column.reshape(values.shape), scores),
             alpha=self.study.options.alpha,
             donor_weights=weights(panel),
         )

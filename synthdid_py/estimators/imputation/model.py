@@ -20,7 +20,7 @@ from synthdid_py.core.absorb import fixed_effects
 from synthdid_py.core.extrapolation import Extrapolation, Sparse, by_group, weighted_transpose
 from synthdid_py.data.collinear import independent_columns, independent_in
 from synthdid_py.data.panel import Panel
-from synthdid_py.inference.residuals import cell_averages
+from synthdid_py.inference.residuals import cell_averages, totals
 
 OWN_MEAN = 10  # under "auto", the equal clusters that a cell must be worth to have its own mean
 
@@ -90,7 +90,7 @@ class Imputation:
     def sizes(self) -> Floats:
         """The weight of each cell, as (cohorts + 1, periods)."""
         shape = len(self.panel.cohorts) + 1, self.panel.n_periods
-        return np.bincount(self.cell, self.weight, shape[0] * shape[1]).reshape(shape)
+        return totals(self.cell, self.weight, shape[0] * shape[1]).reshape(shape)
 
     @cached_property
     def means(self) -> Sparse:
@@ -158,7 +158,8 @@ class Imputation:
         keep = independent_in(gram, 1e-8 * sizes.clip(1e-3 * self.weight.min()))
         if not keep.all():
             x, weighted, gram = x[:, keep], weighted[keep], gram[np.ix_(keep, keep)]
-        return Regression(self, leads[keep[len(scale) :]], x, weighted, np.linalg.inv(gram), scale)
+        inverse = np.linalg.inv(gram).astype(float)
+        return Regression(self, leads[keep[len(scale) :]], x, weighted, inverse, scale)
 
 
 @dataclass(frozen=True, eq=False)

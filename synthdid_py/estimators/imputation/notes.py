@@ -86,7 +86,7 @@ def pretrend_test(
         return singular, None
     test = HypothesisTest.of_wald(null, found)
     panel = model.panel
-    n_controls = np.count_nonzero(np.bincount(panel.cluster, panel.start > panel.cohorts[0]))
+    n_controls = len(pd.unique(panel.cluster[panel.start > panel.cohorts[0]]))
     if min(panel.n_treated_clusters, n_controls) >= CLUSTERS_PER_RESTRICTION * n_leads:
         return test, None
     doubt = (

@@ -1,18 +1,30 @@
 """The public function `sc`."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
+import numpy as np
+import pandas as pd
+
+from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.cell_study import cell_study
-from synthdid_py.core.shared import Options, Resampling, Shared, estimator
+from synthdid_py.core.shared import Options, Resampling, Shared, as_list, estimator
 from synthdid_py.core.study import Needs, Study, read_study
-from synthdid_py.estimators.predictors import Wanted, parse_predictors, read_predictors
+from synthdid_py.errors import OptionError, SynthdidError, count, listing, nearest, show
+from synthdid_py.estimators.predictors import (
+    Predictors,
+    Wanted,
+    early_periods,
+    parse_predictors,
+    read_predictors,
+)
 from synthdid_py.estimators.sc.model import SyntheticControl
 from synthdid_py.estimators.sc.result import ScResult, require_period_refits
 from synthdid_py.inference.choice import PROCEDURES, needs_prediction
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import REPS, Placebos, count_placebos
 from synthdid_py.inference.refits import Refits
-from synthdid_py.options import check_choice, check_flag, check_number, refuse_unused
+from synthdid_py.options import check_choice, check_flag, check_number, check_numbers, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.robustness import DonorEffects
 
@@ -26,6 +38,8 @@ def sc(
     data: Any,
     *,
     predictors: Wanted = None,
+    fit_periods: Iterable[object] | None = None,
+    v: Iterable[float] | Mapping[str, float] | None = None,
     intercept: bool = False,
     penalty: float = 0.0,
     solver: str = "exact",
@@ -53,7 +67,13 @@ def sc(
     predictors : list, optional
         What to match instead of the outcome in every pre-period: columns, averaged over the
         pre-periods, or ``(column, periods)`` pairs with one period or a list of all to average.
-        Their importance is chosen so that the outcome is tracked best.
+        A column may be a transform, such as ``"log(income)"``.
+    fit_periods : list, optional
+        The pre-periods in which the outcome is to be tracked, as Synth's ``time.optimize.ssr``.
+        Default: all.
+    v : list or dict, optional
+        The importance of each standardized predictor, as Synth's ``custom.v``: in their order, or
+        by their names in `ScResult.balance`. Default: that which tracks the outcome best.
     intercept : bool
         Let the synthetic control differ from the treated group by a constant.
     penalty : float
@@ -65,7 +85,7 @@ def sc(
         conformal or, if the gaps before adoption trend or wander, prediction.
         Placebos give a rank test for one treated cluster, and standard errors for several.
     reps : int, optional
-        The most placebos with several treated clusters. Default: 500, or 199 with predictors.
+        The most placebos with several treated clusters. Default: 500, or 199 if v is searched.
     seed : int
     n_jobs : int
         Threads for the placebos; -1 is all. The numbers do not depend on it.
@@ -91,6 +111,11 @@ def sc(
     check_choice("inference", inference, "auto", *INFERENCES)
     if solver == "synthdid":
         refuse_unused("with solver='synthdid'", predictors=predictors, penalty=penalty or None)
+        refuse_unused("with solver='synthdid'", fit_periods=fit_periods)
+    if predictors is None:
+        refuse_unused("without predictors=", v=v)
+    when = as_list(fit_periods)
+    given = dict(v.items()) if isinstance(v, Mapping | pd.Series) else as_list(v)
     wanted = parse_predictors(predictors)
 
     def fit(study: Study) -> Fit[ScResult]:
@@ -98,7 +123,12 @@ def sc(
         traits, skipped = read_predictors(
             study.responding, group, cells.cells.labels, wanted, bool(intercept)
         )
-        model = SyntheticControl(cells, traits, bool(intercept), float(penalty), solver)
+        periods = None if when is None else _fit_periods(study, when, 1 + bool(intercept))
+        importance = None
+        if traits is not None and given is not None:
+            importance = _importance(given, traits, len(wanted))
+        settings = bool(intercept), float(penalty), solver, periods, importance
+        model = SyntheticControl(cells, traits, *settings)
         procedure = _procedure(model, inference, resampling)
         return Fit(
             result=ScResult,
@@ -118,13 +148,44 @@ def sc(
     return estimate(read_study(formula, data, options, needs), fit)
 
 
+def _fit_periods(study: Study, when: list, least: int) -> Ints:
+    """Find the periods. Each cohort is fitted on those before its own onset."""
+    panel = study.responding
+    periods = early_periods(panel, when, "fit_periods=", panel.cohorts[-1])
+    if (periods < panel.cohorts[0]).sum() < least:
+        raise SynthdidError(
+            f"fit_periods= must hold at least {count(least, 'period')} before "
+            f"{show(panel.periods[panel.cohorts[0]])}, to fit the first cohort on."
+        )
+    return periods
+
+
+def _importance(given: dict | list, predictors: Predictors, n_listed: int) -> Floats:
+    """Read `v` as one number for each predictor that the user has listed."""
+    names = list(predictors.names)
+    if isinstance(given, dict):
+        for name in given.keys() - set(names):
+            raise SynthdidError(f"v= names {name!r}, which is no predictor. {nearest(name, names)}")
+        if lacking := [name for name in names if name not in given]:
+            raise SynthdidError(f"v= lacks the predictor {listing(lacking)}. Give each a number.")
+        values = np.zeros(n_listed)
+        values[predictors.places] = check_numbers("v", [given[name] for name in names])
+    else:
+        values = np.array(check_numbers("v", given))
+    if len(values) != n_listed:
+        raise OptionError(f"v= has {count(len(values), 'number')}, and predictors= {n_listed}.")
+    if not values[predictors.places].any():
+        raise SynthdidError("v= is zero for every predictor that varies. Give one of them weight.")
+    return values
+
+
 def _procedure(model: SyntheticControl, name: str, resampling: Resampling) -> Refits:
     """Set up the inference."""
     if name == "auto":
         name = _choose(model)
     if name == "placebo":
         other = "conformal" if model.can_refit_periods else "none"
-        reps = REPS if model.predictors is None else SEARCHED_REPS
+        reps = SEARCHED_REPS if model.searches else REPS
         return Placebos(model, resampling, default_reps=reps, way_out=f"Use inference={other!r}.")
     resampling.refuse_draws(name)
     if name.startswith("conformal"):
@@ -134,10 +195,12 @@ def _procedure(model: SyntheticControl, name: str, resampling: Resampling) -> Re
 
 def _choose(model: SyntheticControl) -> str:
     """Settle ``inference="auto"``: placebo, unless only the periods suffice for the level."""
-    if not model.can_refit_periods:
-        return "placebo"
     n_periods, needed = model.study.n_periods, reps_needed(model.study.alpha)
     n_placebos = count_placebos(model.placebo_units(), n_periods)
+    if model.periods is not None and n_placebos < needed and len(model.study.donors) > 1:
+        return "prediction"  # conformal tests would have to fit the other periods too
+    if not model.can_refit_periods:
+        return "placebo"
     if not n_placebos or n_placebos < needed < n_periods:
         return "prediction" if needs_prediction(model) else "conformal"
     return "placebo"

@@ -5,23 +5,26 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.model import DonorModel, Solution
-from synthdid_py.errors import listing
-from synthdid_py.estimators.predictors import Predictors
+from synthdid_py.errors import SynthdidError, listing
+from synthdid_py.estimators.predictors import Predictors, balance_table, span_of
 from synthdid_py.estimators.sc.weights import (
     Match,
     distances,
-    nested_weights,
+    outcome_weights,
     penalized,
-    sc_weights,
+    predictor_weights,
 )
 from synthdid_py.estimators.sdid.weights import noise_level
-from synthdid_py.notes import Note, doubt
+from synthdid_py.notes import Note, doubt, info
 from synthdid_py.solvers.ridge import is_unique
 
 EXACT = 1e-6  # a misfit below this share of the donors' distance is an exact fit
+COLLAPSED = 0.01  # a predictor with less importance than this is hardly matched at all
+BADLY_MATCHED = 0.5  # standard deviations
 NOT_UNIQUE = "other weights fit as well, and may give another estimate."
 LEVEL_GAP = "the treated lie beyond all donors, so the estimate includes a level gap."
 
@@ -35,12 +38,18 @@ class Matched(Solution):
 
 @dataclass(frozen=True, eq=False)
 class SyntheticControl(DonorModel[Matched]):
-    """The cell means, and the options that define the estimator."""
+    """The cell means, and the options that define the estimator.
+
+    `periods` are those in which the outcome is matched, and `importance` is V, if
+    the user has chosen them.
+    """
 
     predictors: Predictors | None
     intercept: bool
     penalty: float
     solver: str
+    periods: Ints | None = None
+    importance: Floats | None = None
 
     @property
     def min_periods(self) -> int:
@@ -48,14 +57,29 @@ class SyntheticControl(DonorModel[Matched]):
         return 2 if self.intercept else 1
 
     @property
+    def searches(self) -> bool:
+        """Whether each fit searches for the predictors' importance."""
+        return self.predictors is not None and self.importance is None
+
+    @property
     def batch(self) -> int:
-        """With predictors each fit is a search, which is a batch of its own."""
-        return super().batch if self.predictors is None else 1
+        """A search is a batch of its own."""
+        return 1 if self.searches else super().batch
 
     @property
     def can_refit_periods(self) -> bool:
         """Whether the weights come from the outcome alone, exactly, as conformal tests need."""
-        return self.predictors is None and self.solver == "exact"
+        return self.predictors is None and self.periods is None and self.solver == "exact"
+
+    def pre_periods(self, cohort: int) -> Ints:
+        """Return the periods in which a cohort's outcome is matched."""
+        return np.arange(cohort) if self.periods is None else self.periods[self.periods < cohort]
+
+    def apart(self, cohort: int, treated: Floats, donors: Floats) -> tuple[Floats, Floats]:
+        """Return the donors' `distances` in all periods, and in those that are matched."""
+        periods = slice(cohort) if self.periods is None else self.pre_periods(cohort)
+        apart = distances(treated, donors, periods, self.intercept)
+        return apart, apart[..., periods]
 
     @cached_property
     def series(self) -> dict[int, tuple[Floats, Floats]]:
@@ -66,18 +90,19 @@ class SyntheticControl(DonorModel[Matched]):
     @cached_property
     def spread(self) -> float:
         """How far the donors typically lie from the treated series before adoption."""
-        apart = [distances(*pair, g, self.intercept)[:, :g] for g, pair in self.series.items()]
+        apart = [self.apart(g, *pair)[1] for g, pair in self.series.items()]
         return float(np.median(np.sqrt([(a**2).mean(axis=1) for a in apart]))) or 1.0
 
     def fit_groups(self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None) -> Matched:
-        """Match the predictors if there are any, and otherwise the outcome in every pre-period."""
+        """Match the predictors if there are any, and otherwise the outcome."""
         y_treated, y_donors = self.study.series(treated, donors, sizes)
-        apart, matches = distances(y_treated, y_donors, cohort, self.intercept), []
+        (apart, points), matches = self.apart(cohort, y_treated, y_donors), []
         if self.predictors is not None:
             x = self.predictors.before(cohort)
             x_apart = _standardized(x, self.study.pooled(x, treated, sizes), donors)
-            pairs = zip(x_apart, apart[..., :cohort], strict=True)
-            matches = [nested_weights(x, y, self.penalty) for x, y in pairs]
+            v = None if self.importance is None else self.importance[self.predictors.places]
+            pairs = zip(x_apart, points, strict=True)
+            matches = [predictor_weights(x, y, self.penalty, v) for x, y in pairs]
             weights = np.array([match.weights for match in matches])
         elif self.solver == "synthdid":
             from synthdid_py.solvers.frank_wolfe import frank_wolfe
@@ -85,11 +110,9 @@ class SyntheticControl(DonorModel[Matched]):
             # The stopping rule is that of all real donors, in placebos and without one of them.
             every_donor = self.study.cells.never_treated[None]
             noise = noise_level(self.study.series(treated[:1], every_donor, sizes)[1], cohort)
-            weights = np.array([frank_wolfe(a[:, :cohort], 1e-6 * noise, noise) for a in apart])
+            weights = np.array([frank_wolfe(own, 1e-6 * noise, noise) for own in points])
         else:
-            weights = sc_weights(
-                y_treated, y_donors, cohort, intercept=self.intercept, penalty=self.penalty
-            )
+            weights = outcome_weights(points, self.penalty)
         # The weights sum to one, so treated - weights @ donors = -weights @ (donors - treated).
         return Matched(-np.einsum("bk,bkt->bt", weights, apart), weights, matches)
 
@@ -97,7 +120,7 @@ class SyntheticControl(DonorModel[Matched]):
         """Take `effect` out of a cohort's series, and fit on all of `periods`."""
         y_treated, y_donors = self.series[cohort]
         apart = y_donors[:, periods] - y_treated[periods]
-        apart = distances(-effect, apart, len(periods), self.intercept)
+        apart = distances(-effect, apart, slice(None), self.intercept)
         return -penalized(apart, self.penalty) @ apart
 
     def exact_misfit(self, placebo_gaps: Floats) -> float:
@@ -106,27 +129,37 @@ class SyntheticControl(DonorModel[Matched]):
 
     def residual_scale(self) -> float:
         """Return the pre-period RMSPE, or after an exact fit a share of the donors' distance."""
-        return max(float(self.study.grid.pre_rmspe(self.gaps)), self.spread / 100)
+        return max(float(self.study.grid.pre_rmspe(self.gaps, self.fitted)), self.spread / 100)
 
     def backdated(self, lead: int) -> Self:
         """Keep the predictors that are known by the earlier date."""
         model = super().backdated(lead)
         if self.predictors is None:
             return model
-        return replace(model, predictors=self.predictors.known_before(model.study.cohorts[0]))
+        known = self.predictors.known_before(model.study.cohorts[0])
+        if self.importance is not None and not self.importance[known.places].any():
+            raise SynthdidError("No predictor with weight in v= is known by the earlier date.")
+        return replace(model, predictors=known)
 
     def facts(self) -> dict[str, str]:
         """Return the summary's lines on what is matched, and how well."""
         matched = "the outcome in every pre-period"
         if self.predictors is not None:
             matched = listing(self.predictors.names, 20)
+            matched += "" if self.importance is None else "; with the given importance"
+        if self.periods is not None:
+            fitted = span_of(self.study.cells.periods, self.pre_periods(self.study.cohorts[-1]))
+            if self.predictors is None:
+                matched = f"the outcome in {fitted}"
+            else:
+                matched += f"; fitted on {fitted}"
         if self.intercept:
             matched += "; with an intercept"
         if self.penalty:
             matched += f"; penalty {self.penalty:g}"
         if self.solver == "synthdid":
             matched += "; solved as in R"
-        misfit = float(self.study.grid.pre_rmspe(self.gaps))
+        misfit = float(self.study.grid.pre_rmspe(self.gaps, self.fitted))
         if misfit <= EXACT * self.spread:
             misfit = 0.0
         n_used, n_donors = (self.weights.max(axis=0) > 1e-6).sum(), len(self.study.donors)
@@ -137,7 +170,7 @@ class SyntheticControl(DonorModel[Matched]):
         """Name the cohorts whose weights are not unique, or that no convex weights can reach."""
         loose, outside, dates = [], [], self.study.cells.dates
         for (cohort, pair), solution in zip(self.series.items(), self.solutions, strict=True):
-            points = distances(*pair, cohort, self.intercept)[:, :cohort]
+            points = self.apart(cohort, *pair)[1]
             if not self._is_unique(cohort, points, solution):
                 loose.append(cohort)
             levels = points.mean(axis=1)
@@ -167,13 +200,41 @@ class SyntheticControl(DonorModel[Matched]):
                 sentence=LEVEL_GAP,
             )
             notes.append(note)
-        return notes
+        return notes + self._collapse_notes()
+
+    def balance(self) -> pd.DataFrame:
+        """Return the table of `ScResult.balance`."""
+        table = balance_table(self, self.predictors)
+        if self.predictors is not None:
+            v = np.concatenate([solution.matches[0].importance for solution in self.solutions])
+            table.insert(3, "importance", v)
+        return table
+
+    def _collapse_notes(self) -> list[Note]:
+        """Name the predictors that the search has given up, and that are badly matched."""
+        if not self.searches:
+            return []
+        table = self.balance()
+        ignored = table[
+            (table["importance"] < COLLAPSED) & (table["std_gap"].abs() > BADLY_MATCHED)
+        ]
+        if ignored.empty:
+            return []
+        worst = ignored["std_gap"].abs().groupby("predictor", sort=False).max()
+        finding = (
+            "The predictors' importance has collapsed on a few of them. These have next to none, "
+            "and are missed by so many standard deviations of the donors: "
+            f"{listing((f'{name} by {gap:.1f}' for name, gap in worst.items()), 20)}."
+        )
+        advice = "Do not describe them as matched. See balance(), and set their importance with v=."
+        return [info("collapsed_importance", finding, advice)]
 
     def _is_unique(self, cohort: int, points: Floats, solution: Matched) -> bool:
         if self.predictors is not None:
             if solution.matches[0].exact:
                 return False
             points = self.predictors.before(cohort)[self.study.donors]
+            points = points[:, solution.matches[0].importance > 0]
         elif not self.penalty:
             return is_unique(points)
         # In these two cases, only donors that are each other's copies tie.

@@ -13,6 +13,7 @@ from synthdid_py.estimators.sc.model import SyntheticControl
 from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.placebo import Placebos
 from synthdid_py.inference.refits import Refits
+from synthdid_py.options import check_number
 from synthdid_py.report import plots
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
@@ -27,7 +28,8 @@ def require_period_refits(model: SyntheticControl) -> None:
     if not model.can_refit_periods:
         raise SynthdidError(
             "Conformal tests refit the outcome exactly in all periods, so they do not apply with "
-            "predictors or solver='synthdid'. Leave those out, or use inference='placebo'."
+            "predictors, fit_periods or solver='synthdid'. Leave those out, or use "
+            "inference='placebo'."
         )
 
 
@@ -57,7 +59,8 @@ class ScResult(Result):
         """
         placebos, gaps = self._placebos()
         grid, labels = placebos.grid, placebos.units.labels
-        before, after = grid.pre_rmspe(gaps), np.sqrt(grid.overall.average(gaps**2)[:, 0])
+        before = grid.pre_rmspe(gaps, self._model.fitted)
+        after = np.sqrt(grid.overall.average(gaps**2)[:, 0])
         exact = before <= self._model.exact_misfit(gaps)
         ratio = np.where(exact, np.inf, after / np.where(exact, 1.0, before))
         groups = np.vstack([placebos.treated, placebos.deal.stand_ins])
@@ -75,9 +78,30 @@ class ScResult(Result):
             names = pd.Index([listing(labels[row], len(row)) for row in groups], name=labels.name)
         return pd.DataFrame(columns, names).sort_values(["Treated", "Ratio"], ascending=False)
 
-    def plot_placebos(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the treated group's gap among the placebos' gaps, by periods since adoption."""
-        placebos, gaps = self._placebos()
+    def plot_placebos(self, ax: "Axes | None" = None, *, cutoff: float | None = None) -> "Figure":
+        """Plot the treated group's gap among the placebos' gaps, by periods since adoption.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        cutoff : float, optional
+            Show only the placebos whose mean squared gap before adoption is at most this many
+            times the treated's. Abadie, Diamond and Hainmueller (2010) use 20, 5 and 2.
+        """
+        (placebos, gaps), hidden = self._placebos(), []
+        if cutoff is not None:
+            check_number("cutoff", cutoff)
+            squares = placebos.grid.pre_rmspe(gaps, self._model.fitted) ** 2
+            shown = squares[1:] <= cutoff * squares[0]
+            if not shown.any():
+                raise SynthdidError(
+                    f"cutoff={cutoff:g} leaves no placebo: all fit worse than that. Raise it."
+                )
+            gaps = gaps[np.r_[True, shown]]
+            hidden.append(
+                f"Shown: the {shown.sum():,} of {len(shown):,} placebos whose mean squared gap "
+                f"before adoption is at most {cutoff:g} times the treated's. Tests use all."
+            )
         times, paths = placebos.grid.by_event_time.index, placebos.grid.by_event_time.average(gaps)
         figure, ax = plots.canvas(ax)
         ax.plot(times, paths[1:].T, color="0.75", linewidth=0.6)[0].set_label("Placebos")
@@ -85,7 +109,7 @@ class ScResult(Result):
         plots.event_axis(ax)
         ax.set_ylabel(plots.plain(f"Gap in {self.sample.names.outcome}"))
         ax.legend(frameon=False, fontsize="small")
-        plots.footnote(ax, self._caveats())
+        plots.footnote(ax, [*hidden, *self._caveats()])
         return figure
 
     def conformal_test(self, effect: ArrayLike = 0.0) -> HypothesisTest:
@@ -103,24 +127,13 @@ class ScResult(Result):
         return HypothesisTest(null, *tests.test_path(grid.treated, np.full(n, path, float)))
 
     def balance(self) -> pd.DataFrame:
-        """Compare the predictors of the treated group, its synthetic control and all donors.
+        """Compare the treated group, its synthetic control and all donors in what is matched.
 
-        `importance` is V, the weight of each standardized predictor in the match.
+        The rows are the predictors or, without any, the outcome's periods. `importance` is V, the
+        weight of each standardized predictor, and `std_gap` the treated less the synthetic value in
+        standard deviations of the donors.
         """
-        model, study, tables = self._model, self._model.study, []
-        if model.predictors is None:
-            raise SynthdidError("This fit matches the outcome only. Pass predictors= to sc.")
-        for cohort, solution in zip(study.cohorts, model.solutions, strict=True):
-            values = model.predictors.before(cohort)
-            donors = values[study.donors]
-            columns = {
-                "treated": study.cells.shares(cohort) @ values,
-                "synthetic": solution.weights[0] @ donors,
-                "donor_mean": donors.mean(axis=0),
-                "importance": solution.matches[0].importance,
-            }
-            tables.append(pd.DataFrame(columns, model.predictors.names.rename("predictor")))
-        return study.grid.stack(tables)
+        return self._model.balance()
 
     def _placebos(self) -> tuple[Placebos, Floats]:
         """Return the placebos, and the gaps of the real data followed by theirs."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from synthdid_py.arrays import Floats
+from synthdid_py.arrays import Floats, Ints
 from synthdid_py.solvers.ridge import ridge_weights
 from synthdid_py.solvers.simplex import simplex_least_squares
 
@@ -23,14 +23,19 @@ def sc_weights(
 
     Of several weights that fit equally well, the most even are returned.
     """
-    points = distances(treated, donors, n_pre, intercept)[..., :n_pre]
+    points = distances(treated, donors, slice(n_pre), intercept)[..., :n_pre]
+    return outcome_weights(points, penalty)
+
+
+def outcome_weights(points: Floats, penalty: float) -> Floats:
+    """Do so for the donors' `distances` in the periods that are matched."""
     return penalized(points, penalty) if penalty else ridge_weights(points)
 
 
-def distances(treated: Floats, donors: Floats, n_pre: int, intercept: bool) -> Floats:
-    """Return each donor less the treated series; with an intercept, less its pre-period mean."""
+def distances(treated: Floats, donors: Floats, periods: Ints | slice, intercept: bool) -> Floats:
+    """Return each donor less the treated series; with an intercept, less its mean in `periods`."""
     apart = donors - treated[..., None, :]
-    return apart - apart[..., :n_pre].mean(axis=-1, keepdims=True) if intercept else apart
+    return apart - apart[..., periods].mean(axis=-1, keepdims=True) if intercept else apart
 
 
 def penalized(points: Floats, penalty: float, start: Floats | float = 0.0) -> Floats:
@@ -47,19 +52,32 @@ class Match(NamedTuple):
     exact: bool
 
 
-def nested_weights(traits: Floats, outcomes: Floats, penalty: float) -> Match:
+def predictor_weights(
+    traits: Floats, outcomes: Floats, penalty: float, v: Floats | None = None
+) -> Match:
+    """Match the predictors, with the importance `v` or with that which tracks the outcome best.
+
+    Both arrays are donors less treated: standardized predictors, and outcomes.
+    """
+    importance = np.ones(traits.shape[1]) if v is None else v / v.max()
+    outcomes, counted = outcomes / (np.sqrt((outcomes**2).mean()) or 1.0), traits[:, importance > 0]
+    if not penalty and np.abs(penalized(counted, 0.0) @ counted).max() < 1e-9:
+        # Every V gives an exact match. Of those, take the one that tracks the outcome best.
+        weights = ridge_weights(np.column_stack([counted, 1e-3 * outcomes]))
+        return Match(weights, importance / importance.sum(), True)
+    if v is None:
+        return _nested(traits, outcomes, penalty)
+    weights = outcome_weights(traits * np.sqrt(importance), penalty)
+    return Match(weights, importance / importance.sum(), False)
+
+
+def _nested(traits: Floats, outcomes: Floats, penalty: float) -> Match:
     """Choose the predictors' importance V so that the weights they imply track the outcome.
 
-    Both inputs are donors less treated: standardized predictors, and outcomes. The outer problem
-    has kinks, plateaus and many local minima, so it is searched by differential evolution over
-    log V. Each generation is one batch for the kernel, started from the generation before.
+    That problem has kinks, plateaus and many local minima, so it is searched by differential
+    evolution over log V. Each generation is one batch for the kernel, started from the one before.
     """
     p = traits.shape[1]
-    outcomes = outcomes / (np.sqrt((outcomes**2).mean()) or 1.0)
-    if not penalty and np.abs(penalized(traits, 0.0) @ traits).max() < 1e-9:
-        # Every V gives an exact match. Of those, take the one that tracks the outcome best.
-        weights = ridge_weights(np.column_stack([traits, 1e-3 * outcomes]))
-        return Match(weights, np.full(p, 1 / p), True)
 
     def solve(logs: Floats, start: Floats | float) -> tuple[Floats, Floats]:
         roots = 10 ** ((logs - logs.max(axis=1, keepdims=True)) / 2)

@@ -16,9 +16,10 @@ from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import OptionError, SynthdidError, count, listing
-from synthdid_py.estimators.twfe import backends, tables
-from synthdid_py.estimators.twfe.notes import error_notes, regression_notes, trend_notes
+from synthdid_py.estimators.twfe import backends, decomposition, tables
+from synthdid_py.estimators.twfe.notes import error_notes, regression_notes, sign_facts, trend_notes
 from synthdid_py.estimators.twfe.regression import Regression
+from synthdid_py.estimators.twfe.result import TwfeResult
 from synthdid_py.estimators.twfe.tables import Dummies, RegressionTables
 from synthdid_py.inference.linear_placebos import Errors, Terms, describe, placebo_notes
 from synthdid_py.inference.regression_placebos import RegressionPlacebos
@@ -27,8 +28,7 @@ from synthdid_py.inference.tests import Stacked, Student, Tests
 from synthdid_py.notes import Note, info
 from synthdid_py.options import check_choice, check_count, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
-from synthdid_py.results.frames import OnDemand
-from synthdid_py.results.result import Result
+from synthdid_py.results.frames import Answer, OnDemand
 
 _ALIASES = {"CRV1": "cluster", "HC1": "hetero", "DK": "driscoll-kraay"}
 _LABELS = {
@@ -53,7 +53,7 @@ def twfe(
     reps: int | None = None,
     seed: int = 0,
     **shared: Unpack[Shared],
-) -> Result:
+) -> TwfeResult:
     """Regress the outcome on the treatment and covariates, with unit and time fixed effects.
 
     Parameters
@@ -83,8 +83,9 @@ def twfe(
 
     Returns
     -------
-    Result
-        Its event study and cohort effects are two more regressions, run when first asked for.
+    TwfeResult
+        Its event study and cohort effects are two more regressions, run when first asked for. It
+        adds `bacon`, `plot_bacon` and `negative_weights` to the members of `Result`.
 
     Examples
     --------
@@ -156,7 +157,7 @@ class Tested(NamedTuple):
 
 def _fit(
     study: Study, vcov: str, backend: str, lags: int | None, draws: Resampling | None
-) -> Fit[Result]:
+) -> Fit[TwfeResult]:
     """Run the main regression, and set up the other two. `draws` asks for placebo inference."""
     whole, panel = _samples(study)
     study = replace(study, panel=whole)
@@ -188,21 +189,45 @@ def _fit(
         terms=tested.terms,
         resampling=draws or Resampling(),
     )
+    bacon, signs = _decompositions(model, main)
     return Fit(
-        result=Result,
+        result=TwfeResult,
         method="TWFE",
         title="Two-way fixed effects",
         study=study,
         used=panel,
         grid=grid,
         tables=regression,
+        facts=sign_facts(panel, signs),
         notes=regression_notes(
             whole, main.collinear, tested.notes + trend_notes(model, main.within)
         ),
         estimand=_estimand(panel),
         needed_until=None if isinstance(grid, str) else grid.next_periods,
         influence=tested.influence,
+        extras={"_bacon": bacon, "_negative_weights": signs},
     )
+
+
+def _decompositions(model: Regression, main: Coefficients) -> tuple[OnDemand[Answer], Answer]:
+    """Set up Goodman-Bacon's decomposition, and count the negative weights."""
+    panel, n_columns = model.panel, main.x.shape[1]
+    if panel.names.interactions or n_columns > 1 + main.covariates.sum():
+        reason = (
+            "The regression has several columns for the treatment, from an interaction or from "
+            "window=, so there is no one coefficient to decompose. Leave those out."
+        )
+        return OnDemand(partial(str, reason)), reason
+    d = main.within[:, 0]
+    if n_columns > 1:  # the first column of X inv(X'WX) is d over its weighted sum of squares
+        hat = model.hat(main.within)[:, 0]
+        d = hat / (model.absorber.weight @ hat**2)
+
+    def bacon() -> Answer:
+        y = model.absorber.residuals(panel.y[:, None])[:, 0]
+        return decomposition.bacon(panel, d, y, has_covariates=n_columns > 1)
+
+    return OnDemand(bacon), decomposition.negative_weights(panel, d)
 
 
 def _by_standard_errors(

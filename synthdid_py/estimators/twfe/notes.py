@@ -46,11 +46,22 @@ def regression_notes(panel: Panel, collinear: pd.Index, on_errors: list[Note]) -
             "staggered_adoption",
             "Adoption is staggered, so treated units serve as controls for later ones. If effects "
             "differ by cohort or over time, the coefficient is biased.",
-            "That of csdid is not.",
+            "Those of csdid and imputation are not. bacon() shows the comparisons behind it.",
             sentence="adoption is staggered, so effects that differ by cohort or time bias it.",
         )
         notes.append(note)
     return notes
+
+
+def sign_facts(panel: Panel, signs: pd.DataFrame | str) -> dict[str, str]:
+    """Return the summary's line on negative weights, unless there is one date and none."""
+    if isinstance(signs, str):
+        return {}
+    n, share, total = signs.loc["Negative"]
+    if not n and not panel.irregular and len(panel.cohorts) == 1:
+        return {}
+    cells = f"{n:,.0f} of {signs['Cells'].sum():,} treated unit-periods"
+    return {"Negative weights": f"{cells} ({share:.1%}), summing to {total:z.3f}"}
 
 
 def error_notes(
