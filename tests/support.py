@@ -91,6 +91,7 @@ def noted(fit, *words):
     return any(all(word in note for word in words) for note in fit.notes)
 
 
+REGRESSIONS = ("twfe", "imputation")  # they take every row, and further fixed effects
 # Every estimator, with options that make it quick. `test_cases.py` runs them all.
 ESTIMATORS = {
     "twfe": (sd.twfe, {}),

@@ -7,13 +7,17 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from support import ESTIMATORS, FORMULA, assert_same, noted, simulate
+from support import ESTIMATORS, FORMULA, REGRESSIONS, assert_same, noted, simulate
 
 import synthdid_py as sd
 
 every = pytest.mark.parametrize("name", ESTIMATORS)
-weighting = pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "twfe"])
-placebos = pytest.mark.parametrize("name", [n for n in ESTIMATORS if n not in ("twfe", "csdid")])
+weighting = pytest.mark.parametrize(
+    "name", [name for name in ESTIMATORS if name not in REGRESSIONS]
+)
+placebos = pytest.mark.parametrize(
+    "name", [n for n in ESTIMATORS if n not in (*REGRESSIONS, "csdid")]
+)
 shapes = pytest.mark.parametrize("shape", ["micro", "cross", "aggregate"])
 ADOPTED = "y ~ adopted(first) | unit + time"
 
@@ -84,7 +88,7 @@ def test_treatment_as_text_or_cohort(name):
     refused(name, data.assign(treat=data["first"].notna()), "all periods", "adopted(")
 
 
-@weighting
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "twfe"])
 def test_treatment_that_switches_off_is_refused(name):
     data = simulate()
     data.loc[(data["unit"] == 3) & (data["time"] == 8), "treat"] = 0
@@ -187,7 +191,7 @@ def test_collinear_covariates_are_named_and_dropped(name):
 @every
 def test_one_pre_period(name):
     data = simulate("aggregate", starts=(2,))
-    if name in ("sdid", "sc", "gmmsc", "factor"):
+    if name in ("sdid", "sc", "gmmsc", "factor", "ascm"):
         return refused(name, data, "cohort of 2 has 1 pre-period", "at least")
     y = data.pivot(index="unit", columns="time", values="y").to_numpy()
     changes = y[:, 1:].mean(axis=1) - y[:, 0]
@@ -240,7 +244,7 @@ def test_constant_series_and_identical_donors(name):
     np.testing.assert_allclose(run(name, data.assign(y=3.0 + data["treat"])).bounds(), 1)
     copies = run(name, data.assign(y=np.sin(data["time"]) + 2 * data["treat"]))
     np.testing.assert_allclose(copies.bounds(), 2)
-    assert name in ("twfe", "csdid", "drsc", "factor") or noted(copies, "not unique")
+    assert name in (*REGRESSIONS, "csdid", "drsc", "factor") or noted(copies, "not unique")
 
 
 @every
@@ -272,7 +276,7 @@ def test_weights_list_every_donor_and_sum_to_one(name):
     weights = plain(name).weights().filter(regex="^(weight|lower|upper)$")
     assert list(weights.index) == list(range(2, 22))
     np.testing.assert_allclose(weights.sum(), 1, atol=1e-9)
-    assert name in ("drsc", "factor") or weights.min().min() >= 0
+    assert name in ("drsc", "factor", "ascm") or weights.min().min() >= 0
 
 
 @every

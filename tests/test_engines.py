@@ -137,7 +137,7 @@ def test_bad_input_is_refused_in_the_engine_too(engine, shape, change, options, 
         fit(ENGINES[engine](change(small(shape))), **options)
 
 
-@pytest.mark.parametrize("name", ["sdid", "sc", "gmmsc", "factor"])
+@pytest.mark.parametrize("name", ["sdid", "sc", "gmmsc", "factor", "ascm"])
 @pytest.mark.parametrize("shape", ["micro", "cross"])
 def test_the_other_weighting_methods_stay_in_the_engine(name, shape):
     data, (method, options) = simulate(shape), ESTIMATORS[name]

@@ -106,7 +106,7 @@ def test_each_donor_gets_its_own_held_out_errors_in_any_order():
 def test_many_donors_share_their_held_out_errors_but_no_placebo_counts_its_own():
     y = np.random.default_rng(0).normal(size=(33, 30)).cumsum(axis=1)
     model = run(y, (12,))._tables.model
-    donors, errors = model.study.donors, model.held_out[12]
+    donors, errors = model.study.donors, model.held_out[12][0]
     errors[:], errors[3, 1:], errors[3, 0] = 1.0, 0.0, 100.0  # all but one donor want 3 factors
     pools = np.array([donors[1:], donors[:-1]])
     assert model.fit_groups(12, donors[[0, -1], None], pools, None).used.tolist() == [3, 0]

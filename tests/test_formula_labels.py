@@ -89,7 +89,7 @@ def test_labels_and_the_coding_of_time_do_not_matter(name, shape, term, labels, 
 
 
 @pytest.mark.parametrize("labels", ["abcd", "adcb", "dbca"])
-@pytest.mark.parametrize("name", ["sdid", "sc", "gmmsc", "factor"])
+@pytest.mark.parametrize("name", ["sdid", "sc", "gmmsc", "factor", "ascm"])
 def test_the_treated_alone_in_a_region_get_the_donors_mean_trend(name, labels):
     data = simulate("aggregate", starts=(10,) * 3, donors=24, periods=14)
     region = np.where(data["state"] < 3, 0, 1 + data["state"] % 3)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ESTIMATORS, assert_same, noted, simulate
+from support import ESTIMATORS, REGRESSIONS, assert_same, noted, simulate
 
 import synthdid_py as sd
 from synthdid_py.data.build import build_panel
@@ -212,7 +212,7 @@ def test_every_estimator_reads_squares_and_missing_values(name, source, tmp_path
         data.to_stata(data := tmp_path / "a.dta", write_index=False)
     elif source == "lazy":
         data = pytest.importorskip("polars").from_pandas(data).lazy()
-        if name not in ("twfe", "csdid", "drsc"):  # these only aggregate a lazy frame
+        if name not in (*REGRESSIONS, "csdid", "drsc"):  # these only aggregate a lazy frame
             with pytest.raises(sd.SynthdidError, match="Compute the column in your engine"):
                 estimator(formula, data, cluster="state", **options)
             return
@@ -222,7 +222,7 @@ def test_every_estimator_reads_squares_and_missing_values(name, source, tmp_path
 
 
 @pytest.mark.parametrize("effects", ["unit[time] + time", "unit + time + state^time"])
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "twfe"])
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in REGRESSIONS])
 def test_other_estimators_say_that_they_absorb_nothing_further(name, effects):
-    with pytest.raises(sd.SynthdidError, match="only twfe absorbs"):
+    with pytest.raises(sd.SynthdidError, match="only twfe and imputation absorb"):
         ESTIMATORS[name][0](f"y ~ treat | {effects}", DATA, cluster="state")

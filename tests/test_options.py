@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import ESTIMATORS, FORMULA, assert_same, noted, simulate
+from support import ESTIMATORS, FORMULA, REGRESSIONS, assert_same, noted, simulate
 
 import synthdid_py as sd
 from synthdid_py.core.shared import Options, Shared
@@ -19,8 +19,10 @@ ADOPTED = "y ~ adopted(first) | unit + time"
 ENDS = ["Lower bound", "Upper bound"]
 every = pytest.mark.parametrize("name", ESTIMATORS)
 points = pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "spt"])
-on_cells = pytest.mark.parametrize("name", ["sc", "sdid", "spt", "gmmsc", "factor"])
-weighting = pytest.mark.parametrize("name", ["sc", "sdid", "spt", "gmmsc", "factor", "drsc"])
+on_cells = pytest.mark.parametrize("name", ["sc", "sdid", "spt", "gmmsc", "factor", "ascm"])
+weighting = pytest.mark.parametrize(
+    "name", ["sc", "sdid", "spt", "gmmsc", "factor", "drsc", "ascm"]
+)
 with_pyfixest = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 later_adopters = pytest.mark.parametrize("name", ["csdid", "drsc", "spt"])
 
@@ -36,7 +38,7 @@ def panel(starts=(8, 8), donors=9, shape="micro"):
 
 def run(name, data, formula=FORMULA, **options):
     function, quick = ESTIMATORS[name]
-    quick = {"reps": 39} | quick if name in ("sc", "sdid", "gmmsc", "factor") else quick
+    quick = {"reps": 39} | quick if name in ("sc", "sdid", "gmmsc", "factor", "ascm") else quick
     return function(formula, data, cluster="state", **quick | options)
 
 
@@ -244,13 +246,13 @@ def test_counts_equal_counting_rows(name):
     for time, ours in counts.iterrows():
         treated = data[event == time]
         controls = data[data["first"].isna() & data["time"].isin(treated["time"])]
-        if name == "twfe":  # it also compares with the cohort that has not adopted yet
+        if name in REGRESSIONS:  # these also compare with the cohort that has not adopted yet
             periods = treated[["time", "first"]].drop_duplicates()
             others = data[event < 0].merge(periods, on="time", suffixes=("", " served"))
             controls = pd.concat([controls, others[others["first"] != others["first served"]]])
         sides = [[d["state"].nunique(), d["unit"].nunique(), len(d)] for d in (treated, controls)]
         assert list(ours) == [*sides[0], *sides[1]]
-    assert list(counts.index) == list(range(-7, 6))
+    assert list(counts.index) == list(range(-5 if name == "imputation" else -7, 6))
 
 
 @every
@@ -357,8 +359,9 @@ def test_a_placebo_in_time_equals_an_earlier_adoption_in_the_pre_periods(name, s
 @weighting
 def test_a_staggered_placebo_in_time_sees_no_real_effect(name):
     data = panel((7, 9, 9))
+    given = {"penalty": 0.1} if name == "ascm" else {}  # too few periods to cross-validate
     louder = data.assign(y=data["y"] + 7 * data["treat"] * (1 + data["state"]))
-    fits = [run(name, each, anticipation=1) for each in (data, louder)]
+    fits = [run(name, each, anticipation=1, **given) for each in (data, louder)]
     close(*(estimates(fit.placebo_in_time(leads=2)) for fit in fits))
     assert list(fits[0].placebo_in_time(periods=2).index.unique("cohort")) == [7, 9]
 

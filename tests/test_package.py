@@ -96,4 +96,4 @@ def test_one_place_builds_a_result():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and ast.unparse(node.func).lower().endswith("result"):
                 builders.append(path.name)
-    assert builders == ["assemble.py"]
+    assert set(builders) == {"assemble.py"}

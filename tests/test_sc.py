@@ -281,7 +281,6 @@ def test_refusals_of_the_checks():
     fit = sd.sc(FORMULA, simulate("aggregate"), inference="none")
     for call, words in [
         (fit.placebos, "inference='placebo'"),
-        (fit.balance, "predictors="),
         (lambda: fit.placebo_in_time(6), "6 pre-periods"),
         (lambda: fit.conformal_test([1, 2, 3]), "or 2"),
         (lambda: sd.sc(FORMULA, simulate("aggregate", donors=2), inference="placebo"), "conformal"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ESTIMATORS, FORMULA, assert_same, noted, simulate
+from support import ESTIMATORS, FORMULA, REGRESSIONS, assert_same, noted, simulate
 
 import synthdid_py as sd
 from synthdid_py.data import cells
@@ -156,7 +156,7 @@ def test_an_experiment_with_changing_weights_also_from_a_plan_of_plain_means(mon
 
 
 @quiet
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "twfe"])
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in REGRESSIONS])
 @pytest.mark.parametrize("column", ["x", "w", "treat"])
 @pytest.mark.parametrize("unbalanced", ["keep", "drop"])
 def test_a_gap_is_blamed_on_the_column_that_is_missing(name, column, unbalanced):

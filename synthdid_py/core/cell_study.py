@@ -83,13 +83,19 @@ class CellStudy:
         self, treated: Ints, donors: Ints, sizes: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Return the pooled treated series and the donors', net of the projected covariates."""
-        y_treated = self.pooled(self.cells.means, treated, sizes)
-        y_donors = self.cells.means[donors]
+        y_treated, y_donors = self.treated_series(treated, donors, sizes), self.cells.means[donors]
         if self.projection is None:
             return y_treated, y_donors
         x, slopes = self.projection.x, self.projection.slopes(donors)
-        y_treated = y_treated - np.einsum("bp,bpt->bt", slopes, self.pooled(x, treated, sizes))
         return y_treated, y_donors - np.einsum("bp,bkpt->bkt", slopes, x[donors])
+
+    def treated_series(self, treated: Ints, donors: Ints, sizes: Floats | None = None) -> Floats:
+        """Return the first of those alone. The `donors` give the covariates' slopes."""
+        y_treated = self.pooled(self.cells.means, treated, sizes)
+        if self.projection is None:
+            return y_treated
+        x = self.pooled(self.projection.x, treated, sizes)
+        return y_treated - np.einsum("bp,bpt->bt", self.projection.slopes(donors), x)
 
     def facts(self, among: str = "the donors") -> dict[str, str]:
         """Return the summary's line on the projected covariates."""

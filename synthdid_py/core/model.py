@@ -126,6 +126,11 @@ class DonorModel(ABC, Generic[S]):
         """Fit a batch of placebos, given as positions among the `placebo_units`."""
         return self.fit_groups(cohort, treated, donors, sizes).gaps
 
+    def placebo_cohorts(self, treated: list[Ints], donors: Ints, sizes: list[Floats]) -> Floats:
+        """Do so for each cohort's stand-ins, with the same donors: (batch, cohorts, periods)."""
+        cohorts = zip(self.study.cohorts, treated, sizes, strict=True)
+        return np.stack([self.placebo_gaps(g, own, donors, n) for g, own, n in cohorts], axis=1)
+
     def exact_misfit(self, placebo_gaps: Floats) -> float:
         """Return the pre-period RMSPE below which a fit counts as exact."""
         return 1e-6 * float(np.median(np.linalg.norm(placebo_gaps, axis=-1))) / np.sqrt(self.n_pre)

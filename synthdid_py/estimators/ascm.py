@@ -29,13 +29,14 @@ from synthdid_py.estimators.predictors import (
     parse_predictors,
     read_predictors,
 )
+from synthdid_py.estimators.sc.model import weights_not_unique
 from synthdid_py.inference.choice import PROCEDURES, check_folds, procedure
 from synthdid_py.notes import Note, doubt
 from synthdid_py.options import check_choice, check_flag, check_number
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.result import Result
 from synthdid_py.results.robustness import DonorEffects
-from synthdid_py.solvers.ridge import ridge_weights
+from synthdid_py.solvers.ridge import is_unique, ridge_weights
 
 PENALTIES = np.logspace(0, -8, 21)  # those tried, as shares of the largest eigenvalue of X'X
 FAR_OUTSIDE = 1.0  # negative weights that add up to more than all of synthetic control's
@@ -237,15 +238,19 @@ class AugmentedControl(SeriesModel[Augmented]):
         return None if self.predictors is None else self.predictors.before(cohort)
 
     @cached_property
-    def searches(self) -> dict[int, pd.DataFrame]:
-        """Each cohort's cross-validation."""
-        tables = {}
+    def points(self) -> dict[int, Floats]:
+        """What each cohort's weights must balance."""
+        points, n_periods = {}, self.study.n_periods
         for g in self.study.cohorts:
             treated, donors = self.series(g, *self.study.roles(g))
             series = np.concatenate([treated[:, None], donors], axis=1)
-            points = balanced(series, np.arange(g)[None], self.study.n_periods, self.intercept)
-            tables[g] = cross_validate(points[0], g, self.intercept)
-        return tables
+            points[g] = balanced(series, np.arange(g)[None], n_periods, self.intercept)[0]
+        return points
+
+    @cached_property
+    def searches(self) -> dict[int, pd.DataFrame]:
+        """Each cohort's cross-validation."""
+        return {g: cross_validate(own, g, self.intercept) for g, own in self.points.items()}
 
     @cached_property
     def penalties(self) -> dict[int, float]:
@@ -328,19 +333,22 @@ class AugmentedControl(SeriesModel[Augmented]):
         }
 
     def notes(self) -> list[Note]:
-        """Say if the weights leave the simplex by far."""
-        sums = self.extrapolation["Their sum"]
-        if sums.min() >= -FAR_OUTSIDE:
-            return []
-        note = doubt(
-            "far_outside_simplex",
-            f"The negative weights of the cohort of {listing(sums.index[sums < -FAR_OUTSIDE])} sum "
-            f"to as much as {sums.min():.2f}. The estimate extrapolates far beyond the donors, and "
-            "so rests on a linear model.",
-            "See extrapolation(), and try intercept=True or a larger penalty=.",
-            sentence="the weights extrapolate far beyond the donors.",
-        )
-        return [note]
+        """Name the cohorts whose weights are not unique, or leave the simplex by far."""
+        notes, sums = [], self.extrapolation["Their sum"]
+        loose = [not is_unique(points[1:] - points[0]) for points in self.points.values()]
+        if any(loose):
+            notes.append(weights_not_unique(sums.index[loose], "the most even"))
+        if sums.min() < -FAR_OUTSIDE:
+            note = doubt(
+                "far_outside_simplex",
+                f"The negative weights of the cohort of {listing(sums.index[sums < -FAR_OUTSIDE])} "
+                f"sum to as much as {sums.min():.2f}. The estimate extrapolates far beyond the "
+                "donors, and so rests on a linear model.",
+                "See extrapolation(), and try intercept=True or a larger penalty=.",
+                sentence="the weights extrapolate far beyond the donors.",
+            )
+            notes.append(note)
+        return notes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

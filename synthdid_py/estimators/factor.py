@@ -296,24 +296,42 @@ class FactorModel(SeriesModel[Imputation]):
         return _min_periods(self.factors, self.fixed_effects)
 
     @cached_property
-    def held_out(self) -> dict[int, Floats]:
-        """The real donors' `held_out_errors`, for each cohort."""
-        study = self.study
+    def held_out(self) -> dict[int, tuple[Floats, Floats]]:
+        """Of the real donors' `held_out_errors` for each cohort: the mean square, and the average.
+
+        The average weights the periods as the overall effect does. Both are (counts, donors).
+        """
+        study, summaries = self.study, {}
         donors = study.series(*study.roles(study.cohorts[0]))[1]
-        return {g: held_out_errors(donors, g, self.fixed_effects)[0] for g in study.cohorts}
+        for cohort, weights in zip(study.cohorts, study.grid.overall.weights(0), strict=True):
+            errors = held_out_errors(donors, cohort, self.fixed_effects)[0]
+            summaries[cohort] = (errors**2).mean(axis=2), errors @ weights[cohort:]
+        return summaries
 
     def prepare(self, donors: Floats, groups: Ints, cohort: int) -> Donors:
         """Decompose the donors, and count the factors if that needs no treated series."""
-        components = decompose(donors, self.fixed_effects)
+        return Donors(decompose(donors, self.fixed_effects), self._count(donors, groups, cohort))
+
+    def placebo_cohorts(self, treated: list[Ints], donors: Ints, sizes: list[Floats]) -> Floats:
+        """Decompose the donors once for all cohorts."""
+        study, gaps = self.study, []
+        y_donors = study.series(treated[0], donors)[1]
+        components = decompose(y_donors, self.fixed_effects)
+        for cohort, own, own_sizes in zip(study.cohorts, treated, sizes, strict=True):
+            prepared = Donors(components, self._count(y_donors, donors, cohort))
+            y_treated = study.treated_series(own, donors, own_sizes)
+            gaps.append(self.solve(y_treated, prepared, self.pre_periods(cohort)[None]).gaps)
+        return np.stack(gaps, axis=1)
+
+    def _count(self, donors: Floats, groups: Ints, cohort: int) -> Ints | int | str:
         if self.factors != "horizon":
-            return Donors(components, self.factors)
+            return self.factors
         if len(self.study.donors) <= FEW_DONORS:
             errors = held_out_errors(donors, cohort, self.fixed_effects)
-            return Donors(components, best_count((errors**2).mean(axis=(2, 3))))
+            return best_count((errors**2).mean(axis=(2, 3)))
         # Among many donors one hardly moves the others' errors, so placebos reuse those.
-        losses = (self.held_out[cohort] ** 2).mean(axis=2).T
-        own = losses[np.searchsorted(self.study.donors, groups)]
-        return Donors(components, best_count(own.mean(axis=1)))
+        losses = self.held_out[cohort][0].T[np.searchsorted(self.study.donors, groups)]
+        return best_count(losses.mean(axis=1))
 
     def solve(self, treated: Floats, donors: Donors, periods: Ints) -> Imputation:
         """Impute the counterfactual."""
@@ -369,13 +387,13 @@ class FactorModel(SeriesModel[Imputation]):
         fewer: list[Floats] = []
         more: list[Floats] = []
         typical = 0.0
-        for cohort, weights in zip(study.cohorts, study.grid.overall.weights(0), strict=True):
+        for cohort in study.cohorts:
             components, best = self.prepared[cohort]
-            errors, chosen = self.held_out[cohort], int(np.ravel(best)[0])
-            typical += np.sqrt(np.mean((errors[chosen] @ weights[cohort:]) ** 2))
+            (losses, averages), chosen = self.held_out[cohort], int(np.ravel(best)[0])
+            typical += np.sqrt(np.mean(averages[chosen] ** 2))
 
             lower = max(chosen - 1, 0)
-            worse = (errors[lower] ** 2 - errors[chosen] ** 2).mean(axis=1)
+            worse = losses[lower] - losses[chosen]
             if worse.mean() > 2 * worse.std() / np.sqrt(len(worse)):
                 lower = chosen
             for rivals, n_factors in ((fewer, lower), (more, chosen + 1)):

@@ -46,5 +46,5 @@ def _splits(items: tuple[int, ...], sizes: Sequence[int]) -> Iterator[tuple[int,
         yield items
         return
     for chosen in itertools.combinations(items, sizes[0]):
-        rest = tuple(item for item in items if item not in chosen)
+        rest = tuple(itertools.filterfalse(set(chosen).__contains__, items))
         yield from (chosen + others for others in _splits(rest, sizes[1:]))

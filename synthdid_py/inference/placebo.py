@@ -282,13 +282,10 @@ class Placebos(Refits):
             is_donor[:, self.donors] = True
             np.put_along_axis(is_donor, taken[rows], False, axis=1)
             pool = np.nonzero(is_donor)[1].reshape(len(rows), -1)
-            gaps = [
-                self.model.placebo_gaps(
-                    g, stand_ins[rows][:, cohort == g], pool, sizes[cohort == g]
-                )
-                for g in self.model.study.cohorts
-            ]
-            return np.stack(gaps, axis=1)
+            members = [cohort == g for g in self.model.study.cohorts]
+            return self.model.placebo_cohorts(
+                [stand_ins[rows][:, own] for own in members], pool, [sizes[own] for own in members]
+            )
 
         return self.in_batches(fit, np.arange(len(stand_ins)), "Placebos")
 

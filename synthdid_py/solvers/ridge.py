@@ -22,13 +22,24 @@ def ridge_weights(points: Floats, ridge: float = 0.0, allowed: Bools | bool = Tr
     allowed = np.broadcast_to(allowed, shape).reshape(points.shape[:2])
     if ridge <= NUDGE * _size(points, allowed).min() * 1e-3:
         return _most_even(points, allowed).reshape(shape)
-    weights, left = np.zeros(allowed.shape), np.ones(len(points), bool)
-    if shape[-1] > max(WIDE, points.shape[-1]):
-        weights, left = _by_support(points, ridge, allowed)
+    return _with_ridge(points, np.full(len(points), ridge), allowed).reshape(shape)
+
+
+def _with_ridge(
+    points: Floats, ridge: Floats, allowed: Bools, start: Floats | None = None
+) -> Floats:
+    """Solve a batch with positive ridges. Wide problems go to the kernel only if a guess fails."""
+    weights = np.zeros(allowed.shape) if start is None else start.copy()
+    left = np.ones(len(points), bool)
+    if allowed.sum(axis=1).max() > max(WIDE, points.shape[-1]):
+        guess, left = _by_support(points, ridge, allowed)
+        weights[~left] = guess[~left]
     if left.any():
         upper = np.where(allowed[left], np.inf, 0.0)
-        weights[left] = simplex_least_squares(points[left], ridge=ridge, upper=upper).weights
-    return weights.reshape(shape)
+        weights[left], _ = simplex_least_squares(
+            points[left], ridge=ridge[left], upper=upper, start=weights[left]
+        )
+    return weights
 
 
 def is_unique(points: Floats) -> bool:
@@ -64,21 +75,21 @@ def _most_even(points: Floats, allowed: Bools) -> Floats:
 
 def _spread(points: Floats, weights: Floats, tied: Bools) -> Floats:
     """Return the shortest weights with the same fit. Each pass aims off by the last one's miss."""
-    ridge, upper = NUDGE * _size(points, tied), np.where(tied, np.inf, 0.0)
+    ridge = NUDGE * _size(points, tied)
     target = fit = np.einsum("bk,bkt->bt", weights, points)
     for _ in range(3):
-        weights, _ = simplex_least_squares(points, target, ridge=ridge, upper=upper, start=weights)
+        weights = _with_ridge(points - target[:, None], ridge, tied, weights)
         target = target + fit - np.einsum("bk,bkt->bt", weights, points)
     return weights
 
 
-def _by_support(points: Floats, ridge: float, allowed: Bools) -> tuple[Floats, Bools]:
+def _by_support(points: Floats, ridge: Floats, allowed: Bools) -> tuple[Floats, Bools]:
     """Guess which weights are positive, at a cost linear in the number of points.
 
     Given that set, the weights solve a system as small as the points' dimension. A set that
     reproduces itself meets the conditions for the optimum. Also mark the problems that found none.
     """
-    support, penalty = allowed, ridge * np.eye(points.shape[2])
+    support, penalty = allowed, ridge[:, None, None] * np.eye(points.shape[2])
     for _ in range(40):
         n = support.sum(axis=1)[:, None]
         mean = (support / n)[:, None] @ points

@@ -23,8 +23,9 @@ TARGETS = {"Unflagged": 0.075, "Worst panel": 0.11, "Event times, unflagged": 0.
 LEAST_RUNS = 30  # for a panel's rate to count
 YARDSTICK = {"sdid": {"inference": "none"}}  # lengths and effects are in units of its RMSE
 EFFECT = 3.0
-CLUSTERED = ("twfe", "csdid")
-BY_PLACEBOS, PLACEBOS = ("sdid", "sc", "spt", "gmmsc", "factor"), 99  # fewer, to save hours
+CLUSTERED = ("twfe", "csdid", "imputation")
+BY_PLACEBOS = ("sdid", "sc", "ascm", "spt", "gmmsc", "factor")
+PLACEBOS = 99  # fewer, to save hours
 
 
 def backtests(method, name, panel, runs, done):

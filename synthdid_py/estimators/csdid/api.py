@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
@@ -24,7 +25,7 @@ from synthdid_py.inference.scores import BAND_REPS, Influence, Joint, Scores, si
 from synthdid_py.inference.tests import Inference
 from synthdid_py.options import check_choice, check_count, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
-from synthdid_py.results.frames import Answer
+from synthdid_py.results.frames import Answer, OnDemand
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.tables import Effects
 
@@ -166,15 +167,15 @@ def csdid(
         )
 
         before = cells.time < cells.cohort - options.anticipation
-        pretrend = wald_test(cells, before)
+        pretrend = OnDemand(partial(wald_test, cells, before))
         doubt = notes.pretrend_doubt(panel, cells, before)
         adjustment = _METHODS[method] if panel.names.covariates else "differences in means"
         facts = {
             "Method": f"{adjustment}; {base_period} base period",
             "Controls": "not yet treated" if study.not_yet else "never treated",
         }
-        if isinstance(pretrend, HypothesisTest) and not doubt:
-            facts["Pre-trends"] = f"Wald test that all are zero: p-value = {pretrend.pvalue:.3f}"
+        if not doubt and isinstance(test := pretrend(), HypothesisTest):
+            facts["Pre-trends"] = f"Wald test that all are zero: p-value = {test.pvalue:.3f}"
         until = f"event time {grid.base}" if options.anticipation else "adoption"
         varying = f"the preceding period until {until}, and to event time {grid.base} from then on"
         return Fit(

@@ -11,7 +11,7 @@ from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.estimators.csdid.effects import GroupTime
 from synthdid_py.inference.pretrends import wald
 from synthdid_py.options import check_choice
-from synthdid_py.results.frames import Answer, available
+from synthdid_py.results.frames import Answer, OnDemand, available
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Effects
@@ -30,7 +30,7 @@ class CsdidResult(Result):
     """
 
     _effects: Effects
-    _pretrend: HypothesisTest | str
+    _pretrend: OnDemand[HypothesisTest | str]
     _pretrend_doubt: str | None
     _balance: Answer
 
@@ -64,11 +64,12 @@ class CsdidResult(Result):
         It is a Wald test with the analytic covariance, under either kind of inference. It warns
         where there are too few clusters to trust it.
         """
-        if isinstance(self._pretrend, str):
-            raise SynthdidError(self._pretrend)
+        test = self._pretrend()
+        if isinstance(test, str):
+            raise SynthdidError(test)
         if self._pretrend_doubt:
             warn(self._pretrend_doubt)
-        return self._pretrend
+        return test
 
     def balance(self) -> pd.DataFrame:
         """Compare each cohort's covariates with its controls', before and after weighting.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from synthdid_py.arrays import Bools, Floats
+from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.solvers.ridge import ridge_weights
 
 EXACT = 1e-16  # an objective below this share of a typical donor's is zero
@@ -50,6 +50,16 @@ class System(NamedTuple):
         """Return some of the problems."""
         return self if rows.all() else System(*(values[rows] for values in self))
 
+    def in_order(self, order: Ints) -> "System":
+        """Put each problem's pool in its own `order`, which is (batch, pool)."""
+        problem, k = np.arange(len(order))[:, None], order.shape[1]
+        outside = np.tile(np.arange(k, self.units.shape[1]), (len(order), 1))
+        return self._replace(
+            pool=self.pool[problem, order],
+            units=self.units[problem, np.hstack([order, outside])],
+            traits=self.traits[problem, np.pad(order + 1, ((0, 0), (1, 0)))],
+        )
+
 
 class Step(NamedTuple):
     """One model's fit, with its number of moments and its instruments' mean square.
@@ -76,6 +86,9 @@ def solve(system: System, donors: Bools, spec: Spec, root: Floats | None = None)
     count = (squares > 0).sum(axis=1)
     if spec.standardize:  # a gap in means passes straight into the estimate
         tools[:, 0] *= np.sqrt((count - 1).clip(1))[:, None]
+    if min(tools.shape[1], len(columns)) > n and not spec.efficient:
+        # The objective needs only the instruments' cross-products, which n of them can have too.
+        tools = np.linalg.qr(tools, mode="r")
     series = np.concatenate([system.own[:, None], system.pool[:, columns]], axis=1)
     traits, allowed = system.traits[:, np.append(0, 1 + columns)], donors[:, columns]
     points = np.concatenate([series @ tools.swapaxes(1, 2) / n, traits], axis=2)
@@ -112,12 +125,15 @@ def _instruments(system: System, donors: Bools, spec: Spec) -> Floats:
     used = np.ones((*system.units.shape[:2], 1), bool)
     used[:, : donors.shape[1], 0] = ~donors
     rows = used.any(axis=(0, 2))
-    used = used[:, rows]
-    units = system.units[:, rows] * used
+    kept = slice(rows.argmax(), None) if rows[rows.argmax() :].all() else rows  # a slice is no copy
+    used = used[:, kept]
+    tools = np.concatenate([system.always, system.units[:, kept]], axis=1)
+    units = tools[:, system.always.shape[1] :]
+    units[~used[..., 0]] = 0.0
     if spec.differences:  # deviations from their mean span all differences, and favour no unit
-        units = (units - units.sum(axis=1)[:, None] / used.sum(axis=1)[:, None].clip(1)) * used
-        units = scaled(units, system.units) if spec.standardize else units
-    return np.concatenate([system.always, units], axis=1)
+        apart = (units - units.sum(axis=1)[:, None] / used.sum(axis=1)[:, None].clip(1)) * used
+        units[:] = scaled(apart, system.units) if spec.standardize else apart
+    return tools
 
 
 def _minimize(points: Floats, allowed: Bools, spec: Spec) -> Floats:

@@ -76,7 +76,8 @@ class GmmscResult(Result):
         """List the models tried for each treated cluster; the last was chosen.
 
         The columns are the numbers of donors and moments, the GMM objective, the Sargan-Hansen
-        statistic, and its degrees of freedom and critical value at `selection_alpha`.
+        statistic, and its degrees of freedom and critical value at `selection_alpha`. Beyond 50
+        donors, the models that are sure to be rejected are not tried.
         """
         paths = []
         for fit in self._model.unit_fits.values():

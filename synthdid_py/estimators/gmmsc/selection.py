@@ -9,11 +9,12 @@ from synthdid_py.estimators.gmmsc.moments import EXACT, Spec, Step, System, solv
 from synthdid_py.solvers.simplex import simplex_least_squares
 
 USED = 1e-7  # a smaller weight is zero
+SINGLE_STEPS = 50  # of the sequential search, before it takes strides
 COLUMNS = ("donors", "moments", "objective", "statistic", "df", "critical")
 
 
 class Choice(NamedTuple):
-    """The chosen models. `path` is (batch, steps, `COLUMNS`), and NaN after a problem's last."""
+    """The chosen models. `path` is (batch, steps, `COLUMNS`), and NaN where a problem has none."""
 
     weights: Floats
     donors: Bools
@@ -48,23 +49,44 @@ def select(system: System, spec: Spec) -> Choice:
 
 
 def _sequential(system: System, spec: Spec) -> Choice:
-    """Make donors of the nearest units, one at a time, until the moments are not rejected."""
+    """Make donors of the nearest units, one at a time, until the moments are not rejected.
+
+    A long search takes strides. A larger model has more donors and fewer moments, so its statistic
+    is the smaller. If that exceeds an earlier model's critical value, which is the larger, then all
+    models between the two are rejected, and need not be fitted.
+    """
+    from scipy.special import chdtri
+
     batch, k, _ = system.pool.shape
     distance = ((system.pool - system.own[:, None]) ** 2).sum(axis=2)
-    rank = np.argsort(np.argsort(distance, axis=1, kind="stable"), axis=1)
+    order, noise = np.argsort(distance, axis=1, kind="stable"), _noise(system, spec)
+    system = system.in_order(order)
+    may_stride = spec.standardize and not spec.efficient and not spec.differences
+
     weights, exact, path = np.zeros((batch, k)), np.zeros(batch, bool), []
-    size, rows, noise = np.zeros((batch, 1), int), np.arange(batch), _noise(system, spec)
-    for n in range(1, k + 1):
-        donors = rank[rows] < n
+    size, stride = np.ones((2, batch), int)  # all models below `size` are rejected
+    rows = np.arange(batch)
+    while len(rows):
+        tried = np.minimum(size[rows] + stride[rows] - 1, k)
+        donors, skipped = np.arange(k) < tried[:, None], tried - size[rows]
         step = solve(system, donors, spec)
-        weights[rows], exact[rows], size[rows] = step.weights, step.exact, n
+        record = _record(step, donors, noise[rows], spec.level)
+        first_df = np.maximum(step.moments - tried + 2 * skipped, 1)
+        rejected = record[:, 3] >= chdtri(first_df, spec.level)
+        chosen = np.where(rejected, tried == k, skipped == 0)
+
+        weights[rows], exact[rows] = step.weights, step.exact
         path.append(np.full((batch, len(COLUMNS)), np.nan))
-        path[-1][rows] = record = _record(step, donors, noise[rows], spec.level)
-        rejected = record[:, 3] >= record[:, 5]
-        if not rejected.any():
-            break
-        system, rows = system.take(rejected), rows[rejected]
-    return Choice(weights, rank < size, exact, np.stack(path, axis=1))
+        path[-1][rows[rejected | chosen]] = record[rejected | chosen]
+        size[rows] = np.where(rejected, np.minimum(tried + 1, k), size[rows])
+        longer = 2 * stride[rows] if may_stride and len(path) >= SINGLE_STEPS else 1
+        stride[rows] = np.where(rejected, longer, (skipped + 1) // 2)
+        system, rows = system.take(~chosen), rows[~chosen]
+
+    rank = np.argsort(order, axis=1)
+    steps = [models for models in path if not np.isnan(models).all()]
+    weights = np.take_along_axis(weights, rank, axis=1)
+    return Choice(weights, rank < size[:, None], exact, np.stack(steps, axis=1))
 
 
 def _noise(system: System, spec: Spec) -> Floats:

@@ -57,6 +57,10 @@ def honest(
     >>> import synthdid_py as sd
     >>> fit = sd.csdid("murdrate ~ treat | county + year", sd.datasets.death_penalty())
     >>> sd.honest(fit, "smoothness", m=[0, 0.1]).confint().round(2)
+         2.5%  97.5%
+    m
+    0.0 -0.13   0.05
+    0.1 -0.22   0.27
     """
     check_choice("restriction", restriction, *TESTS)
     event_time = check_event_time(event_time)

@@ -85,7 +85,7 @@ def check_event_time(event_time: Any) -> EventTime:
 def read_event_study(fit: Any) -> EventStudy:
     """Take a result of this package, or a pyfixest fit."""
     if isinstance(fit, Result):
-        return _from_result(fit)
+        return _from_ours(fit)
     if is_pyfixest(fit):
         return _from_pyfixest(fit)
     raise SynthdidError(
@@ -94,7 +94,7 @@ def read_event_study(fit: Any) -> EventStudy:
     )
 
 
-def _from_result(fit: Result) -> EventStudy:
+def _from_ours(fit: Result) -> EventStudy:
     fit.vcov()  # it says why there is none
     view, baseline, base = fit._view(), fit._tables.baseline(), fit._last_quiet
     if isinstance(baseline, str):

@@ -60,7 +60,7 @@ def imputation(
         `cluster`, `weights`, `alpha` and the other [shared options](options.md).
     pretrends : int, optional
         The number of leads to estimate and test, against the earlier periods. They do not change
-        the effects. Default: those of the window, or else up to 5.
+        the effects. Default: up to 5, or as many as the window has.
     residuals : {"auto", "cohort", "event_time"}
         For the errors, a treated row's effect is measured from the mean of its "cohort" at that
         event time, as in the paper, or of all cohorts at that "event_time", which is more
@@ -173,7 +173,8 @@ def _with_leads(study: Study, model: Imputation, pretrends: int | None) -> Regre
     """Fit the last leads before the onset. Those that leave no earlier period are left out."""
     first, n_leads = study.options.span[0], pretrends
     if n_leads is None:
-        n_leads = USUAL_LEADS if np.isinf(first) else int(-first) - study.options.anticipation
+        in_window = 0 if np.isinf(first) else int(-first) - study.options.anticipation
+        n_leads = max(USUAL_LEADS, in_window)
     regression = model.regression(-1 - np.arange(min(n_leads, model.panel.cohorts[-1] - 1)))
     if pretrends is not None and len(regression.leads) < pretrends:
         raise SynthdidError(

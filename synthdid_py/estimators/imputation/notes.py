@@ -36,13 +36,14 @@ def drop_lost(panel: Panel, model: Imputation, lost: Bools, unidentified: Bools)
         unseen = [e for e in effects if not np.bincount(e.level, fit.weight)[e.level[lost]].all()]
         terms += [e.name for e in unseen or [e for e in effects if e.further] or effects]
     why = f"the untreated rows do not identify their term in {listing(dict.fromkeys(terms))}"
+    gone = panel.why_missing(periods=panel.periods[np.unique(panel.time[lost])])
 
     if lost[panel.treated == 1].all():
         if len(panel.cohorts) == 1 and not panel.never_treated.any():
             way_out = "All adopt in the same period; add units that adopt later or never."
         else:
             way_out = "Leave out that term, or add controls that share it."
-        raise SynthdidError(f"No treated row can be imputed: {why}. {way_out}")
+        raise SynthdidError(f"No treated row can be imputed: {why}.{gone} {way_out}")
     cells = np.unique(panel.unit[lost] * panel.n_periods + panel.time[lost])
     places = [panel.place(*divmod(cell, panel.n_periods)) for cell in cells[:3]]
     more = f" and {len(cells) - 3:,} more, which not_imputed() lists" if len(cells) > 3 else ""

@@ -183,14 +183,7 @@ class SyntheticControl(DonorModel[Matched]):
                 used = "those at which the solver stopped"
             elif self.predictors is not None:
                 used = "those that track the outcome best"
-            note = doubt(
-                "weights_not_unique",
-                f"The weights are not unique for the cohort of {listing(dates[loose])}: several "
-                f"match equally well, and {used} are used. Others may give another estimate.",
-                "spt bounds the effect over all weights that fit the trends.",
-                sentence=NOT_UNIQUE,
-            )
-            notes.append(note)
+            notes.append(weights_not_unique(dates[loose], used))
         if outside:
             note = doubt(
                 "level_gap",
@@ -240,6 +233,17 @@ class SyntheticControl(DonorModel[Matched]):
         # In these two cases, only donors that are each other's copies tie.
         used = points[solution.weights[0] > 1e-6]
         return bool(np.isclose(points[:, None], used, 1e-12, 0).all(axis=2).sum() == len(used))
+
+
+def weights_not_unique(cohorts: pd.Index, used: str) -> Note:
+    """Say that some cohorts have several best weights, and which are `used`."""
+    return doubt(
+        "weights_not_unique",
+        f"The weights are not unique for the cohort of {listing(cohorts)}: several match equally "
+        f"well, and {used} are used. Others may give another estimate.",
+        "spt bounds the effect over all weights that fit the trends.",
+        sentence=NOT_UNIQUE,
+    )
 
 
 def _standardized(x: Floats, x_treated: Floats, donors: Ints) -> Floats:

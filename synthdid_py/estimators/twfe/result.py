@@ -23,8 +23,10 @@ class TwfeResult(Result):
     --------
     >>> import synthdid_py as sd
     >>> fit = sd.twfe("murdrate ~ treat | county + year", sd.datasets.death_penalty())
-    >>> fit.bacon(by_kind=True)["Weight"].to_dict(), int(fit.negative_weights().iloc[1, 0])
-    ({'Treated vs never treated': 1.0}, 0)
+    >>> fit.bacon(by_kind=True)["Weight"].round(3).to_dict()
+    {'Treated vs never treated': 1.0}
+    >>> fit.negative_weights()["Cells"].to_dict()
+    {'Not negative': 124, 'Negative': 0}
     """
 
     _bacon: OnDemand[Answer]
