@@ -290,6 +290,20 @@ add_shapes("factor", inference="placebo", **THRESHOLD, **DRAWS)
 add("factor-auto", long(ONE), factors="cv", **T_TEST)
 add("factor-no-fixed-effects", long(ONE), factors=2, fixed_effects=False, **FEW, **T_TEST)
 
+add_adoptions("imputation", aggregate)
+add_adoptions("imputation-placebo", aggregate, inference="placebo", **DRAWS)
+add_shapes("imputation")
+add("imputation-further", micro(STAGGERED, gaps), "y ~ treat + x | unit + time + group^time")
+add("imputation-papers", aggregate(STAGGERED), residuals="cohort", pretrends=2)
+
+add_adoptions("ascm", long)
+add_adoptions("ascm-conformal", long, inference="conformal", penalty=1.0, **FEW)
+add_shapes("ascm", inference="placebo", **DRAWS)
+add("ascm-predictors", long(ONE), predictors=["x", "z"], intercept=True)
+add("sc-given", long(ONE), predictors=["x", "exp(z)"], v=[2, 1], fit_periods=range(9, 19))
+add("csdid-trimmed", micro(STAGGERED), WITH_X, trim=0.3)
+add("compare-honest", micro(SEVERAL), methods={"imputation": {}, "honest": {"m": 0.5}})
+
 EVERY = {name: {} for name in ("twfe", "csdid", "sdid", "sc", "spt", "gmmsc", "factor")}
 add("compare-default", micro(STAGGERED), WITH_X, weights="w", **DRAWS)
 add(
@@ -326,6 +340,8 @@ add_experiment(
 SAMPLE = "shape nobs n_units n_periods n_clusters n_treated_clusters adoptions"
 COMMON = "tidy bounds event_study cohorts weights counterfactual"
 OWN = {
+    sd.AscmResult: "bias extrapolation",
+    sd.ImputationResult: "pretrend_test vcov",
     sd.CsdidResult: "group_time calendar pretrend_test",
     sd.DrscResult: "group_time subgroups by_donor trend_test",
     sd.GmmscResult: "roles selection unit_effects",

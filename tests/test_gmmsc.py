@@ -313,3 +313,18 @@ def test_the_simulator():
     np.testing.assert_allclose(moved["y"] - data["y"], 2 * data["treat"])
     with pytest.raises(sd.SynthdidError, match="needs 31 countries"):
         sd.datasets.simulate_gmmsc(growth=pd.DataFrame(Y))
+
+
+@pytest.mark.parametrize("options", [{}, {"intercept": True}])
+def test_a_search_that_takes_strides_ends_at_the_same_model(options, monkeypatch):
+    y = table(units=70, pre=30, post=2)
+    y[0] = 3 * y[y.std(axis=1).argmax()]  # far outside the donors, so that the search is long
+    data = frame(y, (30,))
+    fits = []
+    for single_steps in (1, 1000):
+        monkeypatch.setattr("synthdid_py.estimators.gmmsc.selection.SINGLE_STEPS", single_steps)
+        fits.append(sd.gmmsc(FORMULA, data, **options))
+    assert_same(*fits)
+    strides, steps = (fit.selection().set_index("donors") for fit in fits)
+    np.testing.assert_allclose(strides, steps.loc[strides.index], atol=1e-9)
+    assert strides.index[-1] == steps.index[-1] and len(strides) < len(steps)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from synthdid_py.errors import SolverError
+from synthdid_py.solvers.ridge import ridge_weights
 from synthdid_py.solvers.simplex import shared_least_squares, simplex_least_squares
 
 KINDS = ["random", "inside", "low rank", "duplicates", "scaled rows", "scaled points", "integers"]
@@ -168,3 +169,15 @@ def test_shared_points_give_the_optimum_of_each_problem_on_its_own(kind, k, dim,
             most = np.where(np.isin(np.arange(len(block)), out), 0.0, upper)
             best = simplex_least_squares(points, target, lower=lower, upper=most, block=block)
             assert (w <= most).all() and value == pytest.approx(best.value, rel=1e-9, abs=1e-12)
+
+
+@pytest.mark.parametrize("dim", [1, 4])
+def test_the_most_even_of_very_many_exact_fits(dim):
+    """The shortest exact weights are the positive part of a linear function of the points."""
+    batch = np.random.default_rng(dim).normal(0.5, 1.0, (3, 200, dim))
+    for points, weights in zip(batch, ridge_weights(batch), strict=True):
+        np.testing.assert_allclose(weights @ points, 0, atol=1e-9)
+        x, used = np.c_[np.ones(200), points], weights > 0
+        linear = x @ np.linalg.lstsq(x[used], weights[used], rcond=None)[0]
+        np.testing.assert_allclose(weights, linear.clip(0), atol=1e-9)
+        assert weights.sum() == pytest.approx(1) and not used.all()

@@ -18,7 +18,7 @@ import pandas as pd
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.absorb import fixed_effects
 from synthdid_py.core.extrapolation import Extrapolation, Sparse, by_group, weighted_transpose
-from synthdid_py.data.collinear import independent_columns, independent_in
+from synthdid_py.data.collinear import independent_in
 from synthdid_py.data.panel import Panel
 from synthdid_py.inference.residuals import cell_averages, totals
 
@@ -64,17 +64,23 @@ class Imputation:
         return self.effects_fit.residuals(columns - columns.mean(axis=0))
 
     @cached_property
+    def spread(self) -> Floats:
+        """Each covariate's standard deviation in all rows, or its rounding error if that is more."""
+        x = self.panel.x
+        return np.maximum(x.std(axis=0), 1e-7 * np.abs(x).max(axis=0)).clip(1e-100)
+
+    @cached_property
     def kept(self) -> Bools:
         """Mark the covariates that the untreated rows tell apart."""
-        return independent_columns(self.within[:, :-1], self.panel.x, self.effects_fit.weight)
+        x, weight = self.within[:, :-1], self.effects_fit.weight
+        return independent_in((x.T * weight) @ x, weight.sum() * (1e-6 * self.spread) ** 2)
 
     def unidentified(self) -> Bools:
         """Mark where a dropped covariate departs from the others: (rows, covariates)."""
         x, root = self.within[:, :-1], np.sqrt(self.effects_fit.weight)[:, None]
         if self.kept.all():
             return np.zeros(x.shape, bool)
-        spread = self.panel.x.std(axis=0) + 1e-7 * np.abs(self.panel.x).max(axis=0) + 1e-300
-        x = x / spread
+        x = x / self.spread
         left = x - x[:, self.kept] @ np.linalg.lstsq(root * x[:, self.kept], root * x, None)[0]
         return (np.abs(left) > 1e-4) & self.treated[:, None]
 
@@ -154,8 +160,8 @@ class Imputation:
 
         weighted = weighted_transpose(x, self.effects_fit.weight)
         gram = self.effects_fit.sums(weighted, x)
-        sizes = np.r_[np.ones(len(scale)), np.bincount(lead[rows], self.weight[rows], len(leads))]
-        keep = independent_in(gram, 1e-8 * sizes.clip(1e-3 * self.weight.min()))
+        sizes = np.bincount(lead[rows], self.weight[rows], len(leads))
+        keep = independent_in(gram, np.r_[np.zeros(len(scale)), 1e-8 * sizes])
         if not keep.all():
             x, weighted, gram = x[:, keep], weighted[keep], gram[np.ix_(keep, keep)]
         inverse = np.linalg.inv(gram).astype(float)
