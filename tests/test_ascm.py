@@ -94,6 +94,13 @@ def test_the_penalty_runs_from_synthetic_control_to_an_exact_fit():
     assert matched.loc["z", "synthetic"] == pytest.approx(z[0])
 
 
+def test_a_penalty_that_rounding_would_swallow():
+    y = table(25)[0]
+    fit = sd.ascm(FORMULA, frame(1e9 * y), penalty=1, intercept=True, inference="none")
+    gaps = literal(y, np.arange(PRE), 1e-7, intercept=True)
+    np.testing.assert_allclose(fit.counterfactual()["gap"] / 1e9, gaps, atol=1e-4)
+
+
 def test_cohorts_are_pooled_and_fitted_one_by_one():
     y, _ = table(14)
     fit = sd.ascm(FORMULA, frame(y, starts=(PRE, PRE, PRE - 3)), inference="none")
@@ -103,15 +110,29 @@ def test_cohorts_are_pooled_and_fitted_one_by_one():
         np.testing.assert_allclose(fit.counterfactual().loc[cohort, "gap"], gaps, atol=1e-6)
 
 
-def test_placebos_and_conformal_tests_keep_the_penalty():
-    y, pre = table(21)[0], np.arange(PRE)
+@pytest.mark.parametrize("units", [21, 9])
+def test_a_lone_stand_in_is_cross_validated_like_the_treated(units):
+    y = table(units)[0]
     fit = sd.ascm(FORMULA, frame(y))
-    penalty = fit.extrapolation()["Penalty"].item()
-    gaps = [literal(np.roll(y[1:], -j, axis=0), pre, penalty) for j in range(20)]
-    misfit = np.linalg.norm(literal(y, pre, penalty)[pre])
-    reach = max(abs(gap[PRE:].mean()) * misfit / np.linalg.norm(gap[pre]) for gap in gaps)
-    assert np.ptp(fit.confint().to_numpy()) / 2 == pytest.approx(reach, rel=1e-6)
+    fits = [
+        sd.ascm(FORMULA, frame(np.roll(y[1:], -j, 0)), inference="none") for j in range(units - 1)
+    ]
+    own, *theirs = (
+        np.sqrt(f.cross_validation().query("Chosen")["MSE"].item()) for f in [fit, *fits]
+    )
+    effects = np.array([f.coef().item() for f in fits])
+    if fit.inference == "placebo":
+        reach = np.abs(effects * own / theirs).max()
+        assert np.ptp(fit.confint().to_numpy()) / 2 == pytest.approx(reach, rel=1e-6)
+    else:
+        floor = np.median(theirs) / 4
+        errors = effects * np.hypot(own, floor) / np.hypot(theirs, floor)
+        assert fit.se().item() == pytest.approx(np.sqrt(np.mean(errors**2)))
 
+
+def test_conformal_tests_keep_the_penalty():
+    y = table(21)[0]
+    penalty = sd.ascm(FORMULA, frame(y), inference="none").extrapolation()["Penalty"].item()
     residuals = np.abs(literal(y, np.arange(PRE + 1), penalty)[: PRE + 1])
     conformal = sd.ascm(FORMULA, frame(y), inference="conformal", alpha=0.2, window=(None, 0))
     assert conformal.pvalue().item() == pytest.approx((residuals >= residuals[-1]).mean())

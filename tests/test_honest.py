@@ -178,12 +178,19 @@ def test_every_kind_of_event_study_gives_the_same_sets():
 
     data = DATA.assign(event=(DATA["time"] - DATA["first"]).fillna(-1).astype(int))
     data = data.assign(ever=1 * data["first"].notna(), year=data["time"] + 2000)
+    data["from_zero"] = data["time"] - 1
     expected = sd.honest(sd.twfe(FORMULA, data), event_time=1).tidy()
-    for term in ("i(event, ref=-1)", "i(year, ever, ref=2004)"):
+    for term in ("i(event, ref=-1)", "i(year, ever, ref=2004)", "i(from_zero, ever, ref=3)"):
         fit = pf.feols(f"y ~ {term} | unit + time", data, vcov={"CRV1": "unit"})
         np.testing.assert_allclose(sd.honest(fit, event_time=1).tidy(), expected, atol=1e-6)
-    with pytest.raises(sd.SynthdidError, match="event-time dummies"):
-        sd.honest(pf.feols("y ~ treat | unit + time", data))
+    for term in ("treat", "i(year, ever, ref=2001)"):
+        with pytest.raises(sd.SynthdidError, match="event-time dummies"):
+            sd.honest(pf.feols(f"y ~ {term} | unit + time", data[data["year"] != 2003]))
+    all_adopt = STAGGERED.dropna().assign(event=lambda d: (d["time"] - d["first"]).astype(int))
+    with pytest.warns(UserWarning, match="multicollinearity"):
+        collinear = pf.feols("y ~ i(event, ref=-1) | unit + time", all_adopt)
+    with pytest.raises(sd.SynthdidError, match="only up to a trend"):
+        sd.honest(collinear)
     imputed = sd.honest(sd.imputation(FORMULA, data))
     np.testing.assert_allclose(imputed.tidy(), sd.honest(fitted()).tidy(), atol=1e-6)
 
@@ -216,6 +223,26 @@ def test_doubts_reach_the_table():
     assert marks == [True, False] and noted(sets, "At m=0", "15 leads")
     rough = sd.csdid(FORMULA, simulate("aggregate", starts=(6, 6), donors=9), inference="placebo")
     assert noted(sd.honest(rough), "8 degrees of freedom")
+
+
+@with_pyfixest
+@pytest.mark.parametrize("name", ["csdid", "twfe", "imputation"])
+def test_leads_that_rest_on_one_late_cluster_are_left_out(name):
+    data = simulate("aggregate", starts=(4,) * 40 + (10,), donors=40, periods=11)
+    whole, cut = (getattr(sd, name)(FORMULA, data, window=(first, None)) for first in (None, -3))
+    ours, expected = (sd.honest(fit, "smoothness", m=0) for fit in (whole, cut))
+    assert noted(ours, "leads up to event time -4")
+    np.testing.assert_allclose(ours.confint(), expected.confint(), atol=0.02 * (name == "twfe"))
+
+
+def test_uneven_periods_are_flagged():
+    fit = sd.csdid(FORMULA, DATA.assign(time=DATA["time"] ** 2))
+    assert "unevenly spaced" in sd.etable(sd.honest(fit, m=1))
+
+
+def test_the_controls_that_compare_shares_reach_the_event_study():
+    both = sd.compare(FORMULA, STAGGERED, methods=["csdid", "honest"], control_group="not_yet")
+    assert both["honest"].bounds().mean(axis=None) == pytest.approx(both["csdid"].coef().item())
 
 
 def test_the_sets_stand_beside_those_of_spt():

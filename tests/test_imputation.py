@@ -191,10 +191,27 @@ def test_cells_that_cannot_be_imputed_are_named_and_dropped():
     assert list(fit.not_imputed().index) == [(0, t) for t in (4, 5, 6, 7)]
 
 
+def test_leads_are_not_measured_from_the_periods_of_one_late_cluster():
+    data = simulate("aggregate", starts=(4,) * 40 + (10,), donors=40, periods=11)
+    usual, more = (sd.imputation(FORMULA, data, pretrends=k) for k in (None, 4))
+    assert list(usual.event_study().loc[:-1].index) == [-2, -1]
+    stars = [fit._view().allows_stars(-1, event_study=True) for fit in (usual, more)]
+    assert stars == [True, False] and usual.pretrend_test().pvalue > 0
+    with pytest.warns(sd.SynthdidWarning, match="earlier periods"):
+        more.pretrend_test()
+
+
+def test_a_covariate_that_only_treated_rows_have_is_not_fitted():
+    data = panel("aggregate").assign(law=lambda d: 1.0 * (d["event"] == 3))
+    with pytest.warns(sd.SynthdidWarning, match="12 rows that cannot be imputed.*law"):
+        fit = sd.imputation("y ~ treat + law | unit + time", data)
+    np.testing.assert_allclose(fit.tidy(), sd.imputation(FORMULA, data[data["law"] == 0]).tidy())
+
+
 def test_a_diverging_trend_is_flagged():
     data = simulate("aggregate", starts=(6, 7) * 25, donors=50)
     data["y"] += 0.1 * data["time"] * data["first"].notna()
-    fit = sd.imputation(FORMULA, data)
+    fit = sd.imputation(FORMULA, data, pretrends=3)
     assert "trends differ" in sd.etable(fit) and fit.pretrend_test().pvalue < 0.01
 
 

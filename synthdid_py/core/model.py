@@ -131,6 +131,13 @@ class DonorModel(ABC, Generic[S]):
         cohorts = zip(self.study.cohorts, treated, sizes, strict=True)
         return np.stack([self.placebo_gaps(g, own, donors, n) for g, own, n in cohorts], axis=1)
 
+    def held_out_misfits(self) -> Floats | None:
+        """Return better yardsticks than the pre-period RMSPE, if the method has them.
+
+        They are (1 + donors, cohorts): the treated's, and each donor's when it stands in alone.
+        """
+        return None
+
     def exact_misfit(self, placebo_gaps: Floats) -> float:
         """Return the pre-period RMSPE below which a fit counts as exact."""
         return 1e-6 * float(np.median(np.linalg.norm(placebo_gaps, axis=-1))) / np.sqrt(self.n_pre)

@@ -11,14 +11,14 @@ which sum to one, but may be negative. A large penalty gives synthetic control b
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.cell_study import cell_study
-from synthdid_py.core.model import SeriesModel, Solution
+from synthdid_py.core.model import BATCH_CELLS, SeriesModel, Solution
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.errors import SynthdidError, listing
@@ -164,36 +164,66 @@ def balanced(series: Floats, periods: Ints, n_periods: int, intercept: bool) -> 
     return np.concatenate([outcomes, traits * scale], axis=2)
 
 
-def augment(points: Floats, penalty: float) -> tuple[Floats, Floats]:
+def augment(points: Floats, penalties: Floats) -> tuple[Floats, Floats]:
     """Return synthetic control's weights and the augmented ones, for the `balanced` points."""
     treated, donors = points[:, :1], points[:, 1:]
     convex = ridge_weights(donors - treated)
     misfit = (treated - convex[:, None] @ donors).swapaxes(1, 2)
 
     # X inv(X'X + penalty I) equals inv(XX' + penalty I) X. Solve the smaller system.
+    # Centring leaves it singular, so a penalty must not vanish in its rounding error.
     n_donors, n_columns = donors.shape[1:]
+    ridge = np.maximum(penalties, 1e-13 * (donors**2).sum(axis=(1, 2)))[:, None, None]
     if n_columns <= n_donors:
-        gram = donors.swapaxes(1, 2) @ donors + penalty * np.eye(n_columns)
+        gram = donors.swapaxes(1, 2) @ donors + ridge * np.eye(n_columns)
         correction = (donors @ np.linalg.solve(gram, misfit))[..., 0]
     else:
-        gram = donors @ donors.swapaxes(1, 2) + penalty * np.eye(n_donors)
+        gram = donors @ donors.swapaxes(1, 2) + ridge * np.eye(n_donors)
         correction = np.linalg.solve(gram, donors @ misfit)[..., 0]
     # The correction sums to zero, but a small penalty magnifies its rounding error.
     return convex, convex + correction - correction.mean(axis=1, keepdims=True)
 
 
-def cross_validate(points: Floats, n_pre: int, intercept: bool) -> pd.DataFrame:
+class Search(NamedTuple):
+    """Each penalty's mean squared error on held-out periods, its standard error, and the choice."""
+
+    penalties: Floats
+    mse: Floats
+    se: Floats
+    chosen: int
+
+    @property
+    def penalty(self) -> float:
+        """The largest penalty within one standard error of the best."""
+        return float(self.penalties[self.chosen])
+
+    @property
+    def error(self) -> float:
+        """Its root mean squared error."""
+        return float(np.sqrt(self.mse[self.chosen]))
+
+    def table(self) -> pd.DataFrame:
+        """List the penalties."""
+        is_chosen = np.arange(len(self.mse)) == self.chosen
+        columns = {"MSE": self.mse, "Std. Error": self.se, "Chosen": is_chosen}
+        return pd.DataFrame(columns, pd.Index(self.penalties, name="penalty"))
+
+
+def cross_validate(points: Floats, n_pre: int, intercept: bool) -> Search:
     """Hold out each pre-period but the last, and give each penalty's mean squared error there.
 
     `points` is one problem of `balanced`, whose first `n_pre` columns are the periods.
     """
     apart, donors = points[1:] - points[0], points[1:]
-    misfits = np.empty((n_pre - 1, points.shape[1]))
-    for held in range(n_pre - 1):
-        others = np.delete(apart, held, axis=1)
+    misfits = []
+    n_batches = min(n_pre - 1, 1 + n_pre * apart.size // BATCH_CELLS)
+    for held in np.array_split(np.arange(n_pre - 1), n_batches):
+        # A column of zeros is no more fitted than one that is left out.
+        is_fitted = np.arange(apart.shape[1]) != held[:, None, None]
+        others = apart * is_fitted
         if intercept:
-            others[:, : n_pre - 1] -= others[:, : n_pre - 1].mean(axis=1, keepdims=True)
-        misfits[held] = -ridge_weights(others) @ apart
+            others[..., :n_pre] -= others[..., :n_pre].sum(axis=2, keepdims=True) / (n_pre - 1)
+        misfits.append(-ridge_weights(others * is_fitted) @ apart)
 
     # With M = inv(X'X + penalty I), the correction that is fitted without period t leaves the gap
     # (M r)[t] / M[t, t] there. An intercept takes the constant's direction out of M.
@@ -203,13 +233,13 @@ def cross_validate(points: Floats, n_pre: int, intercept: bool) -> pd.DataFrame:
     vectors = vectors - np.outer(constant, constant @ vectors)
     inverses = 1 / (values.clip(0)[:, None] + penalties)
     held_out = vectors[: n_pre - 1]
-    errors = ((held_out * (misfits @ vectors)) @ inverses / (held_out**2 @ inverses)) ** 2
+    errors = (
+        (held_out * (np.vstack(misfits) @ vectors)) @ inverses / (held_out**2 @ inverses)
+    ) ** 2
 
     mean, se = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(len(errors))
     limit = (mean + se)[mean.argmin()] + 1e-12 * np.mean(apart**2)
-    chosen = np.arange(len(mean)) == (mean <= limit).argmax()
-    columns = {"MSE": mean, "Std. Error": se, "Chosen": chosen}
-    return pd.DataFrame(columns, pd.Index(penalties, name="penalty"))
+    return Search(penalties, mean, se, int((mean <= limit).argmax()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +252,7 @@ class Augmented(Solution):
 
 @dataclass(frozen=True, eq=False)
 class AugmentedControl(SeriesModel[Augmented]):
-    """The method as the core sees it. A cohort's penalty also serves its placebos and refits."""
+    """The method as the core sees it. Refits on other periods keep the cohort's penalty."""
 
     penalty: float | str
     predictors: Predictors | None
@@ -237,33 +267,57 @@ class AugmentedControl(SeriesModel[Augmented]):
         """Return the groups' predictors."""
         return None if self.predictors is None else self.predictors.before(cohort)
 
-    @cached_property
-    def points(self) -> dict[int, Floats]:
-        """What each cohort's weights must balance."""
-        points, n_periods = {}, self.study.n_periods
-        for g in self.study.cohorts:
-            treated, donors = self.series(g, *self.study.roles(g))
-            series = np.concatenate([treated[:, None], donors], axis=1)
-            points[g] = balanced(series, np.arange(g)[None], n_periods, self.intercept)[0]
-        return points
+    def points(self, cohort: int, treated: Ints, donors: Ints) -> Floats:
+        """Return what the weights must balance, for a batch of one."""
+        y_treated, y_donors = self.series(cohort, treated, donors)
+        series = np.concatenate([y_treated[:, None], y_donors], axis=1)
+        return balanced(series, np.arange(cohort)[None], self.study.n_periods, self.intercept)[0]
 
     @cached_property
-    def searches(self) -> dict[int, pd.DataFrame]:
+    def searches(self) -> dict[int, Search]:
         """Each cohort's cross-validation."""
-        return {g: cross_validate(own, g, self.intercept) for g, own in self.points.items()}
+        points = {g: self.points(g, *self.study.roles(g)) for g in self.study.cohorts}
+        return {g: cross_validate(own, g, self.intercept) for g, own in points.items()}
 
     @cached_property
-    def penalties(self) -> dict[int, float]:
-        """Each cohort's penalty."""
-        if not isinstance(self.penalty, str):
-            return dict.fromkeys(self.study.cohorts, float(self.penalty))
-        return {g: float(table.index[table["Chosen"]][0]) for g, table in self.searches.items()}
+    def _donor_searches(self) -> dict[tuple[int, int], Search]:
+        return {}
 
-    def prepare(self, donors: Floats, groups: Ints, cohort: int) -> tuple[Floats, float]:
+    def donor_search(self, cohort: int, donor: int) -> Search:
+        """Cross-validate a donor in the cohort's place, from the other donors."""
+        if (cohort, donor) not in self._donor_searches:
+            others = self.study.donors[self.study.donors != donor]
+            points = self.points(cohort, np.array([[donor]]), others[None])
+            self._donor_searches[cohort, donor] = cross_validate(points, cohort, self.intercept)
+        return self._donor_searches[cohort, donor]
+
+    def penalty_of(self, cohort: int) -> float:
+        """Return a real cohort's penalty."""
+        return self.searches[cohort].penalty if isinstance(self.penalty, str) else self.penalty
+
+    def held_out_misfits(self) -> Floats | None:
+        """Return the cross-validated errors. The RMSPE says little, as the penalty sets it."""
+        if self.penalty != "cv":
+            return None
+        cohorts, donors = self.study.cohorts, self.study.donors.tolist()
+        theirs = [[self.donor_search(g, donor).error for g in cohorts] for donor in donors]
+        return np.array([[self.searches[g].error for g in cohorts], *theirs])
+
+    def prepare(self, donors: Floats, groups: Ints, cohort: int) -> tuple[Floats, Floats]:
         """Add the cohort's penalty."""
-        return donors, self.penalties[cohort]
+        return donors, np.array([self.penalty_of(cohort)])
 
-    def solve(self, treated: Floats, donors: tuple[Floats, float], periods: Ints) -> Augmented:
+    def fit_groups(
+        self, cohort: int, treated: Ints, donors: Ints, sizes: Floats | None
+    ) -> Augmented:
+        """Give a lone stand-in its own penalty. One that is tuned to the treated favours them."""
+        if self.penalty != "cv" or (treated != treated[:, :1]).any():
+            return super().fit_groups(cohort, treated, donors, sizes)
+        penalties = [self.donor_search(cohort, donor).penalty for donor in treated[:, 0].tolist()]
+        y_treated, y_donors = self.series(cohort, treated, donors, sizes)
+        return self.solve(y_treated, (y_donors, np.array(penalties)), np.arange(cohort)[None])
+
+    def solve(self, treated: Floats, donors: tuple[Floats, Floats], periods: Ints) -> Augmented:
         """Find both sets of weights, and their gaps."""
         series, n_periods = np.concatenate([treated[:, None], donors[0]], 1), self.study.n_periods
         convex, weights = augment(balanced(series, periods, n_periods, self.intercept), donors[1])
@@ -286,7 +340,7 @@ class AugmentedControl(SeriesModel[Augmented]):
     def in_blocks(self, cohort: int, blocks: Ints) -> Self:
         """Keep the predictors' values. A block's mean is no period to cross-validate on."""
         # A mean of n periods has the weight of one, so the penalty shrinks with it.
-        penalty = self.penalties[cohort] / blocks.shape[1]
+        penalty = self.penalty_of(cohort) / blocks.shape[1]
         predictors = None if self.predictors is None else self.predictors.fixed_at(cohort)
         return replace(super().in_blocks(cohort, blocks), penalty=penalty, predictors=predictors)
 
@@ -303,7 +357,7 @@ class AugmentedControl(SeriesModel[Augmented]):
             negative = fit.weights[fit.weights < -1e-9]
             rows.append(
                 {
-                    "Penalty": self.penalties[cohort],
+                    "Penalty": self.penalty_of(cohort),
                     "Negative weights": len(negative),
                     "Their sum": negative.sum(),
                     "Distance from SC": np.linalg.norm(fit.weights - fit.convex),
@@ -335,7 +389,8 @@ class AugmentedControl(SeriesModel[Augmented]):
     def notes(self) -> list[Note]:
         """Name the cohorts whose weights are not unique, or leave the simplex by far."""
         notes, sums = [], self.extrapolation["Their sum"]
-        loose = [not is_unique(points[1:] - points[0]) for points in self.points.values()]
+        points = [self.points(g, *self.study.roles(g)) for g in self.study.cohorts]
+        loose = [not is_unique(own[1:] - own[0]) for own in points]
         if any(loose):
             notes.append(weights_not_unique(sums.index[loose], "the most even"))
         if sums.min() < -FAR_OUTSIDE:
@@ -385,7 +440,7 @@ class AscmResult(Result):
         """Return the error on held-out pre-periods for each penalty that was tried."""
         if self._model.penalty != "cv":
             raise SynthdidError("The penalty was given. Pass penalty='cv' to cross-validate it.")
-        return self._model.study.grid.stack(list(self._model.searches.values())).copy()
+        return self._model.study.grid.stack([own.table() for own in self._model.searches.values()])
 
     def balance(self) -> pd.DataFrame:
         """Compare the treated, their counterfactual and all donors, as `ScResult.balance` does."""

@@ -164,7 +164,8 @@ def early_periods(panel: Panel, when: list, what: str, end: int) -> Ints:
         which = "first" if end == panel.cohorts[0] else "last"
         raise SynthdidError(
             f"The periods of {what} must be among those before the {which} adoption, "
-            f"{show(before[0])} to {show(before[-1])}. They include {listing(bad) or 'none'}."
+            f"{show(before[0])} to {show(before[-1])}. They include {listing(bad) or 'none'}. "
+            "Periods of anticipation count as treated."
         )
     return np.unique([places[show(period)] for period in when])
 

@@ -334,7 +334,11 @@ class Placebos(Refits):
     def _scales(self) -> Floats | None:
         if not self.deal.single or self.single != "ratio":
             return None
-        return self._misfit_ratios(self.gaps, self.placebo_gaps)
+        placebo_gaps, misfits = self.placebo_gaps, self.model.held_out_misfits()
+        if misfits is None:
+            return self._misfit_ratios(self.gaps, placebo_gaps)
+        rows = 1 + np.searchsorted(self.donors, self.deal.stand_ins[:, 0])
+        return self._ratios(misfits[np.r_[0, rows], 0], placebo_gaps)
 
     def _misfit_ratios(self, gaps: Floats, placebo_gaps: Floats) -> Floats | None:
         """Return the treated group's pre-period RMSPE over each placebo's, unless a fit is exact.
@@ -342,7 +346,9 @@ class Placebos(Refits):
         |effect| / RMSPE <= |placebo| / RMSPE(placebo) if |effect| <= |placebo| * that ratio.
         """
         everyone = np.concatenate([gaps[None], placebo_gaps])
-        misfit = self.grid.pre_rmspe(everyone, self.model.fitted)
+        return self._ratios(self.grid.pre_rmspe(everyone, self.model.fitted), placebo_gaps)
+
+    def _ratios(self, misfit: Floats, placebo_gaps: Floats) -> Floats | None:
         if misfit.min() <= self.model.exact_misfit(placebo_gaps):
             return None
         return misfit[0] / misfit[1:, None]

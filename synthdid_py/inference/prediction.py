@@ -55,6 +55,8 @@ class Prediction(Refits):
     def scales(self) -> Floats:
         """Each cohort's misfit over each donor's, or NaN if those mostly fit exactly."""
         own, theirs = self._misfit(self.gaps), self._misfit(self.donor_gaps)
+        if (held_out := self.model.held_out_misfits()) is not None:
+            own, theirs = held_out[0], held_out[1:]
         # A very close fit is partly luck, so every misfit is drawn towards the typical one.
         typical = np.median(theirs, axis=0)
         floor = np.where(typical > self.model.exact_misfit(self.donor_gaps), typical / 4, np.nan)

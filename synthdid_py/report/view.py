@@ -211,18 +211,19 @@ def _covariance_name(fit: Any) -> str:
     return str(getattr(fit, "_cov_type", ""))
 
 
-def dummy_sets(tidy: pd.DataFrame) -> list[dict[int, str]]:
-    """Find the dummies of each whole-numbered variable in another package's fit, by their value."""
-    found: dict[tuple[str, str], dict[int, str]] = {}
-    for name in tidy.index:
+def dummy_sets(coefficients: Iterable[object]) -> dict[str, dict[int, str]]:
+    """Find the dummies of each whole-numbered term in another package's fit, by their value."""
+    found: dict[str, dict[int, str]] = {}
+    for name in coefficients:
         if match := re.fullmatch(r"(.*?)(?:::|\[T\.|\[)(-?\d+)(?:\.0)?\]?(:.*)?", str(name)):
-            found.setdefault((match[1], match[3]), {})[int(match[2])] = name
-    return list(found.values())
+            found.setdefault(match[1] + (match[3] or ""), {})[int(match[2])] = str(name)
+    return found
 
 
 def _events(tidy: pd.DataFrame) -> pd.DataFrame | str:
     """Find another package's event study: the dummies of one variable that spans event time 0."""
-    spanning = [names for names in dummy_sets(tidy) if min(names) <= 0 <= max(names)]
+    sets = dummy_sets(tidy.index).values()
+    spanning = [names for names in sets if min(names) <= 0 <= max(names)]
     if len(spanning) != 1:
         return "The fit has no single set of event-time dummies, such as i(event_time, ref=-1)."
     times = sorted(spanning[0])

@@ -88,7 +88,7 @@ def solve(system: System, donors: Bools, spec: Spec, root: Floats | None = None)
         tools[:, 0] *= np.sqrt((count - 1).clip(1))[:, None]
     if min(tools.shape[1], len(columns)) > n and not spec.efficient:
         # The objective needs only the instruments' cross-products, which n of them can have too.
-        tools = np.linalg.qr(tools, mode="r")
+        tools = np.asarray(np.linalg.qr(tools, mode="r"))
     series = np.concatenate([system.own[:, None], system.pool[:, columns]], axis=1)
     traits, allowed = system.traits[:, np.append(0, 1 + columns)], donors[:, columns]
     points = np.concatenate([series @ tools.swapaxes(1, 2) / n, traits], axis=2)
@@ -124,7 +124,7 @@ def _instruments(system: System, donors: Bools, spec: Spec) -> Floats:
     """Return the instruments, the constant first, with zeros in the donors' places."""
     used = np.ones((*system.units.shape[:2], 1), bool)
     used[:, : donors.shape[1], 0] = ~donors
-    rows = used.any(axis=(0, 2))
+    rows = np.asarray(used.any(axis=(0, 2)))
     kept = slice(rows.argmax(), None) if rows[rows.argmax() :].all() else rows  # a slice is no copy
     used = used[:, kept]
     tools = np.concatenate([system.always, system.units[:, kept]], axis=1)

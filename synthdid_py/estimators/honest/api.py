@@ -13,7 +13,14 @@ from synthdid_py.estimators.honest.result import TITLE, Honest
 from synthdid_py.estimators.honest.sets import TESTS, Sets
 from synthdid_py.estimators.imputation.api import imputation
 from synthdid_py.estimators.twfe.api import twfe
-from synthdid_py.options import check_alpha, check_choice, check_number, check_numbers, checked
+from synthdid_py.options import (
+    check_alpha,
+    check_choice,
+    check_number,
+    check_numbers,
+    checked,
+    refuse_unused,
+)
 from synthdid_py.results.assemble import restate
 from synthdid_py.results.result import Result
 
@@ -97,7 +104,12 @@ def honest_method(
     estimator: str = "csdid",
     restriction: str = "relative",
     m: float | None = None,
+    control_group: str | None = None,
+    method: str | None = None,
+    trim: float | None = None,
     inference: str = "auto",
+    reps: int | None = None,
+    seed: int = 0,
     **shared: Unpack[Shared],
 ) -> Result:
     """Fit an event study, and bound its effect when parallel trends may fail.
@@ -114,8 +126,15 @@ def honest_method(
         As in `honest`.
     m : float, optional
         As in `honest`. Default: 1 for "relative". "smoothness" needs a value.
+    control_group, method : str, optional
+        As in `csdid`.
+    trim : float, optional
+        As in `csdid`.
     inference : str
         The estimator's, which gives the covariance.
+    reps : int, optional
+        The estimator's draws.
+    seed : int
 
     Returns
     -------
@@ -127,7 +146,11 @@ def honest_method(
         raise OptionError("restriction='smoothness' needs m=, in the outcome's units.")
     size = 1.0 if m is None else m
     check_number("m", size, zero=True)
-    fit = fit_event_study(formula, data, estimator, inference=inference, **shared)
+    of_csdid = {"control_group": control_group, "method": method, "trim": trim}
+    given: dict[str, Any] = {name: value for name, value in of_csdid.items() if value is not None}
+    fit = fit_event_study(
+        formula, data, estimator, inference=inference, reps=reps, seed=seed, **given, **shared
+    )
     events = read_event_study(fit)
     weights, name = events.weights("average")
     sets = Sets(events, restriction, float(size), fit.alpha, weights, name, fit._tables)
@@ -139,4 +162,7 @@ def fit_event_study(formula: str, data: Any, estimator: str = "csdid", **options
     check_choice("estimator", estimator, *EVENT_STUDIES)
     if options.get("by") is not None:
         raise SynthdidError("honest has no subgroups. Leave out by=, and fit each on its own rows.")
+    if estimator != "csdid":
+        of_csdid = {name: options.get(name) for name in ("control_group", "method", "trim")}
+        refuse_unused(f"with {estimator=}", **of_csdid)
     return EVENT_STUDIES[estimator](formula, data, **options)

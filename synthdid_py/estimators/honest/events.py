@@ -1,5 +1,6 @@
 """Read an event study and its covariance from a fit, and find the target in it."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
@@ -17,6 +18,7 @@ from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Baseline
 
 EventTime = int | str | Iterable[int]
+FAR = 999  # an event time as far off as this is a code for the never treated
 LEAST_DF = 12  # with fewer, a normal 5% test of a t statistic rejects over 7.5% of the time
 ANSWERED = ("diverging_trends", "constant_effect")  # doubts that do not carry over to the sets
 
@@ -104,6 +106,15 @@ def _from_ours(fit: Result) -> EventStudy:
         for note in fit.notes
         if note.casts_doubt and note.scope in ("all", "event study") and note.code not in ANSWERED
     ]
+    if any(note.code == "uneven_periods" for note in fit.notes):
+        note = doubt(
+            "uneven_steps",
+            "The periods are unevenly spaced, but the restriction compares the steps between them "
+            "as if they were equal. A trend that is linear in time then breaks it.",
+            "Keep evenly spaced periods.",
+            sentence="the periods are unevenly spaced, but the restriction takes them as even.",
+        )
+        notes.append(note)
     if view.base_period != base:
         finding = (
             f"{fit.method} measures from {view.base_period}. Its event study is measured again "
@@ -131,39 +142,55 @@ def _from_ours(fit: Result) -> EventStudy:
 
 
 def _from_pyfixest(fit: Any) -> EventStudy:
-    """Find the dummies for event time or, with one date of adoption, for the period."""
+    """Read the coefficients of the dummies. pyfixest has no public name for their covariance."""
     if getattr(fit, "_method", "") == "did2s":
         raise SynthdidError(
             "did2s measures its leads and its effects from different periods, which honest cannot "
             "compare. Use imputation, which gives the same effects."
         )
-    view, sets = as_views(fit)[0], dummy_sets(fit.tidy())
-    spanning = [names for names in sets if min(names) <= 0 <= max(names)]
-    if len(spanning or sets) != 1:
+    view, (term, names, base, reference) = as_views(fit)[0], _dummies(fit)
+    dropped = dummy_sets(getattr(fit, "_collin_vars", None) or []).get(term, {})
+    times = [time - reference + base for time in dropped]
+    if any(names.index[0] - len(times) <= time <= names.index[-1] + len(times) for time in times):
         raise SynthdidError(
-            "The fit has no single set of event-time dummies, such as i(event_time, ref=-1)."
+            f"pyfixest dropped {listing(dropped.values())} as collinear, so the event study is "
+            "identified only up to a trend, as it is without never-treated units. Use csdid with "
+            "control_group='not_yet'."
         )
-    names = pd.Series((spanning or sets)[0]).sort_index()
-    base = view.base_period
-    if not spanning:  # as in i(year, treated, ref=2013)
-        omitted = np.setdiff1d(np.arange(names.index[0], names.index[-1]), names.index)
-        if len(omitted) == 1:
-            names, base = names.set_axis(names.index - omitted[0] - 1), -1
-    if not isinstance(base, int):
-        raise SynthdidError(
-            "The dummies must leave out one period, the last before adoption, and have others on "
-            "both sides of it, as i(event_time, ref=-1) has."
-        )
-    names = names[names.index < 999] if spanning else names  # a code for the never treated
 
-    # pyfixest has no public name for the covariance.
     places = pd.Index(fit._coefnames).get_indexer(names)
     covariance = pd.DataFrame(fit._vcov[np.ix_(places, places)], names.index, names.index)
-    effects = fit.coef()[names].set_axis(names.index)
-    treated = names.index[names.index >= 0]
+    effects, treated = fit.coef()[names].set_axis(names.index), names.index[names.index >= 0]
     baseline = Baseline(effects, covariance, pd.Series(1 / max(len(treated), 1), treated))
     df = np.inf if view.clusters is None else view.clusters - 1.0
-    return _consecutive(view, "treatment", baseline, base, df, [])
+    finding = f"The event study is the dummies of {term}, with {reference} as event time {base}."
+    return _consecutive(view, term, baseline, base, df, [info("event_dummies", finding)])
+
+
+def _dummies(fit: Any) -> tuple[str, pd.Series, int, int]:
+    """Return the term, its dummies' names by event time, the base, and the value that it had.
+
+    They are dummies for event time or, as in ``i(year, treated, ref=2013)``, for the period.
+    """
+    by_event_time, by_period = [], []
+    references = re.findall(r"\bi\(\s*([\w.]+)[^()]*\bref\s*=\s*(\d+)", fit._fml)
+    for term, dummies in dummy_sets(fit.tidy().index).items():
+        names = pd.Series(dummies).sort_index()
+        first, last = names.index[[0, -1]]
+        omitted = [time for time in range(max(first, -FAR), 1) if time not in dummies]
+        if first < 0 <= last and omitted:
+            by_event_time.append((term, names[np.abs(names.index) < FAR], omitted[-1], omitted[-1]))
+        for variable, value in references:
+            if variable in re.findall(r"[\w.]+", term)[:2] and 0 <= first < int(value) < last:
+                by_period.append(
+                    (term, names.set_axis(names.index - int(value) - 1), -1, int(value))
+                )
+    if len(found := by_event_time or by_period) != 1:
+        raise SynthdidError(
+            "The fit has no single set of event-time dummies on both sides of a reference period, "
+            "such as i(event_time, ref=-1) or i(year, treated, ref=2013)."
+        )
+    return found[0]
 
 
 def _consecutive(
@@ -186,14 +213,14 @@ def _consecutive(
                 "periods, or a wider window=."
             )
     times = pd.RangeIndex(first, last + 1, name="event_time")
-    left_out = baseline.effects.index.difference(times)
-    if len(left_out := left_out[np.abs(left_out) < 999]):
+    if len(left_out := baseline.effects.index.difference(times)):
         finding = (
             f"Left out event time {listing(left_out)}: only {first} to {last} follow each other "
             "and have standard errors."
         )
         notes = [*notes, info("broken_event_study", finding)]
 
+    times, notes = _without_thin_leads(times, base, notes)
     if df < LEAST_DF and all(note.stars for note in notes):
         note = doubt(
             "rough_covariance",
@@ -208,3 +235,21 @@ def _consecutive(
     effects = baseline.effects[own].reindex(times, fill_value=0.0)
     covariance = baseline.covariance.loc[own, own].reindex(times, columns=times, fill_value=0.0)
     return EventStudy(view, treatment, effects, covariance, base, baseline.shares, df, tuple(notes))
+
+
+def _without_thin_leads(
+    times: pd.Index, base: int, notes: list[Note]
+) -> tuple[pd.Index, list[Note]]:
+    """End the leads before the first whose error is in doubt.
+
+    Such a lead seems precise because few clusters cannot show its noise, and the sets would lean
+    on it. If it is the first lead of all, the doubt passes to the sets.
+    """
+    doubts = [note for note in notes if note.scope == "event study" and not note.stars]
+    thin = [time for time in times[times < base] if any(note.concerns(time) for note in doubts)]
+    if not thin:
+        return times, notes
+    if thin[-1] == base - 1:
+        return times, [note.only_for([]) if note in doubts else note for note in notes]
+    finding = f"Left out the leads up to event time {thin[-1]}, which rests on too few clusters."
+    return times[times > thin[-1]], [*notes, info("thin_leads", finding)]

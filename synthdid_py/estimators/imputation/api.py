@@ -60,7 +60,8 @@ def imputation(
         `cluster`, `weights`, `alpha` and the other [shared options](options.md).
     pretrends : int, optional
         The number of leads to estimate and test, against the earlier periods. They do not change
-        the effects. Default: up to 5, or as many as the window has.
+        the effects. Default: those of the window, or up to 5 if enough clusters have earlier
+        periods.
     residuals : {"auto", "cohort", "event_time"}
         For the errors, a treated row's effect is measured from the mean of its "cohort" at that
         event time, as in the paper, or of all cohorts at that "event_time", which is more
@@ -103,7 +104,9 @@ def _fit(
 ) -> Fit[ImputationResult]:
     """Impute the effects, and fit the leads in a regression of their own (section 4.4)."""
     study, model, not_imputed = _imputable(study, centre)
-    main, with_leads = model.regression(np.arange(0)), _with_leads(study, model, pretrends)
+    judge = notes.Supports(model, study.grid(model.sizes[:-1], model.sizes[:-1] > 0))
+    usual = USUAL_LEADS if by_placebos else int(min(USUAL_LEADS, judge.most_leads()))
+    main, with_leads = model.regression(np.arange(0)), _with_leads(study, model, pretrends, usual)
     placebos = RegressionPlacebos(study.panel, resampling) if by_placebos else None
     estimates = Estimates(study, model, placebos, resampling)
     effects, scores = estimates.of(main, with_leads)
@@ -115,7 +118,7 @@ def _fit(
         on_errors = placebo_notes(study.panel, donors, errors, effects.alpha, resampling.reps)
         lead_scores = with_leads.slopes_of(with_leads.untreated_residuals)[len(main.slopes) :]
     else:
-        on_errors = notes.error_notes(model, main, grid)
+        on_errors = notes.error_notes(judge, main, with_leads.leads, grid)
         if study.subgroup:
             shares = grid.overall.weights(0)[grid.known & ~grid.before]
             influence = Influence.of_clusters(shares @ scores[: len(shares)], study.panel)
@@ -169,12 +172,12 @@ def _imputable(study: Study, centre: str) -> tuple[Study, Imputation, pd.DataFra
     return study, model, table
 
 
-def _with_leads(study: Study, model: Imputation, pretrends: int | None) -> Regression:
+def _with_leads(study: Study, model: Imputation, pretrends: int | None, usual: int) -> Regression:
     """Fit the last leads before the onset. Those that leave no earlier period are left out."""
     first, n_leads = study.options.span[0], pretrends
     if n_leads is None:
         in_window = 0 if np.isinf(first) else int(-first) - study.options.anticipation
-        n_leads = max(USUAL_LEADS, in_window)
+        n_leads = max(usual, in_window)
     regression = model.regression(-1 - np.arange(min(n_leads, model.panel.cohorts[-1] - 1)))
     if pretrends is not None and len(regression.leads) < pretrends:
         raise SynthdidError(

@@ -65,7 +65,7 @@ class Imputation:
 
     @cached_property
     def spread(self) -> Floats:
-        """Each covariate's standard deviation in all rows, or its rounding error if that is more."""
+        """Each covariate's standard deviation in all rows, or if that is less its rounding."""
         x = self.panel.x
         return np.maximum(x.std(axis=0), 1e-7 * np.abs(x).max(axis=0)).clip(1e-100)
 

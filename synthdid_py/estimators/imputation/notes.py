@@ -1,16 +1,18 @@
 """Say what could not be imputed, and what is doubtful."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Bools, Floats
+from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.absorb import fixed_effects
 from synthdid_py.core.estimands import Estimands, Grid
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.estimators.imputation.model import OWN_MEAN, Imputation, Regression
 from synthdid_py.estimators.twfe.notes import sample_notes as regression_sample_notes
-from synthdid_py.inference.clusters import Support, cluster_notes
+from synthdid_py.inference.clusters import MOST_REJECTIONS_BY_ROW, Support, cluster_notes
 from synthdid_py.inference.pretrends import CLUSTERS_PER_RESTRICTION, residual_trend_notes, wald
 from synthdid_py.notes import Note, info
 from synthdid_py.results.hypothesis import HypothesisTest
@@ -81,6 +83,8 @@ def pretrend_test(
             None,
         )
     null = f"the last {count(n_leads, 'lead')} {'are' if n_leads > 1 else 'is'} zero"
+    if np.abs(regression.gaps[~model.treated]).max() <= 1e-9 * model.panel.y.std():
+        return "The untreated rows are fitted exactly, so the leads have no errors.", None
     found = wald(regression.slopes[-n_leads:], scores)
     if found is None:
         singular = "The leads' covariance is singular, as with too few clusters. Lower pretrends=."
@@ -88,20 +92,21 @@ def pretrend_test(
     test = HypothesisTest.of_wald(null, found)
     panel = model.panel
     n_controls = len(pd.unique(panel.cluster[panel.start > panel.cohorts[0]]))
-    if min(panel.n_treated_clusters, n_controls) >= CLUSTERS_PER_RESTRICTION * n_leads:
+    is_earlier = panel.time < panel.start[panel.unit] + regression.leads.min()
+    n_treated = len(pd.unique(model.cluster[is_earlier & ~panel.never_treated[panel.unit]]))
+    if min(n_treated, n_controls) >= CLUSTERS_PER_RESTRICTION * n_leads:
         return test, None
     doubt = (
         f"The pre-trend test rejects too often here: there are under {CLUSTERS_PER_RESTRICTION} "
-        "treated or control clusters for each lead. Test fewer with pretrends=."
+        "control clusters, or treated ones with earlier periods, for each lead. "
+        "Test fewer with pretrends=."
     )
     return test, doubt
 
 
-def error_notes(model: Imputation, main: Regression, grid: Grid) -> list[Note]:
+def error_notes(judge: "Supports", main: Regression, leads: Ints, grid: Grid) -> list[Note]:
     """Say which errors rest on few clusters and, if they can show it, that trends differ."""
-    judge = _Supports(model)
-    (overall,) = judge(grid.overall).values()
-    notes = []
+    model, notes = judge.model, []
     pooled = (model.pooled.reshape(grid.known.shape) & grid.treated).any(axis=1)
     if model.centre == "auto" and pooled.any() and len(grid.cohorts) > 1:
         finding = (
@@ -110,18 +115,28 @@ def error_notes(model: Imputation, main: Regression, grid: Grid) -> list[Note]:
             "time. The errors are then conservative if the cohorts' effects differ."
         )
         notes.append(info("pooled_residuals", finding, "residuals='cohort' gives the paper's."))
-    if overall.is_thin():
-        return notes + cluster_notes(overall, {}, {})
+    if judge.overall.is_thin():
+        return notes + cluster_notes(judge.overall, {}, {})
+
+    # The leads are measured from the earlier periods, and are no better supported than those.
+    events, (first, last) = dict(judge.events), grid.window
+    if len(leads) > judge.most_leads():
+        weakest = max((events[e] for e in events if e <= grid.base), key=lambda own: own.rate)
+        events |= dict.fromkeys((leads - grid.anticipation).tolist(), weakest)
+    events = {time: own for time, own in events.items() if first <= time <= last}
     cohorts = judge(grid.by_cohort) if len(grid.cohorts) > 1 else {}
-    notes += cluster_notes(overall, judge(grid.by_event_time), cohorts)
+    notes += cluster_notes(judge.overall, events, cohorts)
     untreated = ~model.treated
     return notes + residual_trend_notes(model.panel, untreated, main.gaps[untreated])
 
 
-class _Supports:
-    """Judges estimands as comparisons of their cells with the untreated rows of their periods."""
+class Supports:
+    """Judges estimands as comparisons of their cells with the untreated rows of their periods.
 
-    def __init__(self, model: Imputation) -> None:
+    `grid` has every cell with rows, since other methods' tables show all leads.
+    """
+
+    def __init__(self, model: Imputation, grid: Grid) -> None:
         panel, self.model = model.panel, model
         n_clusters = len(panel.clusters)
         cell = panel.time * n_clusters + model.cluster
@@ -135,7 +150,20 @@ class _Supports:
         of_lag = sizes / np.bincount(lag, sizes)[lag].clip(1e-300)
         self.of_mean, self.squares = np.where(model.pooled, of_lag, 1.0), model.shares.power(2)
 
+        (self.overall,) = self(grid.overall).values()
+        self.base, self.events = grid.base, {}
+        if not self.overall.is_thin():
+            self.events = self(replace(grid, window=(-np.inf, np.inf)).by_event_time)
+
+    def most_leads(self) -> float:
+        """Count the leads that leave an earlier period with enough clusters, if any has enough."""
+        sound = [e for e, own in self.events.items() if not own.is_thin(MOST_REJECTIONS_BY_ROW)]
+        if not self.events or min(self.events) in sound:
+            return np.inf
+        return max(self.base - min(sound, default=self.base), 0)
+
     def __call__(self, estimands: Estimands) -> dict:
+        """Judge each estimand, by its label."""
         supports = {}
         for row, label in enumerate(estimands.index):
             weights = estimands.weights(row)
