@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.optimize import nnls
 from support import FORMULA, noted, reference, reference_file
 
@@ -128,6 +129,8 @@ def test_a_lone_stand_in_is_cross_validated_like_the_treated(units):
         floor = np.median(theirs) / 4
         errors = effects * np.hypot(own, floor) / np.hypot(theirs, floor)
         assert fit.se().item() == pytest.approx(np.sqrt(np.mean(errors**2)))
+        reach = max(stats.t.isf(0.025, 3.5) * fit.se().item(), np.abs(errors).max())
+        assert np.ptp(fit.confint().to_numpy()) / 2 == pytest.approx(reach)
 
 
 def test_conformal_tests_keep_the_penalty():

@@ -55,7 +55,7 @@ def test_prediction_against_a_fit_for_each_donor_and_cohort():
 
 def test_no_effect_is_significant_that_a_donor_shows_too():
     errors = np.r_[np.full(14, 0.1), 5.0][:, None]
-    tests = HeavierTail(np.array([4.0]), errors)
+    tests = HeavierTail(np.array([4.0]), errors, len(errors) - 1.0)
     assert tests.pvalues().item() == pytest.approx(1 / 15) and 4 / tests.se.item() > 3
     np.testing.assert_allclose(tests.intervals(0.05), [[-1, 9]])
 

@@ -7,7 +7,7 @@ from then on.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,8 @@ class DonorModel(ABC, Generic[S]):
     """An estimator on cell means. With `fit_groups` alone, it has placebos in space and time."""
 
     study: CellStudy
+
+    df_per_donor: ClassVar[float] = 1.0  # that a donor's error of prediction adds to the others'
 
     @property
     def min_periods(self) -> int:

@@ -258,6 +258,10 @@ class AugmentedControl(SeriesModel[Augmented]):
     predictors: Predictors | None
     intercept: bool
 
+    # The donors predict each other with large weights of both signs, so their errors overlap. By
+    # Satterthwaite's count they are worth about half as many, on real panels.
+    df_per_donor = 0.5
+
     @property
     def min_periods(self) -> int:
         """The fewest periods that a fit needs."""

@@ -62,10 +62,15 @@ class Prediction(Refits):
         floor = np.where(typical > self.model.exact_misfit(self.donor_gaps), typical / 4, np.nan)
         return np.hypot(own, floor) / np.hypot(theirs, floor)
 
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the standard errors."""
+        return (len(self.model.study.donors) - 1) * self.model.df_per_donor
+
     def describe(self) -> str:
         """Count the donors."""
         n_donors = len(self.model.study.donors)
-        return f"prediction errors of {count(n_donors, 'donor')} in turn; t({n_donors - 1})"
+        return f"prediction errors of {count(n_donors, 'donor')} in turn; t({self.df:g})"
 
     def notes(self) -> list[Note]:
         """Say what the intervals rest on, and if unscaled errors may be too small."""
@@ -80,7 +85,8 @@ class Prediction(Refits):
 
     def test(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Compare the estimates with the donors' errors."""
-        return HeavierTail(estimate, np.where(estimands.is_lead, np.nan, self._errors(estimands)))
+        errors = np.where(estimands.is_lead, np.nan, self._errors(estimands))
+        return HeavierTail(estimate, errors, self.df)
 
     def covariance(self, estimands: Estimands) -> Floats:
         """Return the mean products of the donors' errors."""
@@ -96,7 +102,7 @@ class Prediction(Refits):
         if set(ours) != set(theirs):
             return None
         paired = other._errors(other.grid.overall)[theirs.get_indexer(ours)]
-        return HeavierTail(difference, self._errors(self.grid.overall) - paired)
+        return HeavierTail(difference, self._errors(self.grid.overall) - paired, self.df)
 
     def _errors(self, estimands: Estimands) -> Floats:
         """Average the errors. One donor serves all cohorts, as if their errors moved as one."""
@@ -117,6 +123,7 @@ class HeavierTail:
 
     estimate: Floats
     errors: Floats
+    df: float
 
     @property
     def se(self) -> Floats:
@@ -137,4 +144,4 @@ class HeavierTail:
 
     @property
     def _student(self) -> Student:
-        return Student(self.estimate, self.se, len(self.errors) - 1.0)
+        return Student(self.estimate, self.se, self.df)

@@ -18,7 +18,7 @@ from synthdid_py.report.view import BOUNDS, RANGE, FitView
 from synthdid_py.results.frames import Answer, tidy_frame
 from synthdid_py.results.tables import Tables
 
-LEADS_PER_DRAW = 0.1  # with more, an interval at its largest bias covers under 91% of the time
+LEADS_PER_DRAW = 0.06  # with more, an interval at its largest bias covers under 92% of the time
 TESTS = {"relative": "hybrid", "smoothness": "fixed-length"}
 DESCRIPTIONS = {
     "relative": "conditional least-favourable hybrid test; normal",
