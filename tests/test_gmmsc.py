@@ -322,7 +322,8 @@ def test_a_search_that_takes_strides_ends_at_the_same_model(options, monkeypatch
     data = frame(y, (30,))
     fits = []
     for single_steps in (1, 1000):
-        monkeypatch.setattr("synthdid_py.estimators.gmmsc.selection.SINGLE_STEPS", single_steps)
+        for name in ("SINGLE_STEPS", "REFIT_STEPS"):
+            monkeypatch.setattr(f"synthdid_py.estimators.gmmsc.selection.{name}", single_steps)
         fits.append(sd.gmmsc(FORMULA, data, **options))
     assert_same(*fits)
     strides, steps = (fit.selection().set_index("donors") for fit in fits)

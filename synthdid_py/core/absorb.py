@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.dummies import Sparse, by_group
 from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.data.panel import Panel
@@ -109,7 +109,7 @@ class Absorber:
         return np.column_stack([effect.level for effect in self.effects]).astype(np.uint64)
 
     @cached_property
-    def _design(self) -> Any:
+    def _design(self) -> Sparse:
         """The dummies and slopes, times the root of the weight.
 
         Each effect's columns are orthonormal, so LSMR has only the overlap of effects to work on.
@@ -118,18 +118,18 @@ class Absorber:
         return dummies.multiply(np.sqrt(self.weight)[:, None]).tocsr()
 
 
-def orthonormal_dummies(effects: Sequence[FixedEffect], weight: Floats) -> Any:
+def orthonormal_dummies(effects: Sequence[FixedEffect], weight: Floats) -> Sparse:
     """Return the effects' sparse columns. Those of one effect are orthonormal under the `weight`.
 
     Rows of zero weight get the same columns, except those that the other rows do not determine.
     """
     from scipy import sparse
 
-    rows, blocks = np.arange(len(weight) + 1), []
+    blocks = []
     for effect in effects:
         constant = [_constant(effect, weight)] if effect.intercept else []
         for basis in constant + _slopes(effect, weight):
-            blocks.append(sparse.csr_array((basis, effect.level, rows)))
+            blocks.append(by_group(basis, effect.level, effect.level.max() + 1))
     return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
 
 

@@ -11,38 +11,18 @@ here: it predicts no other rows, and would iterate anew for every estimand.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.absorb import orthonormal_dummies
+from synthdid_py.core.dummies import Sparse, dense, weighted_transpose
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.errors import SolverError
 
-Sparse = Any  # an array of scipy.sparse, which is imported only when it is needed
 RIDGE = 1e-10  # makes the system regular where effects repeat each other; refinement undoes it
 REFINEMENTS = 50
-
-
-def by_group(values: Floats, group: Ints, n_groups: int) -> Sparse:
-    """Return a column for each group, with the `values` in its rows: (rows, groups)."""
-    from scipy import sparse
-
-    return sparse.csr_array((values, group, np.arange(len(group) + 1)), (len(group), n_groups))
-
-
-def weighted_transpose(columns: Sparse, weight: Floats) -> Sparse:
-    """Return X'W, without its zeros."""
-    transposed = columns.T.tocsr(copy=True)
-    transposed.data *= weight[transposed.indices]
-    transposed.eliminate_zeros()
-    return transposed
-
-
-def dense(array: Sparse | Floats) -> Floats:
-    """Return any array as NumPy's."""
-    return array if isinstance(array, np.ndarray) else array.toarray()
 
 
 class Extrapolation:
@@ -74,16 +54,11 @@ class Extrapolation:
         b = self._solve(self.dw @ columns - self.overlap.T @ of_units, sizes)
         return columns - self.u @ (of_units - self.overlap @ b) - self.d @ b
 
-    def sums(self, mix: Sparse, columns: Sparse) -> Floats:
-        """Return ``mix @ residuals(columns)`` for sparse arrays, without any dense column."""
-        if not mix.shape[0]:
-            return np.empty((0, columns.shape[1]))
-        on_units, of_units = mix @ self.u, self.uw @ columns
-        sizes = abs(mix) @ self.largest
-        on_others = self._solve(dense(mix @ self.d - on_units @ self.overlap).T, sizes)
-        of_others = self.dw @ columns - self.overlap.T @ of_units
-        within_units = dense(mix @ columns) - dense(on_units @ of_units)
-        return within_units - (of_others.T @ on_others).T
+    def sums(self, mix: Sparse) -> "Sums":
+        """Prepare to compute ``mix @ residuals(columns)`` for any sparse columns."""
+        on_units = mix @ self.u
+        moments = dense(mix @ self.d - on_units @ self.overlap).T
+        return Sums(self, mix, on_units, moments, self._solve(moments, abs(mix) @ self.largest))
 
     def reaches(self) -> Bools:
         """Mark the rows whose prediction is the same under all effects that fit equally well.
@@ -109,3 +84,37 @@ class Extrapolation:
             if (np.abs(miss - before) <= 1e-12 * sizes).all():  # what is left is rounding error
                 return b
         raise SolverError("Fitting the fixed effects did not converge. Use fewer of them.")
+
+
+class Sums(NamedTuple):
+    """Some sums of residuals, for which no column is ever made dense.
+
+    Attributes
+    ----------
+    on_units, moments
+        ``mix @ U``, and the transpose of ``mix @ (D - U O)``.
+    on_others
+        The solution of the system for b, with those moments on the right.
+    """
+
+    fit: Extrapolation
+    mix: Sparse
+    on_units: Sparse
+    moments: Floats
+    on_others: Floats
+
+    def of(self, columns: Sparse, *, within: bool = False) -> Floats:
+        """Return the sums. `within` promises U'W columns = 0, as for whole units' residuals."""
+        sums, of_others = dense(self.mix @ columns), self.fit.dw @ columns
+        if not within:
+            of_units = self.fit.uw @ columns
+            sums -= dense(self.on_units @ of_units)
+            of_others = of_others - self.fit.overlap.T @ of_units
+        sums -= (of_others.T @ self.on_others).T
+        return sums
+
+    def gram(self, x: Sparse) -> Floats:
+        """Return ``of(x)`` more quickly, if the mix is X'W."""
+        return (
+            dense(self.mix @ x - self.on_units @ self.on_units.T) - self.moments.T @ self.on_others
+        )

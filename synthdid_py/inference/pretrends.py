@@ -53,27 +53,36 @@ def divergence_notes(
 
 def residual_trend_notes(panel: Panel, untreated: Bools, residual: Floats) -> list[Note]:
     """Run that check on the `residual` of a fit to the `untreated` rows."""
-    time, weight, unit = panel.time[untreated], panel.weight[untreated], panel.unit[untreated]
+    n, size, rows = panel.n_periods, len(panel.clusters), np.flatnonzero(untreated)
+    is_never = panel.never_treated[panel.unit[rows]]
 
-    # Each treated row's gap to the never treated of its period, averaged by periods to adoption.
-    n, size, never = panel.n_periods, len(panel.clusters), panel.never_treated[unit]
-    gap = residual - cell_averages(residual[never], weight[never], time[never], n)[time]
-    rows, cluster = ~never & ~np.isnan(gap), panel.cluster[unit]
-    distance = (panel.start[unit] - time)[rows]
-    leads = np.flatnonzero(np.bincount(distance))
-    lead = np.searchsorted(leads, distance)
-    if len(leads) < 2 or np.abs(gap[rows]).max() < 1e-8 * panel.y.std():
+    # The never treated's mean residual in each period, and each cluster's term in its error.
+    never, own = rows[is_never], residual[is_never]
+    time, weight = panel.time[never], panel.weight[never]
+    means = cell_averages(own, weight, time, n)
+    terms = weight * (own - means[time]) / totals(time, weight, n)[time]
+    others = totals(time * size + panel.cluster[panel.unit[never]], terms, n * size).reshape(
+        n, size
+    )
+
+    # Each treated row's gap to that mean, averaged by periods to adoption.
+    rows, gap = rows[~is_never], residual[~is_never]
+    gap = gap - means[panel.time[rows]]
+    rows, gap = rows[~np.isnan(gap)], gap[~np.isnan(gap)]
+    time, weight, unit = panel.time[rows], panel.weight[rows], panel.unit[rows]
+    distance = panel.start[unit] - time
+    is_seen = np.bincount(distance) > 0
+    n_leads, lead = int(is_seen.sum()), (np.cumsum(is_seen) - 1)[distance]
+    if n_leads < 2 or np.abs(gap).max() < 1e-8 * panel.y.std():
         return []
-    mass = totals(lead, weight[rows])
-    share = weight[rows] / mass[lead]
-    gaps = totals(lead, share * gap[rows])
+    mass = totals(lead, weight)
+    share = weight / mass[lead]
+    gaps = totals(lead, share * gap)
 
     # The error of a gap is that of the treated's mean, less the never treated's in its periods.
-    own = totals(lead * size + cluster[rows], share * (gap[rows] - gaps[lead]), len(leads) * size)
-    in_period = totals(lead * n + time[rows], share, len(leads) * n).reshape(-1, n)
-    terms = (weight * gap)[never] / totals(time[never], weight[never], n)[time[never]]
-    others = totals(time[never] * size + cluster[never], terms, n * size).reshape(n, size)
-    return divergence_notes(gaps, own.reshape(-1, size) - in_period @ others, mass)
+    terms = totals(lead * size + panel.cluster[unit], share * (gap - gaps[lead]), n_leads * size)
+    in_period = totals(lead * n + time, share, n_leads * n).reshape(-1, n)
+    return divergence_notes(gaps, terms.reshape(-1, size) - in_period @ others, mass)
 
 
 class Wald(NamedTuple):

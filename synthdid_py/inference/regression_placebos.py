@@ -12,8 +12,8 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.absorb import Absorber, fixed_effects
+from synthdid_py.core.dummies import by_group
 from synthdid_py.core.estimands import Estimands, Grid
-from synthdid_py.core.extrapolation import by_group
 from synthdid_py.core.shared import Resampling
 from synthdid_py.data.collinear import independent_columns
 from synthdid_py.data.columns import is_fixed

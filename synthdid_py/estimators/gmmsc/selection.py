@@ -9,7 +9,8 @@ from synthdid_py.estimators.gmmsc.moments import EXACT, Spec, Step, System, solv
 from synthdid_py.solvers.simplex import simplex_least_squares
 
 USED = 1e-7  # a smaller weight is zero
-SINGLE_STEPS = 50  # of the sequential search, before it takes strides
+SINGLE_STEPS = 50  # of a sequential search, before it takes strides
+REFIT_STEPS = 8  # the same in a batch of refits, whose paths nobody sees
 COLUMNS = ("donors", "moments", "objective", "statistic", "df", "critical")
 
 
@@ -61,7 +62,9 @@ def _sequential(system: System, spec: Spec) -> Choice:
     distance = ((system.pool - system.own[:, None]) ** 2).sum(axis=2)
     order, noise = np.argsort(distance, axis=1, kind="stable"), _noise(system, spec)
     system = system.in_order(order)
-    may_stride = spec.standardize and not spec.efficient and not spec.differences
+    single_steps = SINGLE_STEPS if batch == 1 else REFIT_STEPS
+    if spec.efficient or spec.differences or not spec.standardize:
+        single_steps = k  # these rescale the moments, so a larger model's statistic can be larger
 
     weights, exact, path = np.zeros((batch, k)), np.zeros(batch, bool), []
     size, stride = np.ones((2, batch), int)  # all models below `size` are rejected
@@ -79,7 +82,7 @@ def _sequential(system: System, spec: Spec) -> Choice:
         path.append(np.full((batch, len(COLUMNS)), np.nan))
         path[-1][rows[rejected | chosen]] = record[rejected | chosen]
         size[rows] = np.where(rejected, np.minimum(tried + 1, k), size[rows])
-        longer = 2 * stride[rows] if may_stride and len(path) >= SINGLE_STEPS else 1
+        longer = 2 * stride[rows] if len(path) >= single_steps else 1
         stride[rows] = np.where(rejected, longer, (skipped + 1) // 2)
         system, rows = system.take(~chosen), rows[~chosen]
 

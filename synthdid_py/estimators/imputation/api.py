@@ -223,12 +223,12 @@ class Estimates:
         grid = self.study.grid(model.sizes[:-1], ~np.isnan(values))
 
         if self.placebos:
-            for_effects = for_leads = self.placebos.probes
+            of_effects = main.effects_of(self.placebos.probes, cells, within=False)
+            of_slopes = with_leads.slopes_of(self.placebos.probes, within=False)
         else:
-            for_effects, for_leads = main.residuals, with_leads.untreated_residuals
-        scores = np.vstack(
-            [main.effects_of(for_effects, cells), with_leads.slopes_of(for_leads)[n_covariates:]]
-        )
+            of_effects = main.effects_of(main.residuals, cells)
+            of_slopes = with_leads.slopes_of(with_leads.untreated_residuals)
+        scores = np.vstack([of_effects, of_slopes[n_covariates:]])
         effects = Effects(
             grid=grid,
             values=values,

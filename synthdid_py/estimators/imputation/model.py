@@ -17,7 +17,8 @@ import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.absorb import fixed_effects
-from synthdid_py.core.extrapolation import Extrapolation, Sparse, by_group, weighted_transpose
+from synthdid_py.core.dummies import Sparse, by_group, weighted_transpose
+from synthdid_py.core.extrapolation import Extrapolation, Sums
 from synthdid_py.data.collinear import independent_in
 from synthdid_py.data.panel import Panel
 from synthdid_py.inference.residuals import cell_averages, totals
@@ -136,9 +137,11 @@ class Imputation:
         cell, cluster, weight = self.cell[rows], self.cluster[rows], self.weight[rows]
 
         def mean(group: Ints) -> Floats:
-            own = pd.factorize(group * n_clusters + cluster)[0]
-            emphasis = weight * np.bincount(own, weight)[own]
-            return cell_averages(effects, emphasis, group, group.max() + 1)[group]
+            of_cluster = weight  # in an aggregate panel, a cluster has one row in the group
+            if self.panel.shape != "aggregate panel":
+                own = pd.factorize(group * n_clusters + cluster)[0]
+                of_cluster = np.bincount(own, weight)[own]
+            return cell_averages(effects, weight * of_cluster, group, group.max() + 1)[group]
 
         centres = mean(cell)
         if (pooled := self.pooled[cell]).any():
@@ -153,19 +156,17 @@ class Imputation:
         scale = np.sqrt(self.effects_fit.weight @ covariates**2)
         lags = np.append(self.lag, np.zeros(self.panel.n_periods, int))  # the never treated
         lead = pd.Index(leads).get_indexer(lags)[self.cell]
-        rows = np.flatnonzero(lead >= 0)
-        x = sparse.csr_array((np.ones(len(rows)), (rows, lead[rows])), (len(lead), len(leads)))
+        rows = lead >= 0
+        x = by_group(np.ones(rows.sum()), lead[rows], len(leads), rows)
         if len(scale):
             x = sparse.hstack([sparse.csr_array(covariates / scale), x], format="csr")
 
-        weighted = weighted_transpose(x, self.effects_fit.weight)
-        gram = self.effects_fit.sums(weighted, x)
-        sizes = np.bincount(lead[rows], self.weight[rows], len(leads))
-        keep = independent_in(gram, np.r_[np.zeros(len(scale)), 1e-8 * sizes])
+        moments = self.effects_fit.sums(weighted_transpose(x, self.effects_fit.weight))
+        gram, sizes = moments.gram(x), np.bincount(lead[rows], self.weight[rows], len(leads))
+        keep = independent_in(gram, np.r_[np.zeros(len(scale)), 1e-8 * sizes])[len(scale) :]
         if not keep.all():
-            x, weighted, gram = x[:, keep], weighted[keep], gram[np.ix_(keep, keep)]
-        inverse = np.linalg.inv(gram).astype(float)
-        return Regression(self, leads[keep[len(scale) :]], x, weighted, inverse, scale)
+            return self.regression(leads[keep])
+        return Regression(self, leads, x, moments, np.linalg.inv(gram).astype(float), scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,8 +177,10 @@ class Regression:
 
     Attributes
     ----------
-    x, weighted : (rows, regressors) and (regressors, rows)
-        X and X'W. The covariates come first, divided by `scale`.
+    x : (rows, regressors)
+        The covariates, divided by `scale`, and then the leads' dummies.
+    moments
+        X'WM.
     inverse
         inv(X'WMX).
     """
@@ -185,14 +188,14 @@ class Regression:
     model: Imputation
     leads: Ints
     x: Sparse
-    weighted: Sparse
+    moments: Sums
     inverse: Floats
     scale: Floats
 
     @cached_property
     def slopes(self) -> Floats:
         """The coefficients of the scaled covariates, and then of the leads."""
-        return self.inverse @ (self.weighted @ self.model.within[:, -1])
+        return self.inverse @ (self.moments.mix @ self.model.within[:, -1])
 
     @cached_property
     def gaps(self) -> Floats:
@@ -214,14 +217,14 @@ class Regression:
         """The same where only the slopes matter, to which treated rows add nothing."""
         return self.model.by_cluster(self.gaps)
 
-    def slopes_of(self, outcomes: Sparse) -> Floats:
-        """Estimate the slopes for each of some other `outcomes`."""
-        return self.inverse @ self.model.effects_fit.sums(self.weighted, outcomes)
+    def slopes_of(self, outcomes: Sparse, within: bool = True) -> Floats:
+        """Estimate the slopes for each of some other `outcomes`; see `Sums.of`."""
+        return self.inverse @ self.moments.of(outcomes, within=within)
 
-    def effects_of(self, outcomes: Sparse, cells: Ints) -> Floats:
-        """Estimate the effects of some `cells` for each of some other `outcomes`."""
-        fit, means = self.model.effects_fit, self.model.means[cells]
-        effects = fit.sums(means, outcomes)
+    def effects_of(self, outcomes: Sparse, cells: Ints, within: bool = True) -> Floats:
+        """Estimate the effects of some `cells` for each of them."""
+        means = self.model.effects_fit.sums(self.model.means[cells])
+        effects = means.of(outcomes, within=within)
         if len(self.slopes):
-            effects -= fit.sums(means, self.x) @ self.slopes_of(outcomes)
+            effects -= means.of(self.x) @ self.slopes_of(outcomes, within)
         return effects

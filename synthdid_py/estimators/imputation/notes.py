@@ -92,9 +92,8 @@ def pretrend_test(
     test = HypothesisTest.of_wald(null, found)
     panel = model.panel
     n_controls = len(pd.unique(panel.cluster[panel.start > panel.cohorts[0]]))
-    is_earlier = panel.time < panel.start[panel.unit] + regression.leads.min()
-    n_treated = len(pd.unique(model.cluster[is_earlier & ~panel.never_treated[panel.unit]]))
-    if min(n_treated, n_controls) >= CLUSTERS_PER_RESTRICTION * n_leads:
+    n_treated = np.count_nonzero(1.0 * (model.lag < regression.leads.min()) @ model.shares)
+    if min(int(n_treated), n_controls) >= CLUSTERS_PER_RESTRICTION * n_leads:
         return test, None
     doubt = (
         f"The pre-trend test rejects too often here: there are under {CLUSTERS_PER_RESTRICTION} "
