@@ -38,7 +38,10 @@ def main():
     warnings.simplefilter("ignore")
     for design in ((100_000, 10, (4, 6, 8)), (50_000, 20, (8, 11, 14, 17))):
         data = simulate(*design)
-        (own, first), (theirs, second) = (best_time(partial(f, data)) for f in (ours, diff_diff))
+        # The two take turns, so that the machine's slower moments fall on both.
+        turns = [[best_time(partial(f, data), 1) for f in (ours, diff_diff)] for _ in range(5)]
+        own, theirs = np.min([[seconds for seconds, _ in turn] for turn in turns], axis=0)
+        first, second = (numbers for _, numbers in turns[0])
         print(
             f"{design[0]:,} units by {design[1]} periods: {own:.2f} s, diff-diff {theirs:.2f} s, "
             f"{theirs / own:.1f} times; all numbers within {np.abs(first - second).max():.0e}"
