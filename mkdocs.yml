@@ -8,7 +8,7 @@ nav:
   - index.md
   - choosing.md
   - backtest.md
-  - Methods: [spt.md, spt-inference.md, drsc.md, gmmsc.md, design.md, sdid.md, sc.md, factor.md, csdid.md, twfe.md]
+  - Methods: [spt.md, spt-inference.md, drsc.md, gmmsc.md, design.md, sdid.md, sc.md, ascm.md, factor.md, csdid.md, imputation.md, twfe.md, honest.md]
   - Data: [formula.md, data.md, time.md, files.md, large-data.md]
   - options.md
   - tables-and-plots.md

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import FORMULA, reference_file
+from support import FORMULA, reference_file, simulate
 from test_gmmsc import frame, gaps, table
 
 import synthdid_py as sd
@@ -151,3 +151,11 @@ def test_conformal_sets_with_holes_or_without_their_estimate_are_flagged_in_tabl
         elif lower <= 0 <= upper:
             assert fit.pvalue().item() > 0.2
     assert seen >= {True, "outside"}
+
+
+@pytest.mark.parametrize("start, flagged", [(11, True), (12, False)])
+def test_scales_from_few_pre_periods_are_flagged(start, flagged):
+    data = simulate("aggregate", starts=(start,), donors=6, periods=13)
+    fit = sd.factor(FORMULA, data)
+    assert fit.inference == "prediction"
+    assert any(note.code == "rough_scales" for note in fit.notes) == flagged

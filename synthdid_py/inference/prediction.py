@@ -18,9 +18,10 @@ from synthdid_py.inference.inversion import rank_needed
 from synthdid_py.inference.misfit import misfit_notes
 from synthdid_py.inference.refits import Refits
 from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Student, Tests, around
-from synthdid_py.notes import Note, info
+from synthdid_py.notes import Note, doubt, info
 
 LEAST_DONORS = 2
+FEW_PERIODS = 10  # with no more, a 5% test rejects up to 12% of the time on real panels
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Prediction(Refits):
         return f"prediction errors of {count(n_donors, 'donor')} in turn; t({self.df:g})"
 
     def notes(self) -> list[Note]:
-        """Say what the intervals rest on, and if unscaled errors may be too small."""
+        """Say what the intervals rest on, and if the errors may be too small."""
         finding = (
             "The intervals rest on the donors' errors of prediction, scaled by misfit, which goes "
             "beyond the paper. They take those as normal beyond the largest."
@@ -81,6 +82,16 @@ class Prediction(Refits):
         notes = [info("beyond_paper", finding)]
         if np.isnan(self.scales).any():
             notes += misfit_notes(self.model, self.donor_gaps)
+        elif self.model.n_pre <= FEW_PERIODS:
+            periods = count(self.model.n_pre, "pre-period")
+            note = doubt(
+                "rough_scales",
+                f"The donors' errors are scaled by misfits that rest on {periods}. A close fit may "
+                "then be luck, and the intervals too short.",
+                "Use more pre-periods, or enough donors for placebos.",
+                sentence=f"with few donors and {periods}, the intervals may be too short.",
+            )
+            notes.append(note)
         return notes
 
     def test(self, estimands: Estimands, estimate: Floats) -> Tests:

@@ -140,7 +140,7 @@ def _fit(
         tables=tables,
         facts=notes.facts(main, with_leads, None if doubt else pretrend),
         notes=[*notes.sample_notes(model), *on_errors],
-        base_period="all untreated periods, and its leads to the periods before them",
+        base_period="all untreated periods, and leads to the periods before them",
         needed_until=grid.next_periods,
         influence=influence,
         extras={"_pretrend": pretrend, "_pretrend_doubt": doubt, "_not_imputed": not_imputed},
