@@ -55,6 +55,7 @@ def replicate(seed, design, options):
 STUDIES = {
     "panel, dr": ({"clusters": 1000}, {}),
     "panel, dr, bootstrap": ({"clusters": 1000}, {"inference": "bootstrap"}),
+    "panel, dr, trimmed": ({"clusters": 1000}, {"trim": 0.65}),
     "panel, ipw, weights": ({"clusters": 1000}, {"method": "ipw", "weights": "w"}),
     "unbalanced, reg, not yet": (
         {"clusters": 1000},

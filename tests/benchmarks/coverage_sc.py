@@ -32,6 +32,10 @@ def main(runs):
         "prediction, treated twice as noisy": (long | {"noisier": 2}, {"inference": "prediction"}),
         "prediction, staggered 2": (long | {"starts": (37, 38)}, {"inference": "prediction"}),
         "conformal, staggered 2": (long | {"starts": (37, 38)}, conformal),
+        "placebo, given v and fit_periods": (
+            block(1, 19),
+            matched | {"v": [1, 1, 2, 1], "fit_periods": range(7, 15)},
+        ),
         "placebo, predictors": (block(1, 19), matched),
     }
     table = {}

@@ -18,7 +18,7 @@ from synthdid_py.report.view import BOUNDS, RANGE, FitView
 from synthdid_py.results.frames import Answer, tidy_frame
 from synthdid_py.results.tables import Tables
 
-LEADS_PER_DRAW = 0.06  # with more, an interval at its largest bias covers under 92% of the time
+LEADS_PER_DRAW = 0.06  # with more, a 95% interval at its largest bias may cover 90% or less
 TESTS = {"relative": "hybrid", "smoothness": "fixed-length"}
 DESCRIPTIONS = {
     "relative": "conditional least-favourable hybrid test; normal",
