@@ -66,8 +66,8 @@ def check_rows(draft: Draft, *, absorbing: bool, treatment: bool, chained: bool 
     panel = date_adoption(_nest(draft.panel, draft.cluster), draft.start)
     if not draft.all_rows:  # a unit, cluster or period may have no row left
         panel = panel.keep(np.ones(len(panel.y), bool))
-    if absorbing and panel.irregular:
-        raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
+    if absorbing:
+        panel.require_adoption()
     panel = settle(drop_unusable(panel), treatment, chained)
     return replace(panel, shape=_detect_shape(panel))
 

@@ -354,6 +354,11 @@ class Panel:
             )
         )
 
+    def require_adoption(self) -> None:
+        """Refuse a treatment that is not a one-time adoption."""
+        if self.irregular:
+            raise SynthdidError(f"{self.irregular} Of the estimators, only twfe allows that.")
+
     def require_pre_periods(self, least: int, method: str, anticipation: int = 0) -> None:
         """Refuse a cohort with fewer than `least` periods before it may respond."""
         first, last = self.cohorts[[0, -1]] - anticipation

@@ -26,6 +26,7 @@ from synthdid_py.estimators.predictors import (
     Predictors,
     Wanted,
     balance_table,
+    columns_of,
     parse_predictors,
     read_predictors,
 )
@@ -136,8 +137,9 @@ def ascm(
             extras={"_model": model},
         )
 
-    columns = tuple(dict.fromkeys(column for column, _ in wanted))
-    needs = Needs(f"ascm with {penalty=}", _min_periods(penalty, intercept), columns=columns)
+    needs = Needs(
+        f"ascm with {penalty=}", _min_periods(penalty, intercept), columns=columns_of(wanted)
+    )
     return estimate(read_study(formula, data, options, needs), fit)
 
 
@@ -229,13 +231,13 @@ def cross_validate(points: Floats, n_pre: int, intercept: bool) -> Search:
     # (M r)[t] / M[t, t] there. An intercept takes the constant's direction out of M.
     values, vectors = np.linalg.eigh(donors.T @ donors)
     penalties = PENALTIES * (values[-1] or 1.0)
-    constant = intercept * (np.arange(len(values)) < n_pre) / np.sqrt(n_pre)
-    vectors = vectors - np.outer(constant, constant @ vectors)
+    if intercept:
+        constant = (np.arange(len(values)) < n_pre) / np.sqrt(n_pre)
+        vectors = vectors - np.outer(constant, constant @ vectors)
     inverses = 1 / (values.clip(0)[:, None] + penalties)
     held_out = vectors[: n_pre - 1]
-    errors = (
-        (held_out * (np.vstack(misfits) @ vectors)) @ inverses / (held_out**2 @ inverses)
-    ) ** 2
+    gaps = (held_out * (np.vstack(misfits) @ vectors)) @ inverses / (held_out**2 @ inverses)
+    errors = gaps**2
 
     mean, se = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(len(errors))
     limit = (mean + se)[mean.argmin()] + 1e-12 * np.mean(apart**2)

@@ -73,6 +73,11 @@ def parse_predictors(wanted: Wanted) -> list[tuple[str, list | None]]:
     return [(column, as_list(when)) for column, when in pairs]
 
 
+def columns_of(wanted: list[tuple[str, list | None]]) -> tuple[str, ...]:
+    """Return the distinct columns that the panel must carry for some predictors."""
+    return tuple(dict.fromkeys(column for column, _ in wanted))
+
+
 def read_predictors(
     panel: Panel,
     group: Ints,

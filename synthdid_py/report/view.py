@@ -15,6 +15,7 @@ from synthdid_py.notes import Note
 MISS = "Pre-trend miss"  # marks event-study rows that show a lack of fit, not an effect
 BOUNDS = ["Lower bound", "Upper bound"]
 RANGE = ["Range lower", "Range upper"]  # a set's headline: the effects of the weights that fit well
+FAR = 999  # an event time as far off as this is a code for the never treated
 GOOD_FITS = "range of effects over all weights that fit about as well as the best"
 # Where placebos are too few for the level asked: the highest that they allow, and its interval.
 ATTAINED = ["Highest level", "Lower at that level", "Upper at that level"]
@@ -228,8 +229,7 @@ def _events(tidy: pd.DataFrame) -> pd.DataFrame | str:
         return "The fit has no single set of event-time dummies, such as i(event_time, ref=-1)."
     times = sorted(spanning[0])
     events = tidy.loc[[spanning[0][time] for time in times]].set_axis(times)
-    # Never-treated units are often coded as a far-off event time.
-    return events[np.abs(events.index) < 999]
+    return events[np.abs(events.index) < FAR]
 
 
 def _omitted(tidy: pd.DataFrame) -> int | str:

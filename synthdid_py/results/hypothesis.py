@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.inference.pretrends import Wald
 
 
@@ -20,3 +21,12 @@ class HypothesisTest:
 
     def __repr__(self) -> str:
         return f"H0: {self.null}\nstatistic = {self.statistic:.4g}, p-value = {self.pvalue:.3f}"
+
+
+def available_test(test: HypothesisTest | str, doubt: str | None) -> HypothesisTest:
+    """Return the test, with a warning of any `doubt`, or raise the reason why there is none."""
+    if isinstance(test, str):
+        raise SynthdidError(test)
+    if doubt:
+        warn(doubt)
+    return test

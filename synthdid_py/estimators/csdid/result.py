@@ -7,12 +7,11 @@ import pandas as pd
 
 from synthdid_py.arrays import Bools
 from synthdid_py.core.estimands import Estimands
-from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.estimators.csdid.effects import GroupTime
 from synthdid_py.inference.pretrends import wald
 from synthdid_py.options import check_choice
 from synthdid_py.results.frames import Answer, OnDemand, available
-from synthdid_py.results.hypothesis import HypothesisTest
+from synthdid_py.results.hypothesis import HypothesisTest, available_test
 from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Effects
 
@@ -64,12 +63,7 @@ class CsdidResult(Result):
         It is a Wald test with the analytic covariance, under either kind of inference. It warns
         where there are too few clusters to trust it.
         """
-        test = self._pretrend()
-        if isinstance(test, str):
-            raise SynthdidError(test)
-        if self._pretrend_doubt:
-            warn(self._pretrend_doubt)
-        return test
+        return available_test(self._pretrend(), self._pretrend_doubt)
 
     def balance(self) -> pd.DataFrame:
         """Compare each cohort's covariates with its controls', before and after weighting.

@@ -20,7 +20,7 @@ from synthdid_py.estimators.gmmsc.model import GmmControl
 from synthdid_py.estimators.gmmsc.moments import Spec
 from synthdid_py.estimators.gmmsc.result import GmmscResult
 from synthdid_py.estimators.gmmsc.roles import make_roster, split_short
-from synthdid_py.estimators.predictors import Wanted, parse_predictors, read_predictors
+from synthdid_py.estimators.predictors import Wanted, columns_of, parse_predictors, read_predictors
 from synthdid_py.inference import choice
 from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.refits import Refits
@@ -179,9 +179,8 @@ def gmmsc(
         )
 
     # The clusters outside `donors` stay in the data, as instruments.
-    columns = tuple(dict.fromkeys(column for column, _ in wanted))
     lists = {"donors": options.donors, "instruments": instruments}
-    needs = Needs("gmmsc", 2 + spec.terms + lags, lists=lists, columns=columns)
+    needs = Needs("gmmsc", 2 + spec.terms + lags, lists=lists, columns=columns_of(wanted))
     return estimate(read_study(formula, data, replace(options, donors=None), needs), fit)
 
 

@@ -13,14 +13,13 @@ from synthdid_py.core.shared import as_list
 from synthdid_py.errors import OptionError, SynthdidError, listing
 from synthdid_py.estimators.honest.target import Target
 from synthdid_py.notes import Note, doubt, info
-from synthdid_py.report.view import FitView, as_views, dummy_sets, is_pyfixest
+from synthdid_py.report.view import FAR, FitView, as_views, dummy_sets, is_pyfixest
 from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Baseline
 
 EventTime = int | str | Iterable[int]
-FAR = 999  # an event time as far off as this is a code for the never treated
 LEAST_DF = 12  # with fewer, a normal 5% test of a t statistic rejects over 7.5% of the time
-ANSWERED = ("diverging_trends", "constant_effect")  # doubts that do not carry over to the sets
+ANSWERED = "diverging_trends"  # the one doubt that does not carry over to the sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +103,7 @@ def _from_ours(fit: Result) -> EventStudy:
     notes = [
         note
         for note in fit.notes
-        if note.casts_doubt and note.scope in ("all", "event study") and note.code not in ANSWERED
+        if note.casts_doubt and note.scope in ("all", "event study") and note.code != ANSWERED
     ]
     if any(note.code == "uneven_periods" for note in fit.notes):
         note = doubt(

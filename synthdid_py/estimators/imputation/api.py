@@ -16,6 +16,8 @@ from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.estimators.imputation import notes
 from synthdid_py.estimators.imputation.model import Imputation, Regression
 from synthdid_py.estimators.imputation.result import ImputationResult, ImputedEffects
+from synthdid_py.estimators.imputation.supports import Supports
+from synthdid_py.estimators.twfe.notes import sample_notes
 from synthdid_py.estimators.twfe.tables import weights
 from synthdid_py.inference.linear_placebos import LinearPlacebos, placebo_notes
 from synthdid_py.inference.regression_placebos import CellPlacebos, RegressionPlacebos
@@ -104,8 +106,10 @@ def _fit(
 ) -> Fit[ImputationResult]:
     """Impute the effects, and fit the leads in a regression of their own (section 4.4)."""
     study, model, not_imputed = _imputable(study, centre)
-    judge = notes.Supports(model, study.grid(model.sizes[:-1], model.sizes[:-1] > 0))
-    usual = USUAL_LEADS if by_placebos else int(min(USUAL_LEADS, judge.most_leads()))
+    usual = USUAL_LEADS
+    if not by_placebos:
+        judge = Supports(model, study.grid(model.sizes[:-1], model.sizes[:-1] > 0))
+        usual = int(min(usual, judge.most_leads()))
     main, with_leads = model.regression(np.arange(0)), _with_leads(study, model, pretrends, usual)
     placebos = RegressionPlacebos(study.panel, resampling) if by_placebos else None
     estimates = Estimates(study, model, placebos, resampling)
@@ -123,6 +127,7 @@ def _fit(
             shares = grid.overall.weights(0)[grid.known & ~grid.before]
             influence = Influence.of_clusters(shares @ scores[: len(shares)], study.panel)
 
+    collinear = pd.Index(model.panel.names.covariates)[~model.kept]
     pretrend, doubt = notes.pretrend_test(with_leads, lead_scores)
     tables = ImputedEffects(
         **vars(effects),
@@ -139,7 +144,7 @@ def _fit(
         grid=grid,
         tables=tables,
         facts=notes.facts(main, with_leads, None if doubt else pretrend),
-        notes=[*notes.sample_notes(model), *on_errors],
+        notes=[*sample_notes(model.panel, collinear), *on_errors],
         base_period="all untreated periods, and leads to the periods before them",
         needed_until=grid.next_periods,
         influence=influence,
@@ -150,8 +155,7 @@ def _fit(
 def _imputable(study: Study, centre: str) -> tuple[Study, Imputation, pd.DataFrame]:
     """Drop the treated rows that the untreated ones say nothing about, and list them."""
     panel = study.panel
-    if panel.irregular:
-        raise SynthdidError(f"{panel.irregular} Of the estimators, only twfe allows that.")
+    panel.require_adoption()
     if panel.names.interactions:
         raise SynthdidError(
             f"The treatment is interacted ({listing(panel.names.interactions, 2)}), but imputation "
@@ -161,11 +165,12 @@ def _imputable(study: Study, centre: str) -> tuple[Study, Imputation, pd.DataFra
     # The outcome may be a view of the user's frame, which could change before it is used again.
     study = replace(study, panel=replace(panel, y=panel.y.copy(), weight=panel.weight.copy()))
     model = Imputation(study.responding, centre)
-    unidentified = model.unidentified()
-    lost = model.treated & (~model.effects_fit.reaches() | unidentified.any(axis=1))
+    reached, unidentified = model.effects_fit.reaches(), model.unidentified()
+    lost = model.treated & (~reached | unidentified.any(axis=1))
     table = notes.list_cells(panel, lost)
     if lost.any():
-        study = replace(study, panel=notes.drop_lost(study.panel, model, lost, unidentified))
+        panel = notes.drop_lost(study.panel, model, lost, reached, unidentified)
+        study = replace(study, panel=panel)
         model = Imputation(study.responding, centre)
     if len(study.panel.clusters) < 2:
         raise SynthdidError(f"Clustered errors need more than one {panel.clusters.name}.")

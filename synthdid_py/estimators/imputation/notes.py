@@ -1,18 +1,16 @@
 """Say what could not be imputed, and what is doubtful."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.absorb import fixed_effects
-from synthdid_py.core.estimands import Estimands, Grid
+from synthdid_py.core.estimands import Grid
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.estimators.imputation.model import OWN_MEAN, Imputation, Regression
-from synthdid_py.estimators.twfe.notes import sample_notes as regression_sample_notes
-from synthdid_py.inference.clusters import MOST_REJECTIONS_BY_ROW, Support, cluster_notes
+from synthdid_py.estimators.imputation.supports import Supports
+from synthdid_py.inference.clusters import cluster_notes
 from synthdid_py.inference.pretrends import CLUSTERS_PER_RESTRICTION, residual_trend_notes, wald
 from synthdid_py.notes import Note, info
 from synthdid_py.results.hypothesis import HypothesisTest
@@ -28,10 +26,11 @@ def list_cells(panel: Panel, rows: Bools) -> pd.DataFrame:
     return pd.DataFrame({"rows": counts}, index)
 
 
-def drop_lost(panel: Panel, model: Imputation, lost: Bools, unidentified: Bools) -> Panel:
+def drop_lost(
+    panel: Panel, model: Imputation, lost: Bools, reached: Bools, unidentified: Bools
+) -> Panel:
     """Drop the rows that cannot be imputed, and name them and the terms that are to blame."""
     fit = model.effects_fit
-    reached = fit.reaches()
     terms = [panel.names.origins[j].term for j in np.flatnonzero(unidentified[reached].any(axis=0))]
     if not reached[lost].all():
         effects = fixed_effects(panel)
@@ -51,11 +50,6 @@ def drop_lost(panel: Panel, model: Imputation, lost: Bools, unidentified: Bools)
     more = f" and {len(cells) - 3:,} more, which not_imputed() lists" if len(cells) > 3 else ""
     cause = f"that cannot be imputed, as {why}: {', '.join(places)}{more}"
     return panel.drop(lost, cause, cohorts_may_go=True)
-
-
-def sample_notes(model: Imputation) -> list[Note]:
-    """Name the dropped covariates, and say if the panel has gaps."""
-    return regression_sample_notes(model.panel, pd.Index(model.panel.names.covariates)[~model.kept])
 
 
 def facts(main: Regression, with_leads: Regression, pretrend: HypothesisTest | str | None) -> dict:
@@ -103,7 +97,7 @@ def pretrend_test(
     return test, doubt
 
 
-def error_notes(judge: "Supports", main: Regression, leads: Ints, grid: Grid) -> list[Note]:
+def error_notes(judge: Supports, main: Regression, leads: Ints, grid: Grid) -> list[Note]:
     """Say which errors rest on few clusters and, if they can show it, that trends differ."""
     model, notes = judge.model, []
     pooled = (model.pooled.reshape(grid.known.shape) & grid.treated).any(axis=1)
@@ -127,49 +121,3 @@ def error_notes(judge: "Supports", main: Regression, leads: Ints, grid: Grid) ->
     notes += cluster_notes(judge.overall, events, cohorts)
     untreated = ~model.treated
     return notes + residual_trend_notes(model.panel, untreated, main.gaps[untreated])
-
-
-class Supports:
-    """Judges estimands as comparisons of their cells with the untreated rows of their periods.
-
-    `grid` has every cell with rows, since other methods' tables show all leads.
-    """
-
-    def __init__(self, model: Imputation, grid: Grid) -> None:
-        panel, self.model = model.panel, model
-        n_clusters = len(panel.clusters)
-        cell = panel.time * n_clusters + model.cluster
-        untreated = np.bincount(cell, model.effects_fit.weight, panel.n_periods * n_clusters)
-        untreated = untreated.reshape(-1, n_clusters)
-        self.controls = untreated / untreated.sum(axis=1, keepdims=True).clip(1e-300)
-
-        # A cluster's residual loses its own share of the mean that it is measured from. That is its
-        # share of the cell, times the cell's share of the event time if the cells are pooled.
-        sizes, lag = model.sizes[:-1].ravel(), model.lag - model.lag.min()
-        of_lag = sizes / np.bincount(lag, sizes)[lag].clip(1e-300)
-        self.of_mean, self.squares = np.where(model.pooled, of_lag, 1.0), model.shares.power(2)
-
-        (self.overall,) = self(grid.overall).values()
-        self.base, self.events = grid.base, {}
-        if not self.overall.is_thin():
-            self.events = self(replace(grid, window=(-np.inf, np.inf)).by_event_time)
-
-    def most_leads(self) -> float:
-        """Count the leads that leave an earlier period with enough clusters, if any has enough."""
-        sound = [e for e, own in self.events.items() if not own.is_thin(MOST_REJECTIONS_BY_ROW)]
-        if not self.events or min(self.events) in sound:
-            return np.inf
-        return max(self.base - min(sound, default=self.base), 0)
-
-    def __call__(self, estimands: Estimands) -> dict:
-        """Judge each estimand, by its label."""
-        supports = {}
-        for row, label in enumerate(estimands.index):
-            weights = estimands.weights(row)
-            cells = np.flatnonzero(weights)
-            own = weights.flat[cells]
-            treated = own @ self.model.shares[cells]
-            lost = (own * self.of_mean[cells]) @ self.squares[cells] / treated.clip(1e-300)
-            controls = weights.sum(axis=0) @ self.controls
-            supports[label] = Support.of(treated**2, controls**2, lost + controls, corrected=False)
-        return supports

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.results.frames import OnDemand, counterfactual_frame
-from synthdid_py.results.hypothesis import HypothesisTest
+from synthdid_py.results.hypothesis import HypothesisTest, available_test
 from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Baseline, Effects
 
@@ -64,11 +63,7 @@ class ImputationResult(Result):
 
         It is a Wald test with clustered errors, and warns where the clusters are too few for it.
         """
-        if isinstance(self._pretrend, str):
-            raise SynthdidError(self._pretrend)
-        if self._pretrend_doubt:
-            warn(self._pretrend_doubt)
-        return self._pretrend
+        return available_test(self._pretrend, self._pretrend_doubt)
 
     def not_imputed(self) -> pd.DataFrame:
         """Count, by unit and period, the treated rows that had no prediction."""

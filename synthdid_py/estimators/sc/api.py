@@ -14,6 +14,7 @@ from synthdid_py.errors import OptionError, SynthdidError, count, listing, neare
 from synthdid_py.estimators.predictors import (
     Predictors,
     Wanted,
+    columns_of,
     early_periods,
     parse_predictors,
     read_predictors,
@@ -23,6 +24,7 @@ from synthdid_py.estimators.sc.result import ScResult, require_period_refits
 from synthdid_py.inference.choice import PROCEDURES, needs_prediction
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import REPS, Placebos, count_placebos
+from synthdid_py.inference.prediction import LEAST_DONORS
 from synthdid_py.inference.refits import Refits
 from synthdid_py.options import check_choice, check_flag, check_number, check_numbers, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
@@ -143,8 +145,7 @@ def sc(
             extras={"_model": model, "_procedure": procedure},
         )
 
-    columns = tuple(dict.fromkeys(column for column, _ in wanted))
-    needs = Needs("sc", 2 if intercept or solver == "synthdid" else 1, columns=columns)
+    needs = Needs("sc", 2 if intercept or solver == "synthdid" else 1, columns=columns_of(wanted))
     return estimate(read_study(formula, data, options, needs), fit)
 
 
@@ -197,7 +198,11 @@ def _choose(model: SyntheticControl) -> str:
     """Settle ``inference="auto"``: placebo, unless only the periods suffice for the level."""
     n_periods, needed = model.study.n_periods, reps_needed(model.study.alpha)
     n_placebos = count_placebos(model.placebo_units(), n_periods)
-    if model.periods is not None and n_placebos < needed and len(model.study.donors) > 1:
+    if (
+        model.periods is not None
+        and n_placebos < needed
+        and len(model.study.donors) >= LEAST_DONORS
+    ):
         return "prediction"  # conformal tests would have to fit the other periods too
     if not model.can_refit_periods:
         return "placebo"
