@@ -1,54 +1,60 @@
-"""Run the Python blocks of the README and the manual, and the notebooks, in a scratch folder.
+"""Run the examples of the README, the manual and the notebooks, and check their stored output.
 
-With ``--save``, the notebooks keep their new outputs.
+    python .ci/examples.py [--save] [FILE ...]
+
+With ``--save``, the output and the figures are rewritten instead.
 """
 
+import argparse
 import contextlib
-import io
-import re
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
-import nbformat
-
-ROOT = Path(__file__).resolve().parents[1]
+from manual import ROOT, notebooks, pages
 
 
-def run_page(path: Path) -> None:
-    """Run a page's blocks in order, with the page's own line numbers in any traceback."""
-    text, names = path.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for block in re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-            warnings.simplefilter("error", RuntimeWarning)
-            exec(compile(code, str(path), "exec"), names)
-    plt.close("all")
+def all_files() -> list[Path]:
+    """List the files that may hold examples."""
+    patterns = ("README.md", "docs/**/*.md", "vignettes/*.ipynb")
+    return [path for pattern in patterns for path in sorted(ROOT.glob(pattern))]
 
 
-def run_notebook(path: Path, save: bool) -> None:
-    """Run a notebook from top to bottom."""
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute()
-    if save:
-        for cell in notebook.cells:  # progress bars depend on the machine
-            if cell.cell_type == "code":
-                cell.outputs = [out for out in cell.outputs if "\r" not in out.get("text", "")]
-        nbformat.write(notebook, path)
+def run(path: Path, save: bool) -> list[str]:
+    """Run one file in an empty folder, and return what is wrong with its stored output."""
+    kind = notebooks if path.suffix == ".ipynb" else pages
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        return kind.run(path, save)
+
+
+def main() -> int:
+    """Return the exit status."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("files", nargs="*", type=Path, help="default: all")
+    parser.add_argument("--save", action="store_true", help="rewrite the output and the figures")
+    arguments = parser.parse_args()
+    plt.switch_backend("Agg")
+
+    failures = []
+    for path in [path.resolve() for path in arguments.files] or all_files():
+        name = path.relative_to(ROOT)
+        print(name, flush=True)
+        if faults := run(path, arguments.save):
+            failures += [f"{name}: {fault}" for fault in faults]
+            failures.append(f"  Run: python .ci/examples.py --save {name}")
+
+    for figure in pages.figures_without_page(all_files()):
+        if arguments.save:
+            figure.unlink()
+        else:
+            failures.append(f"{figure.relative_to(ROOT)}: no page makes this figure")
+            failures.append("  Run: python .ci/examples.py --save")
+
+    for line in failures:
+        print(line, file=sys.stderr)
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":
-    plt.switch_backend("Agg")
-    named = [Path(word).resolve() for word in sys.argv[1:] if word != "--save"]
-    pages = [
-        ROOT / "README.md",
-        *sorted(ROOT.glob("docs/*.md")),
-        *sorted(ROOT.glob("vignettes/*.ipynb")),
-    ]
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for page in named or pages:
-            print(page.relative_to(ROOT), flush=True)
-            run_notebook(page, "--save" in sys.argv) if page.suffix == ".ipynb" else run_page(page)
+    sys.exit(main())
