@@ -20,6 +20,7 @@ nav:
       - sc.md
       - ascm.md
       - factor.md
+      - inference.md
       - csdid.md
       - imputation.md
       - twfe.md
