@@ -60,6 +60,7 @@ nav:
       - Large data: validation/scale.md
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - pymdownx.escapeall
   - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
 hooks: [.ci/manual/mathml.py, .ci/manual/notebook_pages.py]

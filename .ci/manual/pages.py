@@ -16,7 +16,9 @@ FIGURES = ROOT / "docs" / "figures"
 RUN_ONLY = {"tables-and-plots.md", "appendix.md"}  # their blocks run, and show no output
 START, END = "<!-- output -->", "<!-- /output -->"
 BLOCK = re.compile(
-    rf"^```python\n(?P<code>.*?)^```\n(?P<output>\s*{START}.*?{END}\n)?", re.MULTILINE | re.DOTALL
+    r"^```python\n(?P<code>.*?)^```$\n?"
+    rf"(?P<output>\s*{START}(?:(?!```python).)*?{END}\n?)?",  # it never spans another block
+    re.MULTILINE | re.DOTALL,
 )
 MARKDOWN_TABLE = re.compile(r"^\|[-:| ]+\|$", re.MULTILINE)
 
