@@ -88,5 +88,8 @@ def sums(ax: Axes) -> list[float]:
     """Reduce a panel's data to a few sums. Their terms are positive, so that none cancel."""
     x, y = points(ax).T
     along = x - x.min(initial=np.inf)
-    terms = (along, abs(x), x.clip(0), abs(y), y.clip(0), y**2, along * abs(y))
+    # Two fits of one series have nearly the same sums, but differ in their steps.
+    steps = np.hstack([[], *(np.diff(line.get_xydata()[:, 1]) for line in ax.lines)])
+    steps = steps[np.isfinite(steps)]
+    terms = (along, abs(x), x.clip(0), abs(y), y.clip(0), y**2, along * abs(y), abs(steps))
     return [float(f"{term.sum():.6g}") for term in terms]
