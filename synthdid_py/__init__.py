@@ -8,6 +8,7 @@ from synthdid_py.data.adoption import adopted
 from synthdid_py.data.files.read import read
 from synthdid_py.design.api import design
 from synthdid_py.design.plan import Plan, load
+from synthdid_py.design.result import ExperimentResult
 from synthdid_py.errors import SolverError, SynthdidError, SynthdidWarning
 from synthdid_py.estimators.ascm import AscmResult, ascm
 from synthdid_py.estimators.csdid.api import csdid
@@ -28,8 +29,9 @@ from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.estimators.twfe.api import twfe
 from synthdid_py.estimators.twfe.result import TwfeResult
 from synthdid_py.notes import Note
-from synthdid_py.report.plots import coefplot, iplot
-from synthdid_py.report.tables import etable
+from synthdid_py.report.figures.effects import coefplot, iplot
+from synthdid_py.report.formats.latex_text import Latex
+from synthdid_py.report.tables.api import etable
 from synthdid_py.results.result import Result
 
 __version__ = "0.2.0"
@@ -40,9 +42,11 @@ __all__ = [
     "Comparison",
     "CsdidResult",
     "DrscResult",
+    "ExperimentResult",
     "GmmscResult",
     "Honest",
     "ImputationResult",
+    "Latex",
     "Note",
     "Plan",
     "Result",

@@ -1,29 +1,37 @@
 """Run several methods on one formula, and show them side by side."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from synthdid_py.appendix.api import Paths, write_appendix
+from synthdid_py.core.shared import as_list
 from synthdid_py.data.sources import as_frame, lazy_frame
 from synthdid_py.errors import (
     OptionError,
     SynthdidError,
     listing,
+    nearest,
     one_call,
     warn,
 )
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
-from synthdid_py.report import plots
-from synthdid_py.report.tables import etable
+from synthdid_py.estimators.registry import SHORT_NAMES
+from synthdid_py.options import check_flag
+from synthdid_py.report.figures import effects, paths
+from synthdid_py.report.formats.render import for_screen
+from synthdid_py.report.summary import short_line, the_rest
+from synthdid_py.report.tables.api import etable, laid_out
 from synthdid_py.report.view import (
     FitView,
     as_views,
     base_note,
     caveat_lines,
     on_common_base,
-    without_advice,
 )
 from synthdid_py.results.frames import tidy_frame
 from synthdid_py.results.result import Result
@@ -77,11 +85,12 @@ def compare(
     outcomes: dict[str, Result | str] = {}
     errors = {}
     with one_call():
-        if lazy_frame(data) is None:  # read a file once, not for each method
-            data = as_frame(data, ())
+        # Read a file once, not for each method.
+        rows = as_frame(data, ()) if lazy_frame(data) is None else data
         for name, keywords in calls.items():
             try:
-                outcomes[name] = fit_method(name, formula, data, keywords, shared)
+                fit = fit_method(name, formula, rows, keywords, shared)
+                outcomes[name] = replace(fit, _call=fit._call and fit._call.on(data))
             except OptionError:
                 raise
             except SynthdidError as error:
@@ -153,15 +162,20 @@ class Comparison(Mapping[str, Result]):
             if len(groups) > 1
         ]
 
+    def _columns(self) -> dict[str, Result | FitView]:
+        """Return each fit, or for a method that failed an empty column with its reason."""
+        nothing, columns = tidy_frame(pd.Index([]), 0.05), dict[str, Result | FitView]()
+        for name, fit in self._outcomes.items():
+            if isinstance(fit, str):
+                title = SHORT_NAMES.get(name, name.upper())
+                columns[name] = FitView(title, "", nothing, fit, flags=(fit,))
+            else:
+                columns[name] = fit
+        return columns
+
     def _views(self) -> list[FitView]:
-        """Describe the fits to the report layer; one that failed is an empty column."""
-        nothing = tidy_frame(pd.Index([]), 0.05)
-        return [
-            FitView(name.upper(), "", nothing, fit, inference="not applicable", flags=(fit,))
-            if isinstance(fit, str)
-            else fit._view()
-            for name, fit in self._outcomes.items()
-        ]
+        """Describe the columns to the report layer."""
+        return as_views(list(self._columns().values()))
 
     def tidy(self) -> pd.DataFrame:
         """Stack the methods' estimates."""
@@ -211,42 +225,65 @@ class Comparison(Mapping[str, Result]):
 
     def etable(self, *arguments: Any, notes: str | Sequence[str] = (), **options: Any) -> Any:
         """Return the table; the arguments are those of `etable` after the fits."""
-        own = [notes] if isinstance(notes, str) else notes
-        return etable(self._views(), *arguments, notes=[*self._differences(), *own], **options)
+        return etable(self, *arguments, notes=notes, **options)
 
     def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
         """Return a booktabs table, and write it to `path`."""
         return str(self.etable("tex", path, **options))
 
-    def summary(self) -> Any:
-        """Return the table with every method's notes, as text that a notebook shows as HTML."""
-        # The table itself has only those reasons in full that hold no advice.
-        advised = [
-            f"{name}: {why}" for name, why in self.failed.items() if without_advice(why) != why
-        ]
-        notes = [*advised, *self._own_notes()]
-        table = self.etable("text", notes=notes)
-        table.html = self.etable("html", notes=notes)
-        return table
+    def summary(self, full: bool = False) -> Any:
+        """Return the table and the serious notes, as text that a notebook shows as HTML.
+
+        With `full`, it has every note with its advice.
+        """
+        check_flag("full", full)
+        table = laid_out(self, caveats=not full)
+        if full:
+            failures = [f"{name} does not apply: {why}" for name, why in self.failed.items()]
+            return for_screen(table.noting([*failures, *self._own_notes()]))
+        # The table has all serious notes but those on the data, which do not concern its reader.
+        on_data = self._grouped(
+            lambda fit: [
+                short_line(note) for note in fit.notes if note.warns and not note.in_tables
+            ]
+        )
+        every = dict.fromkeys(note for fit in self.values() for note in fit.notes)
+        return for_screen(table.noting([*on_data, the_rest(every)]))
 
     def iplot(self, ax: "Axes | None" = None, **options: Any) -> "Figure":
-        """Plot the event studies of the methods that have one."""
+        """Plot the event studies of the methods that have one. `options` are those of `iplot`."""
         views = [view for view in self._views() if not isinstance(view.events, str)]
-        return plots.iplot(views or self, ax=ax, **options)
+        return effects.iplot(views or self, ax=ax, **options)
 
     def coefplot(self, ax: "Axes | None" = None, **options: Any) -> "Figure":
         """Plot the estimates."""
-        return plots.coefplot(self, ax=ax, **options)
+        return effects.coefplot(self, ax=ax, **options)
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the treated group's outcome with each method's counterfactual."""
-        frames = {fit.method: fit.counterfactual() for fit in self.values()}
-        sample = next(iter(self.values())).sample
-        if len(sample.adoptions) > 1:
-            raise SynthdidError("With staggered adoption, use iplot(), or plot() on one result.")
+    def plot(self, ax: "Axes | None" = None, *, cohorts: Any = None) -> "Figure":
+        """Plot the treated group's outcome with each method's counterfactual; see `Result.plot`."""
+        frames = {fit.method: fit._paths() for fit in self.values()}
         caveats = caveat_lines(as_views(list(self.values())), event_study=False, subgroups=False)
-        outcome = sample.names.label(sample.names.outcome)
-        return plots.trends(frames, outcome, sample.adoptions, ax, caveats)
+        outcome = next(iter(self.values()))._outcome
+        return paths.trends(frames, outcome, ax, caveats, as_list(cohorts))
+
+    def report(self, path: Paths, **options: Any) -> None:
+        """Write a robustness appendix on all the methods. The arguments are `Result.report`'s.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import synthdid_py as sd
+        >>> both = sd.compare("murdrate ~ treat | county + year", sd.datasets.death_penalty(),
+        ...                   cluster="state", methods=["twfe", "sdid"])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     both.report(path := pathlib.Path(folder) / "appendix.html", runs=5)
+        ...     "Placebos in space" in path.read_text(encoding="utf-8")
+        True
+        """
+        valid = list(inspect.signature(Result.report).parameters)[2:]
+        for name in options.keys() - valid:
+            raise OptionError(f"report() has no option {name!r}. {nearest(name, valid)}")
+        write_appendix(self._columns(), path, **options)
 
     def __repr__(self) -> str:
         return str(self.summary())

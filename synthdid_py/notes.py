@@ -6,6 +6,9 @@
 | warning  | Data were dropped, or read by a guess  | yes            | no                    |
 | doubt    | A printed number may mislead           | no             | yes                   |
 | alarm    | A printed number is likely wrong       | yes            | yes                   |
+
+An info or a warning that is given a `sentence` reaches tables too, without a dagger. It explains a
+number that is right, but that a reader would misread: an unbounded interval, say.
 """
 
 from collections.abc import Iterable
@@ -29,6 +32,8 @@ class Note(str):
         number, and reach tables and figures.
     sentence : str
         The finding for the reader of a paper. Tables and figures show this alone.
+    in_tables : bool
+        True for doubts and alarms, and for other notes that explain a printed number.
     advice : str
         What the user can do about it. It may be empty.
     scope : {"all", "event study", "cohorts", "subgroup"}
@@ -51,6 +56,7 @@ class Note(str):
     severity: Severity
     finding: str
     sentence: str
+    in_tables: bool
     advice: str
     scope: Scope
     rows: tuple[object, ...]
@@ -72,11 +78,16 @@ class Note(str):
         note.code, note.severity, note.scope = code, severity, scope
         note.finding, note.advice, note.sentence = finding, advice, sentence or finding
         note.rows, note.stars = tuple(rows), stars
+        note.in_tables = note.casts_doubt or bool(sentence)
         return note
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = self.code, self.severity, self.finding, self.advice, self.sentence, self.scope
-        return Note, (*fields, self.rows, self.stars)
+        return Note, (*self._wording(), self.scope, self.rows, self.stars)
+
+    def _wording(self) -> tuple[str, Severity, str, str, str]:
+        """Return the first five arguments that make this note."""
+        sentence = self.sentence if self.in_tables else ""
+        return self.code, self.severity, self.finding, self.advice, sentence
 
     @property
     def casts_doubt(self) -> bool:
@@ -90,15 +101,14 @@ class Note(str):
 
     def of_subgroup(self, name: str) -> "Note":
         """Return the note as one on a subgroup, which it names first."""
-        sentence = f"for {name}, {self.sentence}" if self.casts_doubt else ""
+        sentence = f"for {name}, {self.sentence}" if self.in_tables else ""
         finding = f"{name}: {self.finding}"
         fields = self.code, self.severity, finding, self.advice, sentence
         return Note(*fields, "subgroup", (name,), self.stars)
 
     def only_for(self, rows: Iterable[object]) -> "Note":
         """Return the note as one on some rows of the main table, or on all if none are given."""
-        fields = self.code, self.severity, self.finding, self.advice, self.sentence
-        return Note(*fields, "all", rows, self.stars)
+        return Note(*self._wording(), "all", rows, self.stars)
 
     def concerns(self, row: object) -> bool:
         """Say whether the note is about a row of a table within its scope."""
@@ -107,14 +117,16 @@ class Note(str):
         return not self.rows or row in self.rows
 
 
-def info(code: str, finding: str, advice: str = "") -> Note:
-    """Say what was done or assumed."""
-    return Note(code, "info", finding, advice)
+def info(
+    code: str, finding: str, advice: str = "", *, sentence: str = "", scope: Scope = "all"
+) -> Note:
+    """Say what was done or assumed. With a `sentence`, tables say so too."""
+    return Note(code, "info", finding, advice, sentence, scope)
 
 
-def warning(code: str, finding: str, advice: str = "") -> Note:
+def warning(code: str, finding: str, advice: str = "", *, sentence: str = "") -> Note:
     """Say that data were dropped or read by a guess, and warn."""
-    note = Note(code, "warning", finding, advice)
+    note = Note(code, "warning", finding, advice, sentence)
     warn(note)
     return note
 

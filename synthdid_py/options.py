@@ -76,6 +76,16 @@ def check_flag(name: str, value: object) -> None:
         raise OptionError(f"{name}={value!r} must be True or False.")
 
 
+def check_window(window: Any) -> None:
+    """Refuse anything but a pair of event times, each whole or None."""
+    ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
+    numbers = [end for end in ends if end is not None]
+    if len(ends) != 2 or any(isinstance(n, bool) or not isinstance(n, Integral) for n in numbers):
+        raise OptionError(
+            f"window={window!r} must be a pair of whole event times, such as window=(-4, 3)."
+        )
+
+
 def check_resampling(reps: object, seed: object, n_jobs: object) -> None:
     """Check the options that every resampling method shares; `reps` may be None."""
     if reps is not None:

@@ -69,7 +69,7 @@ def permutation_pvalue(effect, means, n_pre):
 
 
 def scaled_pvalue(effect, means, n_pre):
-    """The scaled permutation test as docs/spt.md describes it, for one treated unit."""
+    """The scaled permutation test as docs/spt-inference.md describes it, for one treated unit."""
     means = means.copy()
     means[0, n_pre:] -= effect
     trends, d, n = np.diff(means[:, :n_pre]), n_pre - 1, means.shape[1]

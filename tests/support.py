@@ -1,5 +1,6 @@
 """Small seeded data sets, the reference data, and comparisons of whole results."""
 
+import inspect
 import json
 import os
 from functools import cache
@@ -68,7 +69,7 @@ def spt_analysis(formula, data, **options):
     """Set `spt` up without reporting every estimand, for tests that repeat it many times."""
     stop_early = {"_bound": lambda model, *_: model, "estimate": lambda study, fit: fit(study)}
     with mock.patch.multiple("synthdid_py.estimators.spt.api", **stop_early):
-        return Analysis(sd.spt(formula, data, **options))
+        return Analysis(inspect.unwrap(sd.spt)(formula, data, **options))
 
 
 def numbers(fit):

@@ -125,7 +125,9 @@ def test_flags_failures_and_unbounded_intervals_are_counted():
     assert list(test.failed) == ["spt"] and rates.loc["spt", "Failed"] == 11
     row = test.etable("df").loc["Rejection rate"]
     assert row.iloc[0].endswith("†") and row.iloc[1] == "0.000"
-    assert "spt failed in 11 runs" in str(test) and "<table" in test._repr_html_()
+    assert (
+        "spt failed in 11 runs" in str(test.summary(full=True)) and "<table" in test._repr_html_()
+    )
     assert r"\infty" in test.to_latex()
     lines = {line.get_label(): line for line in test.plot().axes[0].lines}
     curve = lines[test._columns()[0].title]

@@ -11,7 +11,8 @@ import pytest
 
 import synthdid_py as sd
 from synthdid_py.notes import doubt
-from synthdid_py.report import curves, plots
+from synthdid_py.report.figures import curves
+from synthdid_py.report.figures.paths import trends
 from synthdid_py.report.view import FitView, caveat_lines, on_common_base
 
 FEW = doubt("few", "One cluster is treated.", "Pass reps=9.", sentence="few clusters are treated.")
@@ -77,8 +78,8 @@ def test_a_table_marks_the_columns_in_doubt_and_gives_no_advice(event_study):
     table = sd.etable([view("A", FEW), view("B", THIN), view("C")], "df", event_study=event_study)
     assert [cell.endswith("†") for cell in table.iloc[0]] == [True, event_study, False]
     notes = table.attrs["notes"]
-    assert f"† (1) A: {FEW.sentence}" in notes and "reps" not in " ".join(notes)
-    assert (f"† (2) B: {THIN.sentence}" in notes) == event_study
+    assert f"† A: {FEW.sentence}" in notes and "reps" not in " ".join(notes)
+    assert (f"† B: {THIN.sentence}" in notes) == event_study
 
 
 def test_figures_name_the_fits_as_their_legends_do():
@@ -95,7 +96,7 @@ def test_the_other_figures_take_ready_lines():
     paths = pd.DataFrame({"observed": [1.0, 3], "counterfactual": [1.0, 2]})
     points = pd.DataFrame({"RMS pre-trend miss": 0.5, "Estimate": 1, "Effect since -1": 1}, ["A"])
     for figure in (
-        plots.trends({"A": paths}, "y", [1], None, lines),
+        trends({"A": pd.concat({1: paths})}, "y", None, lines),
         curves.frontier(pd.DataFrame(bounds), points, "y", None, lines),
         curves.sensitivity(pd.DataFrame(bounds | {"Exact fit": True}), 0.5, "y", None, lines),
     ):

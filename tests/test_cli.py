@@ -62,7 +62,7 @@ def test_every_estimator_gives_the_librarys_numbers(run, name):
         )
     printed = run(name, FORMULA, "data.parquet", *words, "--out", "a.csv", "--out", "a.json")
     fit, table = function(FORMULA, data, **options), pd.read_csv("a.csv", index_col="term")
-    assert printed == f"{fit.summary()}\n"
+    assert printed == f"{fit.summary()}\n".replace("summary(full=True)", "--print full")
     np.testing.assert_allclose(table.to_numpy(float), fit.tidy().to_numpy(float), rtol=1e-12)
     saved = strict(Path("a.json").read_text())
     assert float(saved["estimates"][0]["conf_low"]) == fit.confint().iloc[0, 0]
@@ -175,7 +175,7 @@ def test_json_is_strict_and_csv_text_is_no_formula():
         ([*SPT, "--control-group", "later"], 2, "--control-group later is not known"),
         ([*SPT, "--balance", "[x"], 2, "not a list"),
         ([*SPT, "--balance", "x=1", "x=2"], 2, "each name once"),
-        ([*SPT, "--out", "t.docx"], 2, "must end in"),
+        ([*SPT, "--out", "t.odt"], 2, "must end in"),
         ([*SPT, "--out", "./data.csv"], 2, "overwrite the input"),
         ([*SPT, "--plot", "no/f.pdf"], 1, "no folder"),
         ([*SPT, "--digits", "2"], 2, "needs a table"),

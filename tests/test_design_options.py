@@ -64,7 +64,9 @@ def test_chosen_blank_periods_give_the_design_of_data_that_end_with_them():
     options = {"max_treated": 2, "inference": "permutation"}
     plan = sd.design(formula, BEFORE, blank_periods=blank, **options)
     last = sd.design(formula, moved[moved["time"] <= 13], blank_periods=4, **options)
-    assert list(plan.paths().query("blank").index) == blank and "2, 3, 7, 12" in repr(plan)
+    assert list(plan.paths().query("blank").index) == blank and "2, 3, 7, 12" in str(
+        plan.summary(full=True)
+    )
     pd.testing.assert_frame_equal(plan.frontier(), last.frontier())
     pd.testing.assert_frame_equal(plan.mde(3, reps=50), last.mde(3, reps=50))
     fit, expected = (p.estimate(d, bias_correction=True) for p, d in [(plan, DATA), (last, moved)])

@@ -62,7 +62,7 @@ def test_every_table_follows_the_manuals_steps(blank, alternative):
     plan, kind = planned(blank), alternative.replace("two-sided", "mean")
     result = plan.estimate(DATA, start=48, alternative=alternative)
     model = result._tables.blank.persistence
-    assert model.share and f"coefficient {model.rho:g}" in repr(result)
+    assert model.share and f"coefficient {model.rho:g}" in str(result.summary(full=True))
     gaps = (plan.weights() @ [1, -1]).to_numpy() @ wide(DATA)
     times = np.r_[np.flatnonzero(plan.paths()["blank"]), 46]  # period 47 is blank too
 

@@ -120,7 +120,9 @@ def test_binning_error_is_small_against_the_standard_error(spied, formula):
     fit = run(data, f"y ~ treat + {formula} | unit + time", folds=2)
     total, mass = literal.part_totals(spied[0][0], group_starts(data), 1.0)
     assert 0 < abs(fit.coef().iloc[0] - total[-1] / mass) < 0.05 * fit.se().iloc[0]
-    assert "binned" in str(fit) and noted(fit, "several continuous") == ("z" in formula)
+    assert "binned" in str(fit.summary(full=True)) and noted(fit, "several continuous") == (
+        "z" in formula
+    )
 
 
 @both_shapes

@@ -34,9 +34,9 @@ def heaviest(means, treated, candidates, start, size):
 def test_cell_means_are_not_split():
     data, formula = design("synthetic", size=100), "y ~ treat + d | unit + time"
     assert_same(point(data, formula, seed=4), point(data, formula, folds=1))
-    assert "cross-fitting: none" in str(point(data, formula))
-    assert "2 folds, median of 11 splits" in str(point(data))
-    assert "2 folds (seed 0)" in str(point(data, formula, folds=2))
+    assert "cross-fitting: none" in str(point(data, formula).summary(full=True))
+    assert "2 folds, median of 11 splits" in str(point(data).summary(full=True))
+    assert "2 folds (seed 0)" in str(point(data, formula, folds=2).summary(full=True))
 
 
 def test_the_median_of_splits_and_its_interval_equal_the_literal_formulas(monkeypatch):
@@ -74,9 +74,10 @@ def test_too_many_donors_are_chosen_from_the_pre_periods(shape):
     data = simulate(shape, starts=(7,), donors=12, size=20)
     chosen = heaviest(state_means(data), 0, list(range(1, 13)), 6, 3)
     fit = run(data, FORMULA)
-    assert list(fit.weights().index) == chosen and "3 of 12, chosen" in str(fit)
+    assert list(fit.weights().index) == chosen and "3 of 12, chosen" in str(fit.summary(full=True))
     assert noted(fit, "synthetic control", "state " + ", ".join(map(str, chosen)))
     assert_same(fit, run(data, FORMULA, donors=chosen))
+    np.testing.assert_allclose(fit.counterfactual()["observed"], state_means(data).loc[0])
     later = data.assign(y=data["y"] + (data["time"] >= 7) * 9 * np.sin(data["state"]))
     assert list(point(later, FORMULA).weights().index) == chosen
     assert len(point(data, FORMULA, max_donors=5).weights()) == 5
@@ -100,7 +101,7 @@ def test_a_donor_without_units_like_the_treated_is_not_chosen():
     formula = "y ~ treat + d | unit + time"
     best = point(data, formula).weights()["weight"].idxmax()
     fit = point(data.assign(d=data["d"] * (data["state"] != best)), formula)
-    assert best not in fit.weights().index and "3 of 11" in str(fit)
+    assert best not in fit.weights().index and "3 of 11" in str(fit.summary(full=True))
 
 
 def test_aggregate_placebos_choose_their_own_donors():
@@ -179,8 +180,8 @@ def test_unit_effects_with_later_adopters_and_a_cluster_that_cannot_be_fitted():
 def test_a_donor_whose_few_units_might_share_a_fold_is_not_chosen():
     data = simulate("micro", starts=(7,), donors=12)
     thin = data[(data["state"] != 5) | (data["time"] != 2) | (data["unit"] % 6 < 3)]
-    assert "3 of 11" in str(point(thin, FORMULA, folds=2, nonnegative=True))
-    assert "3 of 12" in str(point(thin, FORMULA, nonnegative=True))
+    assert "3 of 11" in str(point(thin, FORMULA, folds=2, nonnegative=True).summary(full=True))
+    assert "3 of 12" in str(point(thin, FORMULA, nonnegative=True).summary(full=True))
 
 
 def test_aggregate_clusters_and_their_stand_ins_count_by_the_weights_of_the_treated():

@@ -26,7 +26,7 @@ def plain(y, r, periods=slice(PRE), effects=True):
 @pytest.mark.parametrize("effects, found", [(True, 2), (False, 3)])
 def test_the_threshold_finds_the_factors(effects, found):
     fit = run(Y, factors="threshold", fixed_effects=effects)
-    assert f"{found}, by singular values" in str(fit)
+    assert f"{found}, by singular values" in str(fit.summary(full=True))
     np.testing.assert_allclose(gaps(fit), plain(Y, found, effects=effects), atol=1e-9)
     implied = Y[0] - fit.weights()["weight"].to_numpy() @ Y[1:]
     np.testing.assert_allclose(implied - implied[:PRE].mean() * effects, gaps(fit), atol=1e-9)
@@ -115,7 +115,7 @@ def test_many_donors_share_their_held_out_errors_but_no_placebo_counts_its_own()
 def test_an_estimate_that_hinges_on_the_count_is_flagged():
     formula, data = "PacksPerCapita ~ treated | State + Year", prop99()
     fit, one_more = (sd.factor(formula, data, factors=count) for count in ("horizon", 2))
-    assert "Factors:     1," in str(fit)
+    assert "Factors:     1," in str(fit.summary(full=True))
     assert f"one factor more gives {one_more.coef().item():.3g}" in " ".join(sd.etable(fit).split())
     methods = {name: {"inference": "none"} for name in ("factor", "sdid")}
     errors = sd.backtest(formula, data, methods=methods).tidy()["RMSE"]

@@ -67,7 +67,7 @@ def test_one_treated_cluster_gets_a_dagger_and_no_stars(method, shape, options):
 def test_every_format_says_why_the_stars_are_missing():
     fits = sd.compare(FORMULA, parallel((4,), 20), methods=["twfe", "csdid"])
     for kind in ("text", "md", "tex", "html", "typst"):
-        assert "In (1), (2), stars are left off" in fits.etable(kind).replace("\\", "")
+        assert "stars are left off" in fits.etable(kind).replace("\\", "")
     assert "stars are left off" in str(fits) and "left off" not in fits.etable(stars=False)
     sound = sd.twfe(FORMULA, parallel((4,) * 20, 20))
     assert "left off" not in sd.etable(sound) and sd.etable(sound, "df").iloc[0, 0] == "5.000***"

@@ -122,7 +122,7 @@ def test_fixed_roles_and_both_selections():
     assert_same(run(Y, donors=POOL, selection="none"), run(Y, **FIXED))
     fit = run(Y, instruments=TOOLS)
     np.testing.assert_allclose(gaps(fit), two_step(Y, POOL, TOOLS), atol=1e-9)
-    assert fit.selection()["donors"].iloc[1] < 6 and "two-step" in str(fit)
+    assert fit.selection()["donors"].iloc[1] < 6 and "two-step" in str(fit.summary(full=True))
     fit, (gap, donors, path) = run(Y), sequential(Y)
     np.testing.assert_allclose(gaps(fit), gap, atol=1e-9)
     np.testing.assert_allclose(fit.selection()["statistic"], path)

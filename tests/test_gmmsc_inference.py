@@ -82,7 +82,7 @@ def test_conformal_tests_refit_on_all_periods():
     y = y - fit.confint().iloc[0, 1] * frame(y)["treat"].to_numpy().reshape(y.shape)
     sizes = abs(plain(y, POOL, TOOLS, slice(None))[0])
     assert sizes[-1] == pytest.approx(np.sort(sizes[:-1])[-2])
-    assert "no effect in any treated period" in str(fit)
+    assert "no effect in any treated period" in str(fit.summary(full=True))
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,9 @@ def test_conformal_tests_refit_on_all_periods():
 def test_the_default_follows_the_donors_and_then_the_periods(units, pre, post, expected):
     y = np.random.default_rng(0).normal(size=(units, pre + post))
     fit = run(y, (pre,), inference="auto")
-    assert fit.inference == expected and "Null tested: the average effect is zero" in str(fit)
+    assert fit.inference == expected and "Null tested: the average effect is zero" in str(
+        fit.summary(full=True)
+    )
     assert np.isfinite(pickle.loads(pickle.dumps(fit)).confint(0.1)).all(axis=None)
 
 

@@ -250,7 +250,7 @@ def test_the_sets_stand_beside_those_of_spt():
     table = sd.etable([bounded, sets], "df")
     assert list(table.columns) == ["(1) SPT", "(2) Honest, m = 0.5", "(3) Honest, m = 1"]
     lower, upper = sets.confint().loc[1.0]
-    assert table.iloc[1, 2] == f"[{lower:.3f}, {upper:.3f}]"
+    assert table.iloc[1, 2].rstrip("*") == f"[{lower:.3f}, {upper:.3f}]"
     ax = sets.plot(beside=bounded).axes[0]
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0.5", "1", "SPT"]
     assert sd.iplot([bounded, sets]).axes[0].has_data() and r"\toprule" in sets.to_latex()

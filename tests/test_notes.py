@@ -24,13 +24,13 @@ def figure_text(figure):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_every_note_has_a_code_and_only_doubts_reach_the_table(name):
+def test_every_note_has_a_code_and_only_its_sentence_reaches_the_table(name):
     function, options = ESTIMATORS[name]
     fit = function(FORMULA, DATA.iloc[1:], cluster="state", **options)
     assert fit.notes and all(isinstance(note, sd.Note) and note.code for note in fit.notes)
     shown = " ".join(sd.etable(fit, "df", event_study=True).attrs["notes"])
     for note in fit.notes:
-        assert (note.sentence in shown) == note.casts_doubt
+        assert (note.sentence in shown) == note.in_tables >= note.casts_doubt
         assert not note.advice or note.advice not in shown
 
 
@@ -92,7 +92,7 @@ def test_a_note_is_a_string_that_survives_copying():
 def test_a_refusal_reaches_the_table_without_its_advice():
     both = sd.compare(FORMULA, simulate("aggregate", (4, 4, 7, 7), 0), methods=["twfe", "csdid"])
     assert "no never-treated donors" in both.to_latex() and "not\\_yet" not in both.to_latex()
-    assert "control_group='not_yet'" in str(both.summary())
+    assert "control_group='not_yet'" in str(both.summary(full=True))
 
 
 def test_a_conformal_interval_without_its_own_estimate_is_flagged():

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import shutil
 import subprocess
 import sys
 from graphlib import CycleError, TopologicalSorter
@@ -9,18 +10,23 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+from printing import compile_file
 
 import synthdid_py as sd
 from synthdid_py.__main__ import main
 
 
-def test_the_demo_prints_both_methods_and_writes_its_files(tmp_path, capsys):
+def test_the_demo_prints_its_methods_and_writes_its_files(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
-    assert "[-0.247, 0.081]" in printed and "Two-way fixed effects" in printed
+    assert "[-1.371, 1.990]" in printed and "TWFE" in printed
     for figure in ("event_study.png", "frontier.png"):
         assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
     assert "$[-0.444, 0.587]$" in (tmp_path / "table.tex").read_text()
+    page = (tmp_path / "appendix.html").read_text(encoding="utf-8")
+    assert page.count('src="data:image/svg') == page.count("src=") == 6 and "href=" not in page
+    if shutil.which("pdflatex"):
+        compile_file(tmp_path / "appendix.tex")
 
 
 def test_importing_loads_no_heavy_library():

@@ -102,7 +102,7 @@ def test_latex_with_awkward_labels_compiles(tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "t.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-2000:]
-    assert r"]\ (90\%)$" in tables[3]
+    assert r"Confidence level & $90\%$" in tables[3]
     assert r"\textless{}i\textgreater{}" in tables[0] and r"$(-\infty, \infty)$" in tables[0]
 
 
@@ -250,11 +250,12 @@ def test_compare_says_what_differs_and_what_does_not_apply():
     both = sd.compare(
         FORMULA, data, cluster="state", methods={"twfe": {}, "spt": {"pre_periods": 2, "reps": 19}}
     )
-    assert "samples differ" in both.to_latex() and "estimands differ" in both.to_latex()
+    assert "estimands differ" in both.to_latex() and "samples differ" in " ".join(both.notes)
+    assert r"Periods & $8$ & $6$" in both.to_latex()
     data.loc[(data["unit"] == 3) & (data["time"] == 8), "treat"] = 0
     both = sd.compare(FORMULA, data, cluster="state", methods=["twfe", "spt"])
     assert list(both) == ["twfe"] and "switches off" in both.failed["spt"]
-    assert "not applicable" in both.to_latex() and "switches off" in sd.etable(both, "md")
+    assert "& n/a" in both.to_latex() and "switches off" in sd.etable(both, "md")
     assert "switches off" in both.etable("html", event_study=True) and both.coefplot().axes
 
 

@@ -82,8 +82,10 @@ def test_too_few_placebos_show_the_highest_level_that_they_allow():
     assert list(fewer.confint().iloc[0]) == [-np.inf, np.inf] and noted(fewer, "needs 19", "are 16")
     attained = fewer.confint(1 / 17).iloc[0].to_numpy()
     np.testing.assert_allclose(fewer.tidy().iloc[0, -3:], [16 / 17, *attained])
-    for text in (repr(fewer), sd.etable(fewer), sd.etable(fewer, "html")):
-        assert "[{:.3f}, {:.3f}] (94.1%)".format(*attained) in text and "inf," not in text
+    shown = "[{:.3f}, {:.3f}]".format(*attained)
+    assert f"{shown} (94.1%)" in repr(fewer)
+    table = sd.etable(fewer, "df").iloc[:, 0]
+    assert (table.iloc[1], table["Confidence level"]) == (shown, "94.1%")
     axes = fewer.coefplot().axes[0]
     np.testing.assert_allclose(axes.collections[0].get_segments()[0][:, 1], attained)
     assert "94.1% (SPT) confidence" in [text.get_text() for text in axes.get_legend().get_texts()]

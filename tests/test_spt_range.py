@@ -28,6 +28,7 @@ def test_the_range_finds_the_set_of_design_4_where_the_closest_fit_picks_a_point
 
     headline = "[{:.3f}, {:.3f}]".format(*fit.effect_range().iloc[0])
     for text in (repr(fit), fit._repr_html_(), fit.to_latex(), sd.etable(fit, "text")):
+        text = text.replace("\N{MINUS SIGN}", "-")
         assert headline in text and f"{point.iloc[0]:.3f}" not in text
     last = fit.counterfactual().iloc[-1]
     drawn = [line.get_ydata()[-1] for line in fit.plot().axes[0].lines[1:3]]
@@ -37,9 +38,8 @@ def test_the_range_finds_the_set_of_design_4_where_the_closest_fit_picks_a_point
 @pytest.mark.parametrize("shape", ["micro", "cross", "aggregate"])
 def test_the_range_holds_exact_bounds_and_the_summary_gives_both(shape):
     fit = fit_spt(simulate(shape, starts=(3, 3, 4), periods=5, donors=60))
-    assert fit.exact_fit and "with bounds [{:.3f}, {:.3f}]".format(*fit.bounds().iloc[0]) in repr(
-        fit
-    )
+    bounds = "with bounds [{:.3f}, {:.3f}]".format(*fit.bounds().iloc[0])
+    assert fit.exact_fit and bounds in str(fit.summary(full=True))
     table = fit.event_study().loc[0:]
     assert (table[RANGE[0]] <= table[ENDS[0]]).all() and (table[RANGE[1]] >= table[ENDS[1]]).all()
     averaged = np.average(fit.cohorts()[RANGE], 0, [6, 2])

@@ -60,7 +60,9 @@ def test_a_cells_weight_is_what_its_effect_adds_to_the_coefficient(columns):
     negative = weights[weights < 0]
     expected = len(negative), len(negative) / len(weights), negative.sum()
     np.testing.assert_allclose(fit.negative_weights().loc["Negative"], expected)
-    assert len(negative) and f"{len(negative)} of {len(weights)} treated" in str(fit)
+    assert len(negative) and f"{len(negative)} of {len(weights)} treated" in str(
+        fit.summary(full=True)
+    )
 
 
 @pytest.mark.parametrize(

@@ -141,9 +141,18 @@ def test_a_tables_format_follows_its_type_or_else_its_ending(tmp_path, name, giv
     assert (tmp_path / name).read_text("utf-8") == sd.etable(fit(), expected)
 
 
-@pytest.mark.parametrize("given", [None, "tex", "html"])
-@pytest.mark.parametrize("ending", [".docx", ".XLSX", ".csv", ".pdf", ".rtf"])
-def test_an_ending_that_we_cannot_write_is_refused(tmp_path, ending, given):
+@pytest.mark.parametrize(
+    "given, ending",
+    [
+        (None, ".pdf"),
+        (None, ".rtf"),
+        ("tex", ".docx"),
+        ("html", ".XLSX"),
+        ("docx", ".tex"),
+        ("md", ".csv"),
+    ],
+)
+def test_an_ending_that_promises_another_format_is_refused(tmp_path, ending, given):
     with pytest.raises(
         sd.SynthdidError, match=f"as {ending.lower()}.*.tex, .md, .html, .typ, .txt"
     ):

@@ -13,8 +13,11 @@ from synthdid_py.backtesting.scenarios import Scenarios
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.notes import Note, info
+from synthdid_py.options import check_flag
 from synthdid_py.report import backtests
-from synthdid_py.report.tables import render
+from synthdid_py.report.formats.render import for_screen, render
+from synthdid_py.report.formats.table import Table
+from synthdid_py.report.summary import short_line, the_rest
 from synthdid_py.report.view import RANGE, FitView, interval_names
 from synthdid_py.results.result import Result
 
@@ -213,22 +216,23 @@ class Backtest:
         notes: str | Sequence[str] = (),
     ) -> Any:
         """Return the table, with a column for each method. The arguments are those of `etable`."""
-        rates = self.tidy().join(self.diagnostics())
-        own = [notes] if isinstance(notes, str) else list(notes)
-        remarks = [self._scenarios.description, *self._scenarios.notes]
-        table = backtests.table(self._columns(), rates, self.alpha, digits, remarks, own)
-        return render(table, type, file_name, caption, label)
+        return render(self._table(digits).noting(notes), type, file_name, caption, label)
 
     def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
         """Return a booktabs table, and write it to `path`."""
         return str(self.etable("tex", path, **options))
 
-    def summary(self) -> Any:
-        """Return the table with all notes, as text that a notebook shows as HTML."""
+    def summary(self, full: bool = False) -> Any:
+        """Return the table, as text that a notebook shows as HTML.
+
+        With `full`, it has all notes: which runs failed, and the methods' commonest caveats.
+        """
+        check_flag("full", full)
         notes = [note for note in self.notes if note not in self._scenarios.notes]
-        table = self.etable("text", notes=notes)
-        table.html = self.etable("html", notes=notes)
-        return table
+        if full or not notes:
+            return for_screen(self._table().noting(notes))
+        serious = [short_line(note) for note in notes if note.warns]
+        return for_screen(self._table().noting([*serious, the_rest(notes)]))
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Plot how often each method rejects against the true effect. At zero, that is its size."""
@@ -242,6 +246,11 @@ class Backtest:
             raise SynthdidError("No method tested anything, so there is no power to plot.")
         frame, notes = pd.DataFrame(curves, sizes), [self._scenarios.description]
         return backtests.power_curves(frame, self.alpha, self._outcome, notes, ax)
+
+    def _table(self, digits: int | None = None) -> Table:
+        rates = self.tidy().join(self.diagnostics())
+        remarks = [self._scenarios.description, *self._scenarios.notes]
+        return backtests.table(self._columns(), rates, self.alpha, digits, remarks)
 
     @property
     def _methods(self) -> pd.Index:

@@ -1,14 +1,14 @@
 """The command `backtest`."""
 
 import argparse
+from functools import partial
 
 import synthdid_py as sd
-from synthdid_py.cli import fits, inputs, output, records
+from synthdid_py.cli import fits, inputs, output, records, tables
 from synthdid_py.cli.flags import flags_of, keywords
 from synthdid_py.errors import OptionError, listing
 
 OWN = flags_of(sd.backtest, "methods", "options", "shared")
-TABLE = {name: fits.TABLE[name] for name in ("digits", "caption", "label", "notes")}
 FRAMES = {"estimates": "tidy", "diagnostics": "diagnostics", "runs": "runs"}
 
 
@@ -25,14 +25,13 @@ def add_command(commands: argparse._SubParsersAction) -> None:
         choices=FRAMES,
         help="What CSV output holds. Default: estimates, by event time with --event-study.",
     )
-    for flag in TABLE.values():
-        flag.add_to(group)
+    tables.add_flags(group, "digits", "caption", "label", "notes")
     inputs.add_data(parser)
     parser.set_defaults(run=_backtest)
 
 
 def _backtest(options: argparse.Namespace) -> output.Report:
-    fits.check_tables(options)
+    tables.check_tables(options)
     if options.frame and "csv" not in output.formats(options):
         raise OptionError(fits.NEEDS_CSV)
     words = fits.words_by_method(options, *OWN, "by")
@@ -55,9 +54,7 @@ def _backtest(options: argparse.Namespace) -> output.Report:
         if kind == "csv":
             part = options.frame or ("event_study" if events else "estimates")
             return records.to_csv(frames[part])
-        if kind != "summary":
-            return str(test.etable(kind, **fits.table_keywords(options, kind)))
         below = [fits.frame_text("event_study", frames["event_study"])] if events else []
-        return "\n\n".join([str(test.summary()), *below])
+        return "\n\n".join([str(test.summary(full=kind == "full")), *below])
 
-    return output.Report(text, test.plot)
+    return output.Report(text, partial(tables.table, test._table, options), test.plot)

@@ -4,23 +4,26 @@ import argparse
 import re
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import synthdid_py as sd
-from synthdid_py.cli import fits, inputs, output, records
+from synthdid_py.cli import fits, inputs, output, records, tables
 from synthdid_py.cli.flags import flags_of, keywords
 from synthdid_py.errors import show
-from synthdid_py.report import markup
+from synthdid_py.report.formats import plain
+from synthdid_py.report.formats.table import Figures, Part, Row, Table
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     """Add the three commands."""
     parser = _add_command(commands, "design", sd.design, _design)
     inputs.add_formula(parser, "outcome ~ 1 + covariates | unit + time")
-    output.add_options(parser, "the fit of the treated and the controls")
+    group = output.add_options(parser, "the fit of the treated and the controls")
+    tables.add_flags(group, "digits", "caption", "label", "notes")
     inputs.add_data(parser)
     parser.epilog = "JSON output is the plan, for power and estimate. Other files hold its weights."
 
@@ -46,6 +49,7 @@ def _add_command(
 
 
 def _design(options: argparse.Namespace) -> output.Report:
+    tables.check_tables(options)
     data = inputs.read_data(options)
     given = keywords(flags_of(sd.design), vars(options), inputs.unit_labels(options, data))
     if "blank_periods" in given:
@@ -53,16 +57,16 @@ def _design(options: argparse.Namespace) -> output.Report:
     plan = sd.design(options.formula, data, **given)
 
     def text(kind: str) -> str:
-        if kind == "summary":
-            return str(plan.summary())
-        if kind != "json":
-            return _table(records.flat(plan.weights()), kind)
+        if kind in output.SUMMARIES:
+            return str(plan.summary(full=kind == "full"))
+        if kind == "csv":
+            return records.to_csv(records.flat(plan.weights()))
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "plan.json"
             plan.save(path)
             return path.read_text(encoding="utf-8")
 
-    return output.Report(text, plan.plot)
+    return output.Report(text, partial(tables.table, plan._table, options), plan.plot)
 
 
 def _blank_periods(words: list[str]) -> Any:
@@ -80,27 +84,25 @@ def _power(options: argparse.Namespace) -> output.Report:
     def text(kind: str) -> str:
         if kind == "json":
             return records.to_json({"power": table, "notes": table.attrs["notes"]})
-        return _table(table, "text" if kind == "summary" else kind)
+        return records.to_csv(table) if kind == "csv" else plain.text(_table(table))
 
-    return output.Report(text)
+    return output.Report(text, partial(_table, table))
 
 
 def _estimate(options: argparse.Namespace) -> output.Report:
     fits.check_output(options)
     plan, given = sd.load(options.plan), keywords(flags_of(sd.Plan.estimate), vars(options))
-    return fits.report(plan.estimate(inputs.read_data(options), **given), options)
+    data = inputs.read_data(options)
+    return fits.report(plan.estimate(data, **given), options, data)
 
 
-def _table(frame: pd.DataFrame, kind: str) -> str:
-    """Write a frame whose first column holds labels."""
-    if kind == "csv":
-        return records.to_csv(frame)
-    body = [
-        [show(label), *(markup.Figures(_figure(x)) for x in numbers)]
+def _table(frame: pd.DataFrame) -> Table:
+    """Lay out a frame whose first column holds labels."""
+    body: list[Row] = [
+        [show(label), *(Figures(_figure(x)) for x in numbers)]
         for label, *numbers in frame.itertuples(index=False)
     ]
-    notes = frame.attrs.get("notes", [])
-    return markup.WRITERS[kind](markup.Table([list(frame.columns)], body, [], notes))
+    return Table([list(frame.columns)], [Part(body)], list(frame.attrs.get("notes", [])))
 
 
 def _figure(number: float) -> str:

@@ -5,20 +5,23 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import synthdid_py as sd
-from synthdid_py.cli import inputs, output, records
+from synthdid_py.appendix.api import Request, appendix_files
+from synthdid_py.cli import inputs, output, records, tables
 from synthdid_py.cli.flags import Flag, Labels, dashed, flags_of, keywords
 from synthdid_py.errors import OptionError, listing, nearest
 from synthdid_py.estimators.calls import shares
 from synthdid_py.estimators.registry import ESTIMATORS, METHODS
 from synthdid_py.options import check_choice
-from synthdid_py.report.endings import TABLES
+from synthdid_py.report.tables.api import laid_out
 
-TABLE = flags_of(sd.etable, "type", "file_name", "event_study")
+WINDOW = replace(flags_of(sd.iplot)["window"], name="plot_window")
+RUNS = flags_of(sd.Result.report)["runs"]
 NEEDS_CSV = "--frame needs CSV output: add --out FILE.csv or --print csv."
 _PLOT = "the outcome and its counterfactual, or with --event-study the event study,"
 
@@ -83,9 +86,30 @@ def add_output(parser: argparse.ArgumentParser, plot: str = _PLOT) -> None:
         help="With --by, the effect in subgroup A less that in B, shown as a --frame is. For "
         "several columns, separate a subgroup's values by commas.",
     )
-    tables = parser.add_argument_group(f"tables ({', '.join(TABLES)})")
-    for flag in TABLE.values():
-        flag.add_to(tables)
+    group.add_argument(
+        "--caveats",
+        action="store_true",
+        help="End CSV output with a column that holds each estimate's caveats.",
+    )
+    WINDOW.add_to(group)
+    parser.set_defaults(plot_window=None)
+    tables.add_flags(parser.add_argument_group(f"tables ({', '.join(output.LAID_OUT)})"))
+    group = parser.add_argument_group("appendix")
+    group.add_argument(
+        "--report",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="Write a robustness appendix to a file ending in .tex or .html. May be repeated.",
+    )
+    RUNS.add_to(group)
+    group.add_argument(
+        "--fragment",
+        action="store_true",
+        default=argparse.SUPPRESS,
+        help="Leave out the LaTeX preamble, so that a paper can input the appendix.",
+    )
 
 
 def comparing(*skipped: str) -> dict[str, Flag]:
@@ -108,7 +132,7 @@ def _estimate(function: Callable[..., sd.Result], options: argparse.Namespace) -
     check_output(options)
     data = inputs.read_data(options)
     given = keywords(flags_of(function), vars(options), inputs.unit_labels(options, data))
-    return report(function(options.formula, data, **given), options)
+    return report(function(options.formula, data, **given), options, data)
 
 
 def _compare(options: argparse.Namespace) -> output.Report:
@@ -120,7 +144,7 @@ def _compare(options: argparse.Namespace) -> output.Report:
     shared: dict[str, Any] = {}
     if vars(options).get("inference") == "placebo":
         shared["inference"] = "placebo"
-    return report(sd.compare(options.formula, data, methods=methods, **shared), options)
+    return report(sd.compare(options.formula, data, methods=methods, **shared), options, data)
 
 
 def words_by_method(options: argparse.Namespace, *skipped: str) -> dict[str, dict[str, Any]]:
@@ -164,25 +188,24 @@ def check_output(options: argparse.Namespace) -> None:
         raise OptionError("--contrast needs --by, and takes the place of --frame.")
     if options.frame in records.FRAMES and "csv" not in asked:
         raise OptionError(NEEDS_CSV)
-    check_tables(options)
+    is_other = options.contrast or options.frame not in (None, "estimates")
+    if options.caveats and (is_other or "csv" not in asked):
+        raise OptionError("--caveats needs the estimates or the event study as CSV.")
+    if "runs" in given and not options.report:
+        raise OptionError("--runs is for the appendix: add, say, --report appendix.tex.")
+    if "fragment" in given and not any(path.suffix.lower() == ".tex" for path in options.report):
+        raise OptionError("--fragment needs an appendix in LaTeX: add --report appendix.tex.")
+    if options.plot_window and not (options.report or (options.plot and options.event_study)):
+        raise OptionError("--plot-window needs --report, or --plot with --event-study.")
+    tables.check_tables(options)
 
 
-def check_tables(options: argparse.Namespace) -> None:
-    """Refuse a table's options if there is no table."""
-    asked, given = output.formats(options), vars(options)
-    if not asked & set(TABLES.values()):
-        for name in TABLE.keys() & given.keys():
-            raise OptionError(f"{dashed(name)} needs a table: add, say, --out table.tex.")
-    if "label" in given and not asked & {"tex", "html", "typst"}:
-        raise OptionError("--label needs a table in LaTeX, HTML or Typst.")
-
-
-def report(found: sd.Result | sd.Comparison, options: argparse.Namespace) -> output.Report:
+def report(
+    found: sd.Result | sd.Comparison, options: argparse.Namespace, data: pd.DataFrame
+) -> output.Report:
     """Offer a fit or a comparison in every format."""
     events = options.event_study
-    table: Callable = (
-        found.etable if isinstance(found, sd.Comparison) else partial(sd.etable, found)
-    )
+    window = options.plot_window and WINDOW.value(options.plot_window)
     if events:
         records.frame_of(found, "event_study")  # say why there is none, not an empty table
 
@@ -201,35 +224,33 @@ def report(found: sd.Result | sd.Comparison, options: argparse.Namespace) -> out
             return records.to_csv(*requested.values())
         if kind == "csv":
             part = options.frame or ("event_study" if events else "estimates")
-            return records.to_csv(records.frame_of(found, part))
-        if kind == "summary":
-            below = [table("text", event_study=True)] if events else []
-            below += [frame_text(name, frame) for name, frame in requested.items()]
-            return "\n\n".join(map(str, [found.summary(), *below]))
-        return str(table(kind, event_study=events, **table_keywords(options, kind)))
+            frame_of = records.with_caveats if options.caveats else records.frame_of
+            return records.to_csv(frame_of(found, part))
+        below = [sd.etable(found, "text", event_study=True)] if events else []
+        below += [frame_text(name, frame) for name, frame in requested.items()]
+        return "\n\n".join(map(str, [found.summary(full=kind == "full"), *below]))
 
+    def appendix() -> dict[Path, bytes]:
+        given = vars(options)
+        request = Request(
+            data=data,
+            labels=tables.labels(options),
+            window=window,
+            standalone="fragment" not in given,
+            progress=given.get("progress", True),
+            command=options.typed,
+            **keywords({"runs": RUNS}, given),
+        )
+        columns = found._columns() if isinstance(found, sd.Comparison) else {found.method: found}
+        return appendix_files(columns, options.report, request)
+
+    table = partial(tables.table, partial(laid_out, found, event_study=events), options)
     overall = found.coefplot if isinstance(found, sd.Comparison) else found.plot
-    return output.Report(text, found.iplot if events else overall)
+    plot = partial(found.iplot, window=window) if events else overall
+    return output.Report(text, table, plot, appendix)
 
 
 def frame_text(name: str, frame: pd.DataFrame) -> str:
     """Print a frame under its name."""
     rows = frame.dropna(axis=1, how="all").to_string(index=False, float_format="{:.4g}".format)
     return f"{name}:\n{rows}"
-
-
-def table_keywords(options: argparse.Namespace, kind: str) -> dict[str, Any]:
-    """Read the table's options. Labels and notes are prose, in which a comma separates nothing."""
-    given = vars(options)
-    found = keywords({k: flag for k, flag in TABLE.items() if k not in ("labels", "notes")}, given)
-    pairs = [word.partition("=") for word in given.get("labels", ())]
-    if not all(equals for _, equals, _ in pairs):
-        raise OptionError('--labels takes pairs, as in --labels "treat=Death penalty".')
-    found["notes"] = given.get("notes", ())
-    if pairs:
-        found["labels"] = {name: text for name, _, text in pairs}
-    if "keep" in given and options.event_study:
-        found["keep"] = Flag("keep", (list[int],), None, (), "").value(given["keep"])
-    if kind in ("text", "md"):  # it is meant for another of the tables
-        found.pop("label", None)
-    return found

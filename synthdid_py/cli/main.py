@@ -39,9 +39,9 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     sensitivity.add_command(commands)
     backtests.add_command(commands)
     experiments.add_commands(commands)
-    command = commands.add_parser("demo", help="Run spt and twfe on real data.")
+    command = commands.add_parser("demo", help="Run spt, twfe and sdid on real data.")
     command.add_argument(
-        "--out", type=Path, default=Path("synthdid_demo"), help="The folder for the plot and table."
+        "--out", type=Path, default=Path("synthdid_demo"), help="The folder for its files."
     )
     return parser, commands.choices
 
@@ -74,6 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             parser, commands = _parser()
             options, unknown = parser.parse_known_args(arguments)
+            options.typed = ["synthdid", *(sys.argv[1:] if arguments is None else arguments)]
             flags += commands[options.command].flags()
             _run(options, unknown, flags)
     except BrokenPipeError:  # as under `| head`; Python would complain again when it exits

@@ -9,22 +9,31 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from synthdid_py.errors import OptionError, listing
-from synthdid_py.report.endings import TABLES
+from synthdid_py.report.formats.document import ENDINGS as APPENDICES
+from synthdid_py.report.formats.endings import TABLES
+from synthdid_py.report.formats.render import BINARIES, file_content
+from synthdid_py.report.formats.table import Table
+from synthdid_py.report.summary import ON_REQUEST
 from synthdid_py.writing import check_writable, write_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMATS = TABLES | {".json": "json", ".csv": "csv"}
+FORMATS = TABLES | {".json": "json"}
+# The command line's CSV is for programs, and holds a frame, not a laid-out table.
+LAID_OUT = {ending: kind for ending, kind in TABLES.items() if kind != "csv"}
+SUMMARIES = ("summary", "full")
 PLOTS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 
 
 @dataclass(frozen=True)
 class Report:
-    """A command's result: `text` writes it as 'summary' or in one of the `FORMATS`."""
+    """A command's result. `text` writes one of the `SUMMARIES`, 'json' or 'csv'."""
 
     text: Callable[[str], str]
+    table: Callable[[], Table]
     figure: Callable[[], "Figure"] | None = None
+    appendix: Callable[[], dict[Path, bytes]] = dict
 
 
 def add_options(parser: argparse.ArgumentParser, plot: str | None) -> argparse._ArgumentGroup:
@@ -41,12 +50,12 @@ def add_options(parser: argparse.ArgumentParser, plot: str | None) -> argparse._
     if plot:
         text = f"Draw {plot} in a file ending in {', '.join(PLOTS)}."
         group.add_argument("--plot", type=Path, metavar="FILE", help=text)
-    parser.set_defaults(plot=None)
+    parser.set_defaults(plot=None, report=[])
     group.add_argument(
         "--print",
-        choices=("summary", "json", "csv", "none"),
+        choices=(*SUMMARIES, "json", "csv", "none"),
         default="summary",
-        help="What goes to standard output. Default: summary.",
+        help="What goes to standard output. full is the summary with every note. Default: summary.",
     )
     return group
 
@@ -61,9 +70,12 @@ def check_paths(options: argparse.Namespace, inputs: Iterable[Path]) -> None:
     sources = [path.expanduser() for path in inputs if path.expanduser().exists()]
     targets = [("--out", path, tuple(FORMATS)) for path in options.out]
     targets += [("--plot", options.plot, PLOTS)] if options.plot else []
+    targets += [("--report", path, APPENDICES) for path in options.report]
+    if both := set(options.out) & set(options.report):
+        raise OptionError(f"--out and --report both name {listing(both)}. Give each its own file.")
     for flag, path, endings in targets:
         if path.suffix.lower() not in endings:
-            raise OptionError(f"{flag} {path} must end in one of {listing(endings, 9)}.")
+            raise OptionError(f"{flag} {path} must end in one of {listing(endings, 12)}.")
         file = path.expanduser()
         if file.exists() and any(map(file.samefile, sources)):
             raise OptionError(f"{flag} {path} would overwrite the input. Choose another name.")
@@ -72,26 +84,41 @@ def check_paths(options: argparse.Namespace, inputs: Iterable[Path]) -> None:
 
 def deliver(report: Report, options: argparse.Namespace) -> None:
     """Make everything first and write it afterwards, so that a refusal leaves no file for make."""
-    files = {
-        path: _ended(report.text(FORMATS[path.suffix.lower()])).encode() for path in options.out
-    }
+    files = {path: _content(report, FORMATS[path.suffix.lower()]) for path in options.out}
     if options.plot and report.figure:
         files[options.plot] = draw(report.figure, options.plot.suffix[1:].lower())
+    if options.report:
+        without_display()
+        files |= report.appendix()
     printed = "" if options.print == "none" else _ended(report.text(options.print))
+    if options.print == "summary":
+        printed = printed.replace(ON_REQUEST, "--print full")
     write_files(files)
     if options.print == "csv" and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     print(printed, end="", flush=True)
 
 
+def _content(report: Report, kind: str) -> bytes:
+    if kind in ("json", "csv"):
+        return _ended(report.text(kind)).encode()
+    content = file_content(report.table(), kind)
+    return content if kind in BINARIES else _ended(content.decode()).encode()
+
+
 def draw(make: Callable[[], "Figure"], kind: str) -> bytes:
     """Render a figure without a display."""
+    without_display()
+    buffer = io.BytesIO()
+    make().savefig(buffer, format=kind, dpi=300)
+    return buffer.getvalue()
+
+
+def without_display() -> None:
+    """Have matplotlib open no window."""
     import matplotlib
 
     matplotlib.use("Agg")
-    buffer = io.BytesIO()
-    make().savefig(buffer, format=kind, dpi=200)
-    return buffer.getvalue()
 
 
 def _ended(text: str) -> str:

@@ -14,6 +14,8 @@ import pandas as pd
 
 import synthdid_py as sd
 from synthdid_py.errors import SynthdidError, show
+from synthdid_py.report.formats.plain import without_formula
+from synthdid_py.report.summary import capitalized
 
 FRAMES = {
     "estimates": "tidy",
@@ -60,6 +62,24 @@ def frame_of(found: sd.Result | sd.Comparison, part: str, *arguments: object) ->
             frame_of(next(iter(found.values())), part, *arguments)
         raise SynthdidError(f"None of the methods has {part.replace('_', ' ')}.")
     return pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
+
+
+def with_caveats(found: sd.Result | sd.Comparison, part: str) -> pd.DataFrame:
+    """Return the estimates or the event study, with what a table would say of each row."""
+    frame, events = frame_of(found, part), part == "event_study"
+    fits = found if isinstance(found, sd.Comparison) else {"": found}
+    views = {name: fit._view() for name, fit in fits.items()}
+    methods = frame.get("method", [""] * len(frame))
+    caveats = []
+    for method, row in zip(methods, frame["event_time" if events else "term"], strict=True):
+        doubts = [
+            note.sentence
+            for note in views[method].flags_on(row, events)
+            if isinstance(note, sd.Note)
+        ]
+        sentences = dict.fromkeys([*doubts, *views[method].remarks_on(events)])
+        caveats.append(" ".join(map(capitalized, sentences)))
+    return frame.assign(caveats=caveats)
 
 
 def _frames(
@@ -127,6 +147,5 @@ def to_csv(frame: pd.DataFrame) -> str:
 def _cell(value: Any) -> Any:
     cell = _plain(value)
     if isinstance(cell, str) and not isinstance(value, float | np.floating):
-        # A spreadsheet that splits at semicolons or tabs starts a new cell after each.
-        return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+@-])", r"\1'", cell.replace("\r", "\n"))
+        return without_formula(cell)
     return int(cell) if isinstance(cell, bool) else cell

@@ -1,15 +1,16 @@
 """The command `honest`, which fits an event study and bounds its effect for several m."""
 
 import argparse
+from functools import partial
 
 import synthdid_py as sd
-from synthdid_py.cli import fits, inputs, output, records
+from synthdid_py.cli import inputs, output, records, tables
 from synthdid_py.cli.flags import flags_of, keywords
 from synthdid_py.estimators.honest.api import fit_event_study, honest_method
+from synthdid_py.report.tables.api import laid_out
 
 OWN = flags_of(sd.honest, "fit", "alpha")
 OF_FIT = flags_of(honest_method, "by", *OWN)
-TABLE = {name: flag for name, flag in fits.TABLE.items() if name != "keep"}
 
 
 def add_command(commands: argparse._SubParsersAction) -> None:
@@ -19,14 +20,13 @@ def add_command(commands: argparse._SubParsersAction) -> None:
     for flag in (OWN | OF_FIT).values():
         flag.add_to(parser)
     group = output.add_options(parser, "the sets against m")
-    for flag in TABLE.values():
-        flag.add_to(group)
+    tables.add_flags(group, *(name for name in tables.TABLE if name != "keep"))
     inputs.add_data(parser)
     parser.set_defaults(run=_honest)
 
 
 def _honest(options: argparse.Namespace) -> output.Report:
-    fits.check_tables(options)
+    tables.check_tables(options)
     data = inputs.read_data(options)
     given = keywords(OF_FIT, vars(options), inputs.unit_labels(options, data))
     sets = sd.honest(
@@ -40,8 +40,6 @@ def _honest(options: argparse.Namespace) -> output.Report:
             return records.to_json({**facts, "estimates": frame, "notes": sets.notes})
         if kind == "csv":
             return records.to_csv(frame)
-        if kind == "summary":
-            return str(sets.summary())
-        return str(sd.etable(sets, kind, **fits.table_keywords(options, kind)))
+        return str(sets.summary(full=kind == "full"))
 
-    return output.Report(text, sets.plot)
+    return output.Report(text, partial(tables.table, partial(laid_out, sets), options), sets.plot)

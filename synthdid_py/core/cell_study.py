@@ -1,7 +1,8 @@
 """A study reduced to its cell means, which is all that most methods that weight donors need.
 
-It holds no rows, so a result can keep it and refit. Cohorts are named by their onset. Methods fit
-many problems at once: a *batch* is a leading axis, and in a batch of groups -1 is an empty place.
+It holds no micro data, so a result can keep it and refit. An aggregate panel's cell means are its
+values. Cohorts are named by their onset. Methods fit many problems at once: a *batch* is a leading
+axis, and in a batch of groups -1 is an empty place.
 """
 
 from dataclasses import dataclass, replace

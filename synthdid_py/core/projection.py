@@ -84,7 +84,8 @@ def project(
             "Dropped as collinear with the unit and period effects or other terms, among "
             f"{among}: {listing(names[~keep], 20)}."
         )
-        notes.append(info("collinear_covariates", finding))
+        sentence = f"left out as collinear: {listing(names[~keep])}."
+        notes.append(info("collinear_covariates", finding, sentence=sentence))
     notes += unadjusted_notes(panel, keep, among)
     if not keep.any():
         return None, notes

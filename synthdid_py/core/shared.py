@@ -1,14 +1,15 @@
 """The options that all estimators share, and the decorator that gives a function all of them."""
 
+import functools
 import inspect
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, ParamSpec, TypedDict, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ParamSpec, TypedDict, TypeVar, cast
 
 import numpy as np
 
+from synthdid_py.core.call import Call
 from synthdid_py.errors import OptionError
 from synthdid_py.options import (
     check_alpha,
@@ -16,6 +17,7 @@ from synthdid_py.options import (
     check_count,
     check_flag,
     check_resampling,
+    check_window,
     checked,
     refuse_unused,
 )
@@ -121,13 +123,9 @@ def as_list(given: Any) -> list | None:
 
 
 def _check_window(window: Any) -> None:
-    ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
-    numbers = [end for end in ends if end is not None]
-    if len(ends) != 2 or any(isinstance(n, bool) or not isinstance(n, Integral) for n in numbers):
-        raise OptionError(
-            f"window={window!r} must be a pair of whole event times, such as window=(-4, 3)."
-        )
-    if (ends[0] or 0) > 0 or (ends[1] or 0) < 0:
+    check_window(window)
+    first, last = window
+    if (first or 0) > 0 or (last or 0) < 0:
         raise OptionError(
             f"window={window!r} must hold event time 0, the first treated period, as "
             "window=(-4, 3) does."
@@ -154,7 +152,7 @@ class Resampling:
 def estimator(function: Callable[P, R]) -> Callable[P, R]:
     """Spell out a function's ``**shared`` in its signature and docstring, and check its keywords.
 
-    `help`, `compare` and the command line read those two.
+    `help`, `compare` and the command line read those two. The result remembers the call.
     """
     signature = inspect.signature(function)
     formula, data, *own, _ = signature.parameters.values()
@@ -166,4 +164,14 @@ def estimator(function: Callable[P, R]) -> Callable[P, R]:
         section = (inspect.getdoc(Options) or "").partition("----------\n")[2]
         text = inspect.getdoc(function) or ""
         function.__doc__ = re.sub(r"\*\*shared\n(    .*\n)+", section + "\n", text)
-    return checked(function)
+
+    @functools.wraps(function)
+    def recorded(formula: str, data: Any, **options: Any) -> Any:
+        for name, value in options.items():
+            if isinstance(value, Iterator | list):  # it would be used up, or might be changed
+                options[name] = list(value)
+        result = cast("Callable", function)(formula, data, **options)
+        return replace(result, _call=Call(public, formula, options).on(data))
+
+    public = checked(recorded)
+    return cast("Callable[P, R]", public)

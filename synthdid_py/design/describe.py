@@ -1,7 +1,5 @@
 """Put a design into words and tables."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -12,16 +10,11 @@ from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import OPTIMAL, Solution
 from synthdid_py.errors import count, listing, show
 from synthdid_py.notes import Note
-from synthdid_py.report.summary import Summary
-from synthdid_py.report.view import FitView
+from synthdid_py.report import numbers
+from synthdid_py.report.formats.table import Cell, Figures, Part, Row, Table
+from synthdid_py.report.summary import Summary, capitalized
 
-
-@dataclass(frozen=True, repr=False)
-class PlanSummary(Summary):
-    """A summary whose table lists the treated units."""
-
-    def _table(self) -> pd.DataFrame:
-        return self.fit.tidy
+BRIEF = ("Formula", "Data", "Design", "Constraints", "Objective", "Units", "RMS gap")
 
 
 def weights(problem: Problem, solution: Solution) -> pd.DataFrame:
@@ -63,7 +56,9 @@ def gap_percent(solution: Solution) -> str:
     return f"{np.ceil(solution.gap * 1000) / 10:g}%"
 
 
-def summary(problem: Problem, solution: Solution, gaps: Floats, notes: tuple[Note, ...]) -> Summary:
+def summary(
+    problem: Problem, solution: Solution, gaps: Floats, notes: tuple[Note, ...], full: bool
+) -> Summary:
     """Describe a plan, whose synthetic treated and control units differ by `gaps`."""
     population, chosen = problem.population, solution.treated > 0
     periods, blank = population.periods, population.blank
@@ -91,16 +86,60 @@ def summary(problem: Problem, solution: Solution, gaps: Floats, notes: tuple[Not
     }
     if not population.blank_last:
         facts["Blank periods"] = listing(periods[blank], 12)
-    columns = {"Treated weight": solution.treated, "Population share": population.shares}
-    table = pd.DataFrame(columns).map("{:.4f}".format)
+    head, rows = _unit_rows(problem, solution.treated, "Treated weight", 4)
+    return Summary(
+        "Synthetic control design", Table([head], [Part(rows)]), notes, facts, BRIEF, full
+    )
+
+
+def table(
+    problem: Problem, solution: Solution, gaps: Floats, notes: tuple[Note, ...], digits: int
+) -> Table:
+    """Lay out the units of both sides, and how well the two match."""
+    population = problem.population
+    head, treated_rows = _unit_rows(problem, solution.treated, "Weight", digits)
+    control_rows = _unit_rows(problem, solution.control, "Weight", digits)[1]
+    facts = {
+        "Outcome": population.outcome,
+        "Design": design(problem),
+        "Units": Figures(f"{len(population.units):,}"),
+    }
+    for name, part in (("fitting", gaps[~population.blank]), ("blank", gaps[population.blank])):
+        if len(part):
+            gap = np.sqrt(np.mean(part**2))
+            facts[f"{name.capitalize()} periods"] = Figures(f"{len(part):,}")
+            facts[f"RMS gap, {name} periods"] = Figures(numbers.number(gap, numbers.places(gap)))
+    foot: list[Row] = [[name, Cell(value, len(head) - 1)] for name, value in facts.items()]
+    legend = [
+        "The gap is the weighted mean of the treated units less that of the controls.",
+        f"The design estimates {estimand(problem)}.",
+    ]
+    if population.blank.any():
+        legend.append("Blank periods are held out of the fit.")
+    legend += [capitalized(note.sentence) for note in notes if note.in_tables]
+    parts = [Part(treated_rows, "Treated"), Part(control_rows, "Controls"), Part(foot)]
+    return Table([head], parts, legend)
+
+
+def _unit_rows(problem: Problem, weights: Floats, title: str, digits: int) -> tuple[Row, list[Row]]:
+    """Return a head, and a row for each unit with weight, in the order of their labels."""
+    population = problem.population
+    head: Row = [str(population.units.name), title, "Population share"]
     if problem.groups is not None:
-        table["Cluster"] = [show(label) for label in problem.groups[problem.group]]
+        head.append("Cluster")
     if problem.budget is not None:
-        table["Cost"] = [f"{cost:,.10g}" for cost in problem.cost]
-    table.index = pd.Index([f"{population.units.name} {show(u)}" for u in population.units])
-    table = table.iloc[population.by_label[chosen[population.by_label]]]
-    view = FitView("Plan", population.outcome, table, "A plan has no event study.")
-    return PlanSummary("Synthetic control design", facts, view, notes)
+        head.append("Cost")
+    rows = []
+    for unit in population.by_label[weights[population.by_label] > 0]:
+        shares = weights[unit], population.shares[unit]
+        row: Row = [show(population.units[unit])]
+        row += [Figures(numbers.number(share, digits)) for share in shares]
+        if problem.groups is not None:
+            row.append(show(problem.groups[problem.group[unit]]))
+        if problem.budget is not None:
+            row.append(f"{problem.cost[unit]:,.10g}")
+        rows.append(row)
+    return head, rows
 
 
 def _constraints(problem: Problem, solution: Solution) -> list[str]:

@@ -31,6 +31,7 @@ def plan_notes(problem: Problem, solution: Solution) -> list[Note]:
                 f"optimal: its gap to the lower bound is {gap_percent(solution)}. Another run may "
                 "end on another design, so save this one.",
                 f"A lower {limits} is easier to prove.",
+                sentence="the design is the best found, and is not proven optimal.",
             )
         )
     if solution.perfect:
@@ -53,6 +54,7 @@ def plan_notes(problem: Problem, solution: Solution) -> list[Note]:
                 "identical_units",
                 f"{population.units.name} {listing(population.labels(twins))}: each is identical "
                 "to another in the fitting periods, so the weights are not unique.",
+                sentence="some units are identical, so other weights fit as well.",
             )
         )
     notes += _weight_notes(problem, solution)

@@ -1,4 +1,4 @@
-"""Turn the gaps of a finished experiment into a `Result`."""
+"""Turn the gaps of a finished experiment into a result."""
 
 from dataclasses import dataclass, replace
 
@@ -15,13 +15,13 @@ from synthdid_py.design.gaps import BlankGaps, contrast
 from synthdid_py.design.matching import Observed
 from synthdid_py.design.permutation import NAMES, BlankTest, Procedure
 from synthdid_py.design.problem import Problem
+from synthdid_py.design.result import ExperimentResult
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import count, show
 from synthdid_py.inference.inversion import rank_needed, reps_needed
 from synthdid_py.notes import Note, doubt, info
 from synthdid_py.results.assemble import Fit, assemble
 from synthdid_py.results.frames import counterfactual_frame, tidy_frame
-from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Tables
 
 STATISTICS = {
@@ -116,7 +116,7 @@ class Gaps(Tables):
 def effects(
     problem: Problem, solution: Solution, observed: Observed, *, corrected: bool,
     procedure: Procedure, alpha: float,
-) -> Result:  # fmt: skip
+) -> ExperimentResult:  # fmt: skip
     """Estimate the effect in each period and on average, and test it against the blank periods."""
     population, (panel, units, outcomes, start) = problem.population, observed
     weights = describe.weights(problem, solution)
@@ -147,11 +147,13 @@ def effects(
             f"The interval is one-sided: all of alpha={alpha:g} lies beyond its finite end, "
             "although the columns keep their two-sided names."
         )
-        notes.append(info("one_sided", finding))
+        sentence = "the interval is one-sided."
+        notes.append(info("one_sided", finding, sentence=sentence))
     path = treated @ outcomes
     paths = counterfactual_frame(panel.periods, path, path - gaps).assign(gap=gaps)
+    is_plain_mean = problem.method == "base" and not corrected and not np.ptp(population.shares)
     fit = Fit(
-        result=Result,
+        result=ExperimentResult,
         method="SC design",
         title="Synthetic control experiment",
         study=Study(panel, Options(alpha=alpha), Needs("design")),
@@ -161,6 +163,11 @@ def effects(
         notes=[*notes, *gap_notes(problem, blank)],
         base_period="the synthetic control",
         estimand=describe.estimand(problem, corrected),
+        extras={
+            "_n_periods": len(after),
+            "_n_units": len(population.units) if is_plain_mean else None,
+            "_pre_mean": float(path[:start].mean()),
+        },
     )
     return assemble(fit)
 
@@ -213,7 +220,8 @@ def _constancy(test: BlankTest, row: Floats, alpha: float) -> list[Note]:
         meaning += " It spans zero, but the test rejects zero and other values between its ends."
     way_out = f"For the average effect, statistic='mean' gives [{lower:.5g}, {upper:.5g}]."
     if not varies:
-        return [info("constant_effect", meaning, way_out)]
+        sentence = "the interval is for an effect that is the same in every period."
+        return [info("constant_effect", meaning, way_out, sentence=sentence)]
     sentence = "the interval is for a constant effect, which the data speak against."
     return [doubt("constant_effect", meaning, way_out, sentence=sentence)]
 
@@ -226,11 +234,13 @@ def _too_few(test: BlankTest, alpha: float) -> list[Note]:
             f"A test at {level} needs {needed + 1} choices of periods, and this one has "
             f"{test.n_rivals + 1}. It cannot reject, and the interval is unbounded."
         )
-        return [info("unbounded", finding, way_out)]
+        sentence = "the blank periods are too few to reject, so the interval is unbounded."
+        return [info("unbounded", finding, way_out, sentence=sentence)]
     if len(test.blank) < needed:
         finding = (
             f"Intervals for single periods are unbounded: at {level} they need {needed} blank "
             f"periods, and there are {len(test.blank)}."
         )
-        return [info("unbounded", finding)]
+        sentence = "the blank periods are too few to bound the effect in a single period."
+        return [info("unbounded", finding, sentence=sentence, scope="event study")]
     return []

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
+from synthdid_py.core.call import Call
 from synthdid_py.design import describe, plots, storage
+from synthdid_py.design.diagnostics import plan_notes
 from synthdid_py.design.effects import effects
 from synthdid_py.design.frontier import frontier
 from synthdid_py.design.gaps import BlankGaps, contrast
@@ -18,8 +20,9 @@ from synthdid_py.design.matching import read_experiment
 from synthdid_py.design.permutation import Procedure, procedure_of
 from synthdid_py.design.power import PowerCurve, power_table
 from synthdid_py.design.problem import Problem
+from synthdid_py.design.result import ExperimentResult
 from synthdid_py.design.solve import Solution
-from synthdid_py.errors import SynthdidError
+from synthdid_py.errors import SynthdidError, silently
 from synthdid_py.notes import Note, as_notes
 from synthdid_py.options import (
     check_alpha,
@@ -29,8 +32,9 @@ from synthdid_py.options import (
     check_number,
     checked,
 )
+from synthdid_py.report.formats.render import render
+from synthdid_py.report.formats.table import Table
 from synthdid_py.report.summary import Summary
-from synthdid_py.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,9 +102,38 @@ class Plan:
         table = pd.DataFrame(columns, population.periods)
         return table.assign(gap=self._gaps(), blank=population.blank)
 
-    def summary(self) -> Summary:
-        """Return a summary that prints as text and shows as HTML in a notebook."""
-        return describe.summary(self._problem, self._solution, self._gaps(), self.notes)
+    def summary(self, full: bool = False) -> Summary:
+        """Return the treated units and the serious notes; with `full`, all details and notes."""
+        check_flag("full", full)
+        return describe.summary(self._problem, self._solution, self._gaps(), self.notes, full)
+
+    @checked
+    def etable(
+        self,
+        type: str | None = None,
+        file_name: str | PathLike | None = None,
+        *,
+        digits: int = 3,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: str | Sequence[str] = (),
+    ) -> Any:
+        """Return a table of both sides' weights and their fit. The arguments are `etable`'s.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.simulate_experiment()
+        >>> plan = sd.design("y ~ 1 | unit + time", data[data["time"] <= 25], max_treated=3)
+        >>> list(plan.etable("df").columns)
+        ['Weight', 'Population share']
+        """
+        check_count("digits", digits, 0)
+        return render(self._table(digits).noting(notes), type, file_name, caption, label)
+
+    def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
+        """Return a booktabs table, and write it to `path`."""
+        return str(self.etable("tex", path, **options))
 
     @checked
     def plot(self, kind: str = "fit", ax: "Axes | None" = None) -> "Figure":
@@ -234,7 +267,7 @@ class Plan:
         unbalanced: str = "keep",
         reps: int = 50_000,
         seed: int = 0,
-    ) -> Result:
+    ) -> ExperimentResult:
         """Estimate the effect of the experiment, and test it against the blank periods.
 
         Parameters
@@ -262,8 +295,9 @@ class Plan:
 
         Returns
         -------
-        Result
-            `event_study()` has the effect in each period, after the gaps of the blank periods.
+        ExperimentResult
+            `event_study()` has the effect in each period, after the gaps of the blank periods, and
+            `lift()` the effect in percent and in total.
         """
         check_alpha(alpha)
         check_flag("bias_correction", bias_correction)
@@ -274,14 +308,23 @@ class Plan:
             self._problem.population, treated > 0, treated + control > 0, data, start,
             unbalanced == "drop",
         )  # fmt: skip
-        return effects(
+        result = effects(
             self._problem, self._solution, observed, corrected=bias_correction,
             procedure=procedure, alpha=alpha,
         )  # fmt: skip
+        options = {
+            "start": start, "bias_correction": bias_correction, "alpha": alpha,
+            "inference": inference, "alternative": alternative, "statistic": statistic,
+            "unbalanced": unbalanced, "reps": reps, "seed": seed,
+        }  # fmt: skip
+        return replace(result, _call=Call(Plan.estimate, result.sample.names.formula, options))
 
     def save(self, path: str | PathLike) -> None:
         """Write the plan as JSON, for `load`. A file at `path` is replaced whole or not at all."""
         storage.write(path, self._problem, self._solution, self.notes)
+
+    def _table(self, digits: int = 3) -> Table:
+        return describe.table(self._problem, self._solution, self._gaps(), self.notes, digits)
 
     def _sides(self) -> tuple[Floats, Floats]:
         return self._solution.treated, self._solution.control
@@ -345,4 +388,7 @@ def load(path: str | PathLike) -> Plan:
     True
     """
     problem, solution, notes = storage.read(path)
-    return Plan(problem, solution, as_notes(notes, "plan"))
+    # The file has the notes as text. Those that this release would write get their severity back.
+    with silently():
+        known = {str(note): note for note in plan_notes(problem, solution)}
+    return Plan(problem, solution, as_notes((known.get(text, text) for text in notes), "plan"))

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools
-from synthdid_py.report.plots import COLOURS, GUIDE, canvas, period_axis, plain
+from synthdid_py.report.figures.canvas import COLOURS, GUIDE, canvas, legend, period_axis, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-NAMED = 50  # the most units whose labels fit under the bars
+NAMED = 32  # the most units whose labels fit under the bars
 STYLES: dict[str, dict[str, Any]] = {
     "treated": {"label": "Synthetic treated", "color": COLOURS[0], "linewidth": 1.2},
     "control": {"label": "Synthetic control", "color": COLOURS[1], "linestyle": "--"},
@@ -35,8 +35,7 @@ def series(table: pd.DataFrame, blank: Bools, outcome: str, ax: "Axes | None") -
     if "gap" in table:
         ax.axhline(0, **GUIDE)
     ax.set_ylabel(plain(f"Treated minus control, {outcome}" if "gap" in table else outcome))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return figure
 
 
@@ -51,10 +50,8 @@ def weights(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
         )
         labels += map(plain, used.index)
     named = len(labels) <= NAMED
-    upright = sum(len(label) + 1 for label in labels) <= 80
-    ax.set_xticks(
-        range(len(labels) * named), labels * named, rotation=90 * (not upright), fontsize="x-small"
-    )
+    upright = sum(len(label) + 1 for label in labels) <= 55
+    ax.set_xticks(range(len(labels) * named), labels * named, rotation=0 if upright else 90)
     name = plain(table.index.name)
     ax.set(xlabel=name if named else f"{name}, by weight", ylabel="Weight")
     ax.legend(frameon=False, fontsize="small")

@@ -1,8 +1,8 @@
 """Save a plan as JSON, and load it in this or any later release.
 
-The format is described in docs/design.md. Every key is spelt out here, so that renaming something
-inside the package cannot change a file. To change the format, raise `VERSION`, add a step that
-brings the last version's content up to it, and keep the test files of all earlier versions.
+The format is described in docs/plan-file.md. Every key is spelt out here, so that renaming
+something inside the package cannot change a file. To change the format, raise `VERSION`, add a step
+that brings the last version's content up to it, and keep the test files of all earlier versions.
 """
 
 import hashlib

@@ -84,7 +84,8 @@ def ascm(
     inference : {"auto", "placebo", "prediction", "end_of_sample", "ttest", \
 "conformal", "conformal_average", "none"}
         "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
-        errors. With one or two donors it is a test over time. The paper uses "conformal".
+        errors. With one donor, or two and gaps that do not drift, it is a test over time.
+        The paper uses "conformal".
     folds : int, optional
         Of the t-test, which it selects under "auto". Default: 3.
     holdout : {"last", "first"}, optional
@@ -134,6 +135,7 @@ def ascm(
             facts={**model.facts(), **cells.facts()},
             notes=[*cells.notes, *skipped, *model.notes()],
             base_period="the mean gap before adoption" if intercept else "the synthetic control",
+            predictors=columns_of(wanted),
             extras={"_model": model},
         )
 

@@ -78,7 +78,7 @@ def factor(
     inference : {"auto", "placebo", "prediction", "end_of_sample", "ttest", \
 "conformal", "conformal_average", "none"}
         "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
-        errors. With one or two donors it is a test over time.
+        errors. With one donor, or two and gaps that do not drift, it is a test over time.
     folds : int, optional
         Of the t-test, which it selects under "auto". Default: 3.
     holdout : {"last", "first"}, optional
@@ -366,13 +366,17 @@ class FactorModel(SeriesModel[Imputation]):
                 f"cohort of {listing(self.study.grid.cohorts[cut])} has too few pre-periods for "
                 "that many, and uses only the strongest."
             )
-            return [info("fewer_factors", finding)]
+            sentence = (
+                "the pre-periods are too few for all factors, so only the strongest are used."
+            )
+            return [info("fewer_factors", finding, sentence=sentence)]
         if not any(solution.used[0] for solution in self.solutions):
             rest = (
                 "a difference in differences" if self.fixed_effects else "the treated mean itself"
             )
             finding = f"No factor was found, so the estimate is {rest}."
-            return [info("no_factor", finding, "Set factors= to include some.")]
+            sentence = f"no factor was found, so the estimate is {rest}."
+            return [info("no_factor", finding, "Set factors= to include some.", sentence=sentence)]
         return []
 
     def count_notes(self) -> list[Note]:

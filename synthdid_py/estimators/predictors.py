@@ -130,7 +130,8 @@ def read_predictors(
         notes.append(info("missing_predictors", finding))
     if not varies.all():
         finding = f"Dropped as the same in all units: {listing(predictors.names[~varies], 20)}."
-        notes.append(info("constant_predictors", finding))
+        sentence = f"left out as constant: {listing(predictors.names[~varies])}."
+        notes.append(info("constant_predictors", finding, sentence=sentence))
     return predictors.keep(varies), notes
 
 

@@ -30,3 +30,10 @@ ESTIMATORS: dict[str, Callable[..., Result]] = {
 }
 # What `compare` and `backtest` can run. `honest` itself takes a fit, and has a command of its own.
 METHODS: Mapping[str, Callable[..., Result]] = ChainMap({"honest": honest_method}, ESTIMATORS)
+# What heads a method's column, if that is not its name in capitals.
+SHORT_NAMES = {
+    "imputation": "Imputation",
+    "gmmsc": "GMM-SC",
+    "factor": "Factor",
+    "honest": "Honest",
+}

@@ -74,13 +74,23 @@ class Conformal(AfterOnset):
                 f"pre-periods, and the overall one {self._overall_needs(reps_needed(alpha))}. The "
                 f"first cohort has {count(int(grid.onset[0]), 'pre-period')}."
             )
-            notes.append(info("unbounded", finding, "Use a larger alpha."))
+            sentence = "the pre-periods are too few to reject, so intervals are unbounded."
+            notes.append(
+                info(
+                    "unbounded",
+                    finding,
+                    "Use a larger alpha.",
+                    sentence=sentence,
+                    scope="all" if short[0] else "event study",
+                )
+            )
         if any(np.isinf(hull[:2]).any() and not s for hull, s in zip(hulls, short, strict=True)):
             finding = (
                 "An interval is unbounded because the refit spreads a large effect over all "
                 "periods. Conformal tests need many more periods before adoption than after."
             )
-            notes.append(info("unbounded", finding))
+            sentence = "the pre-periods are few for the treated ones, so an interval is unbounded."
+            notes.append(info("unbounded", finding, sentence=sentence))
         return notes
 
     def _null_notes(self) -> list[Note]:

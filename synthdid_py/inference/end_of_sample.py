@@ -51,7 +51,10 @@ class EndOfSample(AfterOnset):
                 f"are {windows}."
             )
             advice = "Use a larger alpha, or inference='prediction' or 'ttest'."
-            notes.append(info("unbounded", finding, advice))
+            sentence = (
+                "the pre-periods are too few to reject, so the overall interval is unbounded."
+            )
+            notes.append(info("unbounded", finding, advice, sentence=sentence))
         elif self.model.n_pre < WINDOWS * length:
             note = doubt(
                 "few_windows",
@@ -72,7 +75,13 @@ class EndOfSample(AfterOnset):
             f"The intervals of event_study() are unbounded: at {100 * (1 - alpha):g}% they need "
             f"{reps_needed(alpha)} pre-periods, and there are {self.model.n_pre}."
         )
-        return [info("unbounded", finding, "Use a larger alpha."), *drift_notes(self.model)]
+        sentence = "the pre-periods are too few to bound the effect in a single period."
+        return [
+            info(
+                "unbounded", finding, "Use a larger alpha.", sentence=sentence, scope="event study"
+            ),
+            *drift_notes(self.model),
+        ]
 
     def test_one(self, estimands: Estimands, row: int, estimate: Floats) -> Tests:
         """Rank one estimand among its earlier values."""

@@ -364,5 +364,6 @@ def placebo_notes(
             f"({listing(roles.labels[np.sort(roles.donors[gaps])])}) cannot stand in for every "
             "effect. An interval that is left with too few placebos is unbounded."
         )
-        notes.append(info("incomplete_donors", finding))
+        sentence = "some donors lack periods, so some effects have fewer placebos."
+        notes.append(info("incomplete_donors", finding, sentence=sentence, scope="event study"))
     return notes + noise_notes(panel, roles.treated, roles.donors, roles.adoption.min())

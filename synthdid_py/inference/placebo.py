@@ -77,7 +77,13 @@ class Deal(NamedTuple):
                 f"{reps_needed(alpha):,} placebos, and the donors allow {self.possible:,}. No "
                 f"p-value can be below 1/{self.possible + 1}."
             )
-            notes.append(info("unbounded", finding, "Use more donors or a larger alpha."))
+            sentence = (
+                f"with {count(self.possible, 'placebo')}, the intervals are unbounded and no "
+                f"p-value can be below 1/{self.possible + 1}."
+            )
+            notes.append(
+                info("unbounded", finding, "Use more donors or a larger alpha.", sentence=sentence)
+            )
         if reps is not None and self.complete:
             finding = "Every placebo is tried once, so reps and seed have no effect."
             notes.append(info("all_placebos", finding))

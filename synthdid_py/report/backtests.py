@@ -1,14 +1,24 @@
-"""The table and the figure of a backtest."""
+"""The table and the figures of a backtest."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.options import check_count
-from synthdid_py.report import numbers, plots
-from synthdid_py.report.markup import Figures, Table
+from synthdid_py.report import numbers
+from synthdid_py.report.figures.canvas import (
+    COLOURS,
+    DASHES,
+    GUIDE,
+    MARKERS,
+    canvas,
+    footnote,
+    legend,
+    plain,
+)
+from synthdid_py.report.formats.table import Figures, Part, Row, Table
 from synthdid_py.report.view import without_advice
 
 if TYPE_CHECKING:
@@ -33,23 +43,22 @@ def table(
     alpha: float,
     digits: int | None,
     before: Sequence[str],
-    after: Sequence[str],
 ) -> Table:
-    """Lay out `rates`, which has a row per method, with some notes `before` and `after` ours."""
+    """Lay out `rates`, which has a row per method, with some notes `before` ours."""
     from scipy.special import bdtrc
 
     if digits is None:
-        digits = numbers.decimals(rates["RMSE"])
+        digits = numbers.places(rates["RMSE"].max())
     check_count("digits", digits, 0)
     n_rejected = (rates["Rejection rate"] * rates["Runs"]).round()
     too_often = bdtrc(n_rejected - 1, rates["Runs"], alpha) < SURPRISE
 
-    def row(name: str, decimals: int) -> list[str]:
+    def row(name: str, decimals: int) -> Row:
         return [name, *(Figures(numbers.number(value, decimals)) for value in rates[name])]
 
     size = row("Rejection rate", 3)
     for i in np.flatnonzero(too_often) + 1:
-        size[i] = Figures(size[i] + "†")
+        size[i] = Figures(f"{size[i]}†")
     body = [row("RMSE", digits), row("Bias", digits), size, row("Length", digits)]
     body += [row(name, 3) for name in rates.columns if name.startswith("Power")]
     foot = [row("Runs", 0)]
@@ -71,29 +80,50 @@ def table(
             notes.append(f"{column.title}: RMSE and bias are of the midpoint of its effect range.")
         if column.refusal:
             notes.append(f"{column.title}: {without_advice(column.refusal)}")
-    return Table([["", *(column.title for column in columns)]], body, foot, [*notes, *after])
+    head: Row = ["", *(column.title for column in columns)]
+    return Table([head], [Part(body), Part(foot)], notes)
 
 
 def power_curves(
     curves: pd.DataFrame, alpha: float, outcome: str, notes: Sequence[str], ax: "Axes | None"
 ) -> "Figure":
     """Plot each column's rejection rates against the effects in the index."""
-    figure, ax = plots.canvas(ax)
-    styles, at_zero = ("-", *plots.DASHES), [len(curves) // 2]
+    figure, ax = canvas(ax)
+    styles, at_zero = ("-", *DASHES), [len(curves) // 2]
     for i, (name, curve) in enumerate(curves.items()):
         ax.plot(
             curves.index,
             curve,
-            color=plots.COLOURS[i % len(plots.COLOURS)],
+            color=COLOURS[i % len(COLOURS)],
             linestyle=styles[i % len(styles)],
-            marker=plots.MARKERS[i % len(plots.MARKERS)],
+            marker=MARKERS[i % len(MARKERS)],
             markevery=at_zero,
-            label=plots.plain(name),
+            label=plain(name),
         )
-    ax.axhline(alpha, **plots.GUIDE, label=f"Level of the tests, {alpha:g}")
+    ax.axhline(alpha, **GUIDE, label=f"Level of the tests, {alpha:g}")
     ax.set_ylim(-0.02, 1.02)
-    ax.set_xlabel(plots.plain(f"True effect on {outcome}"))
-    ax.set_ylabel("Share of runs that reject no effect")
-    plots.legend(ax)
-    plots.footnote(ax, notes)
+    ax.set_xlabel(plain(f"True effect on {outcome}"))
+    ax.set_ylabel("Share of runs that reject")
+    legend(ax)
+    footnote(ax, notes)
+    return figure
+
+
+def among_placebos(
+    actual: Mapping[str, float],
+    placebos: Mapping[str, pd.Series],
+    outcome: str,
+    notes: Sequence[str],
+) -> "Figure":
+    """Plot a row for each method: its estimate, among those of its placebos."""
+    figure, ax = canvas(None)
+    figure.set_figheight(0.8 + 0.35 * len(actual))
+    ax.axvline(0, **GUIDE)
+    for row, (name, values) in enumerate(placebos.items()):
+        ax.plot(values, np.full(len(values), row), "|", color="0.5", ms=12, label="Placebos")
+        ax.plot(actual[name], row, "D", color="black", ms=6, label="Treated")
+    ax.set_yticks(range(len(actual)), map(plain, actual))
+    ax.set(ylim=(len(actual) - 0.5, -0.5), xlabel=plain(f"Effect on {outcome}"))
+    legend(ax)
+    footnote(ax, notes)
     return figure

@@ -3,16 +3,34 @@
 import numpy as np
 import pandas as pd
 
-from synthdid_py.report.view import ATTAINED
+from synthdid_py.report.view import ATTAINED, MISS
 
 STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 
 
-def decimals(row: pd.Series) -> int:
-    """Choose three decimals, or as many as keep a small estimate from printing as zero."""
-    sizes = row.drop(["t value", "Pr(>|t|)", ATTAINED[0]], errors="ignore").astype(float).abs()
-    largest = sizes[np.isfinite(sizes)].max()
-    return max(3, 1 - int(np.floor(np.log10(largest)))) if largest > 1e-12 else 3
+def places(value: float) -> int:
+    """Choose decimals for a number: 0.0012, 0.123, 1.235, 12.35, 123.5 and 1235."""
+    if not 1e-12 < abs(value) < np.inf:
+        return 3
+    magnitude = int(np.floor(np.log10(abs(value))))
+    return max(3 - magnitude, 0) if magnitude >= 0 else max(1 - magnitude, 3)
+
+
+def decimals(*frames: pd.DataFrame) -> int:
+    """Choose decimals for tidy frames by their largest number, and so that errors still show."""
+    unit_free = ["t value", "Pr(>|t|)", MISS, ATTAINED[0]]
+    sizes, errors = [], []
+    for frame in frames:
+        sizes += list(frame.drop(columns=unit_free, errors="ignore").to_numpy(float).ravel())
+        lower, upper = frame.iloc[:, 4:6].to_numpy(float).T  # the interval
+        errors += [*frame["Std. Error"], *(upper - lower) / 4]
+    largest = max((abs(size) for size in sizes if np.isfinite(size)), default=0.0)
+    smallest = min((error for error in errors if 1e-7 * largest < error < np.inf), default=None)
+    if smallest is None:
+        return places(largest)
+    # The smallest error gets two significant digits within three decimals, and one beyond.
+    first_digit = -int(np.floor(np.log10(smallest)))
+    return max(places(largest), min(first_digit + 1, 3), first_digit)
 
 
 def number(value: float, digits: int) -> str:
@@ -26,14 +44,14 @@ def span(lower: float, upper: float, digits: int) -> str:
     return f"{opening}{number(lower, digits)}, {number(upper, digits)}{closing}"
 
 
-def confidence(row: pd.Series, ends: list[str], digits: int) -> str:
+def confidence(row: pd.Series, ends: list[str], digits: int, with_level: bool = True) -> str:
     """Write a row's confidence set: 'empty' if a test rejected every value, blank if untested.
 
     If the level asked is out of reach, write the set at the highest level, followed by that level.
     """
     if not np.isnan(row.get(ATTAINED[0], np.nan)):
         level, lower, upper = row[ATTAINED]
-        return f"{span(lower, upper, digits)} ({percent(level)})"
+        return span(lower, upper, digits) + (f" ({percent(level)})" if with_level else "")
     if np.isnan(row[ends[0]]):
         return "" if np.isnan(row["Pr(>|t|)"]) else "empty"
     return span(row[ends[0]], row[ends[1]], digits)

@@ -1,87 +1,116 @@
-"""One fit, as text and as HTML."""
+"""Summaries: the numbers first, then a line for each serious note, and the rest on request."""
 
-import textwrap
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 
-import pandas as pd
-
+from synthdid_py.errors import count
 from synthdid_py.notes import Note
 from synthdid_py.report import numbers
+from synthdid_py.report.formats import html, plain
+from synthdid_py.report.formats.table import Figures, Part, Row, Table
 from synthdid_py.report.view import ATTAINED, RANGE, FitView, interval_names
 
-WIDTH = 88
+ON_REQUEST = "summary(full=True)"
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A title, facts about the data and the inference, the estimates, and notes."""
+    """A title, the numbers, notes and facts. Unless it is `full`, only the `brief` facts show."""
 
     title: str
+    table: Table
+    notes: Sequence[Note]
     facts: Mapping[str, str]
-    fit: FitView
-    notes: tuple[str, ...]
+    brief: Sequence[str]
+    full: bool = False
 
-    def _table(self) -> pd.DataFrame:
-        fit, rows = self.fit, {}
-        for name, row in fit.tidy.iterrows():
-            digits = numbers.decimals(row)
-            cells = {key: numbers.number(row[key], digits) for key in ("Estimate", "Std. Error")}
-            if fit.is_set:
-                cells["Effect range"] = numbers.span(row[RANGE[0]], row[RANGE[1]], digits)
-            heading = f"{fit.level} confidence {'set' if fit.is_set else 'interval'}"
-            if ATTAINED[0] in row:
-                heading = "Confidence set (level)"
-            cells[heading] = numbers.confidence(row, interval_names(fit.alpha), digits)
-            pvalue = numbers.pvalue(row["Pr(>|t|)"])
-            mark = "†" if pvalue and not fit.allows_stars(name) else ""
-            rows[name] = cells | {"p-value": pvalue + mark}
-        table = pd.DataFrame.from_dict(rows, orient="index")
-        return table.loc[:, (table != "").any()]
+    def _notes(self) -> list[str]:
+        lines = []
+        for note in self.notes:
+            if self.full or is_serious(note):
+                # These are the notes that put a dagger on a p-value.
+                marks = not note.stars and note.scope in ("all", "subgroup")
+                text = note if self.full else capitalized(short_line(note))
+                lines.append(f"† {text}" if marks else text)
+        return list(dict.fromkeys(lines))
 
-    def _marked_notes(self) -> list[str]:
-        """Give a dagger to the notes that put one on a p-value."""
-
-        def marks(note: str) -> bool:
-            return isinstance(note, Note) and not note.stars and note.scope in ("all", "subgroup")
-
-        return [f"† {note}" if marks(note) else note for note in self.notes]
+    def _facts(self) -> dict[str, str]:
+        return {name: text for name, text in self.facts.items() if self.full or name in self.brief}
 
     def __repr__(self) -> str:
-        from tabulate import tabulate
-
-        indent = max(map(len, self.facts)) + 2
-        table = self._table()
-        lines = [self.title, "=" * len(self.title)]
-        lines += [_wrap(text, f"{name}:".ljust(indent)) for name, text in self.facts.items()]
-        align = ["left"] + ["right"] * table.shape[1]
-        lines += ["", tabulate(table, headers="keys", disable_numparse=True, colalign=align)]
-        if self.notes:
-            lines += ["", "Notes:", *(_wrap(note, "- ") for note in self._marked_notes())]
-        return "\n".join(lines)
+        facts = self._facts()
+        indent = max(map(len, facts)) + 2
+        blocks = [
+            [self.title, "=" * len(self.title), plain.text(self.table)],
+            [plain.wrap(note, "- ") for note in self._notes()],
+            [plain.wrap(text, f"{name}:".ljust(indent)) for name, text in facts.items()],
+            [] if self.full else [the_rest(self.notes)],
+        ]
+        return "\n\n".join("\n".join(lines) for lines in blocks if lines)
 
     def _repr_html_(self) -> str:
-        left = ' style="text-align:left"'
-        facts = "".join(
-            f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(text)}</td></tr>"
-            for name, text in self.facts.items()
-        )
-        notes = "".join(f"<li>{escape(note)}</li>" for note in self._marked_notes())
-        # The classes keep notebooks from reading a label with two dollar signs as mathematics.
+        lines = [
+            f"<strong>{escape(name)}:</strong> {escape(text)}"
+            for name, text in self._facts().items()
+        ]
+        if not self.full:
+            lines.append(f"<em>{escape(the_rest(self.notes))}</em>")
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{escape(self.title)}</h4>'
-            f"<table>{facts}</table>{self._table().to_html(border=0)}"
-            f"{f'<ul>{notes}</ul>' if notes else ''}</div>"
+            f"{html.NO_MATHS}<h4>{escape(self.title)}</h4>{html.to_html(self.table)}"
+            f"{html.bullets(self._notes())}"
+            f'<p style="font-size:0.9em">{"<br>".join(lines)}</p></div>'
         )
 
 
-def _wrap(text: str, prefix: str) -> str:
-    return textwrap.fill(
-        text,
-        WIDTH,
-        initial_indent=prefix,
-        subsequent_indent=" " * len(prefix),
-        break_on_hyphens=False,
-        break_long_words=False,
-    )
+def estimates_table(fit: FitView) -> Table:
+    """Lay out one fit with a row for each coefficient, and without columns that are blank."""
+    ends, rows = interval_names(fit.alpha), []
+    interval = f"{fit.level} confidence {'set' if fit.is_set else 'interval'}"
+    if ATTAINED[0] in fit.tidy:
+        interval = "Confidence set (level)"
+    for position, (name, row) in enumerate(fit.overall.iterrows()):
+        digits = numbers.decimals(fit.overall.iloc[[position]])
+        pvalue = numbers.pvalue(row["Pr(>|t|)"])
+        cells = [
+            numbers.number(row["Estimate"], digits),
+            numbers.number(row["Std. Error"], digits),
+            numbers.span(row[RANGE[0]], row[RANGE[1]], digits) if fit.is_set else "",
+            numbers.confidence(row, ends, digits),
+            pvalue + ("†" if pvalue and not fit.allows_stars(name) else ""),
+        ]
+        rows.append([str(name), *map(Figures, cells)])
+    head = ["", "Estimate", "Std. Error", "Effect range", interval, "p-value"]
+    used = [i for i in range(len(head)) if any(row[i] for row in rows)]
+    body: list[Row] = [[row[i] for i in used] for row in rows]
+    return Table([[head[i] for i in used]], [Part(body)])
+
+
+def is_serious(note: Note) -> bool:
+    """Say whether a note belongs in a short summary. Those on event studies stand under these."""
+    return note.warns or note.casts_doubt or (note.in_tables and note.scope in ("all", "subgroup"))
+
+
+def short_line(note: Note) -> str:
+    """Return a note's sentence for tables, or else the first of its finding."""
+    if note.in_tables:
+        return note.sentence
+    return re.split(r"(?<=\.) (?=[A-Z])", note.finding)[0]
+
+
+def the_rest(notes: Iterable[Note]) -> str:
+    """Say what the full summary adds."""
+    notes = list(notes)
+    parts = ["details"]
+    if any(note.advice for note in notes if is_serious(note)):
+        parts.append("advice")
+    if n_minor := sum(not is_serious(note) for note in notes):
+        parts.append(count(n_minor, "minor note"))
+    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f"For {listed}: {ON_REQUEST}"
+
+
+def capitalized(sentence: str) -> str:
+    """Let a note's sentence stand without the name of a method before it."""
+    return sentence[:1].upper() + sentence[1:]

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.errors import SynthdidError, show
+from synthdid_py.errors import SynthdidError, listing, show
 from synthdid_py.notes import Note
 
 MISS = "Pre-trend miss"  # marks event-study rows that show a lack of fit, not an effect
@@ -32,6 +31,8 @@ class FitView:
     """A fit as tidy frames and a few facts. `event_study` is `events`, or computes them.
 
     `flags` holds the notes that cast doubt, or plain text that says why a method does not apply.
+    `remarks` explain a number without doubting it. A fact that is None is not known.
+    `derived` restates the effect in other units, in rows that tables show after `tidy`.
     `rebased` is the event study relative to event time `rebased_to`, if that is not the base
     period, or computes it.
     """
@@ -52,6 +53,24 @@ class FitView:
     labels: Mapping[str, str] = field(default_factory=dict)
     further_effects: tuple[str, ...] = ()  # fixed effects beyond the units' and the periods'
     range_of: str = GOOD_FITS  # what the range of a set is
+    remarks: tuple[Note, ...] = ()
+    treated_clusters: int | None = None
+    pre_mean: float | None = None  # the treated's mean outcome before they may respond
+    weights: tuple[str, ...] | None = None
+    covariates: tuple[str, ...] | None = None
+    predictors: tuple[str, ...] = ()
+    estimand: str = ""
+    derived: pd.DataFrame | None = None
+
+    @property
+    def applies(self) -> bool:
+        """Whether the method could be fitted. If not, its flag says why."""
+        return len(self.tidy) > 0
+
+    @property
+    def overall(self) -> pd.DataFrame:
+        """The rows of a table of overall effects."""
+        return self.tidy if self.derived is None else pd.concat([self.tidy, self.derived])
 
     @property
     def events(self) -> pd.DataFrame | str:
@@ -77,6 +96,11 @@ class FitView:
         sentences = (f.sentence if isinstance(f, Note) else without_advice(f) for f in flags)
         return list(dict.fromkeys(sentences))
 
+    def remarks_on(self, event_study: bool) -> list[str]:
+        """Return what explains the numbers of a table."""
+        shown = ("all", "event study") if event_study else ("all", "subgroup")
+        return list(dict.fromkeys(note.sentence for note in self.remarks if note.scope in shown))
+
     def flags_on(self, row: object, event_study: bool = False) -> list[Note | str]:
         """Return the caveats that concern one coefficient or event time."""
         flags = self._flags_in(event_study)
@@ -94,10 +118,11 @@ class FitView:
 
 
 def without_advice(refusal: str) -> str:
-    """Keep, of an error's text, the sentences before the first that speaks of Python."""
-    sentences = re.split(r"(?<=[.?]) (?=[A-Z])", refusal)
-    plain = takewhile(lambda text: not re.search(r"\w=|\w\(\)|^(Use|Pass) ", text), sentences)
-    return " ".join(plain) or "does not apply to these data as it was specified."
+    """Keep an error's first sentence, which gives the cause, unless that speaks of Python."""
+    cause = re.split(r"(?<=[.?]) (?=[A-Z])|(?<=\.) (?=\w+[=(])", refusal)[0]
+    if re.search(r"\w=|\w\(\)|^(Use|Pass) ", cause):
+        return "does not apply to these data as it was specified."
+    return cause
 
 
 def caveat_lines(views: Iterable[FitView], event_study: bool, subgroups: bool = True) -> list[str]:
@@ -106,7 +131,7 @@ def caveat_lines(views: Iterable[FitView], event_study: bool, subgroups: bool = 
     for view in views:
         for sentence in view.caveats(event_study, subgroups):
             names.setdefault(sentence, []).append(view.name)
-    return [f"{', '.join(fits)}: {sentence}" for sentence, fits in names.items()]
+    return [f"{', '.join(dict.fromkeys(fits))}: {text}" for text, fits in names.items()]
 
 
 def as_views(fits: Any) -> list[FitView]:
@@ -114,7 +139,7 @@ def as_views(fits: Any) -> list[FitView]:
     if hasattr(fits, "_views"):
         views = fits._views()
     elif isinstance(fits, Mapping):
-        views = [view for name, fit in fits.items() for view in _named(_views(fit), show(name))]
+        views = [view for name, fit in fits.items() for view in _named(_views(fit), as_label(name))]
     else:
         fits = fits.to_list() if _package(fits) == "pyfixest" and hasattr(fits, "to_list") else fits
         listed = fits if isinstance(fits, list | tuple) else [fits]
@@ -133,6 +158,24 @@ def _named(views: list[FitView], name: str) -> list[FitView]:
     if len(views) == 1:
         return [replace(views[0], name=name)]
     return [replace(view, name=f"{name}: {view.name}") for view in views]
+
+
+def as_label(value: object) -> str:
+    """Write a name as text. Text stays what it is, so that it may be marked as LaTeX."""
+    return value if isinstance(value, str) else show(value)
+
+
+def within(times: pd.Index, window: tuple[int | None, int | None] | None) -> pd.Index:
+    """Keep the event times from the window's first to its last; None leaves an end open."""
+    if window is None:
+        return times
+    first, last = window
+    kept = [t for t in times if (first is None or t >= first) and (last is None or t <= last)]
+    if len(times) and not kept:
+        raise SynthdidError(
+            f"window={window!r} holds none of the event times, which are {listing(times, 12)}."
+        )
+    return pd.Index(kept, name=times.name)
 
 
 def all_labels(views: list[FitView], given: Mapping[str, str] | None) -> dict[str, str]:
@@ -172,7 +215,7 @@ def _view(fit: Any) -> FitView:
     if hasattr(fit, "_view"):
         return fit._view()
     if is_pyfixest(fit):
-        # pyfixest has no public names for the outcome, the sample size or the kind of errors.
+        # pyfixest has no public names for the outcome, sample size, weights or kind of errors.
         tidy, clustered = fit.tidy(), fit._is_clustered
         return FitView(
             "pyfixest",
@@ -183,6 +226,7 @@ def _view(fit: Any) -> FitView:
             clusters=int(min(fit._G)) if clustered else None,
             inference="clustered" if clustered else fit._vcov_type,
             base_period=_omitted(tidy),
+            weights=(fit._weights_name,) if fit._weights_name else (),
         )
     if _package(fit) == "linearmodels" and hasattr(fit, "conf_int"):
         names = ["Estimate", "Std. Error", "t value", "Pr(>|t|)", *interval_names(0.05)]
@@ -247,4 +291,4 @@ def base_note(views: list[FitView]) -> list[str]:
 
     if len({base(view) for view in views}) == 1:
         return [f"Effects are relative to {base(views[0])}."]
-    return [f"{view.name} is relative to {base(view)}." for view in views]
+    return list(dict.fromkeys(f"{view.name} is relative to {base(view)}." for view in views))

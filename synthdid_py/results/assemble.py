@@ -65,6 +65,7 @@ class Fit(Generic[R]):
     bases: Ints | None = None
     influence: Influence | None = None
     subgroups: tuple[pd.Index, list[Tables]] | None = None
+    predictors: tuple[str, ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
 
     def all_notes(self) -> list[Note]:
@@ -132,7 +133,7 @@ def assemble(
         inference=fit.tables.inference_name,
         alpha=options.alpha,
         notes=tuple(dict.fromkeys(notes)),
-        sample=Sample.of(fit.used or study.panel),
+        sample=Sample.of(fit.used or study.panel, options.anticipation, fit.predictors),
         _title=fit.title,
         _facts=facts,
         _tidy=tidy,
@@ -148,7 +149,7 @@ def assemble(
 
 def restate(fit: Result, tables: Tables, method: str, title: str, range_of: str) -> Result:
     """Build the result of a method that turns another's estimates into sets."""
-    on_data = [note for note in fit.notes if not note.casts_doubt]
+    on_data = [note for note in fit.notes if not note.casts_doubt and note.code != "unbounded"]
     return Result(
         method=method,
         inference=tables.inference_name,
@@ -192,7 +193,10 @@ def _window_notes(fit: Fit) -> list[Note]:
         f"The window ends at event time {last}, but the effects end at "
         f"{fit.grid.by_event_time.index[-1]}."
     )
-    return [info("short_window", finding)]
+    sentence = (
+        f"the effects end at event time {fit.grid.by_event_time.index[-1]}, before the window."
+    )
+    return [info("short_window", finding, sentence=sentence)]
 
 
 def _fit_subgroups(
@@ -251,14 +255,14 @@ def _subgroups(
 def _new_notes(whole: Fit, known: list[Note], fits: list[Fit[R]]) -> list[Note]:
     """Pass on what a subgroup lost or leaves in doubt, unless the whole fit has said so."""
     notes = []
-    doubts = {note.code for note in known if note.casts_doubt and note.scope == "all"}
+    doubts = {note.code for note in known if note.in_tables and note.scope == "all"}
     warned = {note.code for note in known if note.warns}
     for fit in fits:
         name = str(fit.study.subgroup)
         with silently():
             own = fit.all_notes()
         for note in own:
-            matters = note in fit.study.panel.notes or note.warns or note.casts_doubt
+            matters = note in fit.study.panel.notes or note.warns or note.in_tables
             if not matters or note in known or note.code in doubts or note.scope != "all":
                 continue
             notes.append(note.of_subgroup(name))

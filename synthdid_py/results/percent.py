@@ -45,6 +45,11 @@ def in_percent(table: pd.DataFrame, observed: pd.Series, outcome: str) -> pd.Dat
     return percent
 
 
+def is_logarithm(outcome: str) -> bool:
+    """Say whether the outcome holds a logarithm of any kind."""
+    return bool(re.search(r"\b(ln|log|log2|log10|log1p|a(rc)?sinh)\(", outcome))
+
+
 def _is_natural_log(outcome: str) -> bool:
     """Say whether the outcome is ``log(...)``, and refuse other kinds of logarithm."""
     whole = re.fullmatch(r"(?:np\.)?(?:log|ln)\((.*)\)", outcome)
@@ -54,7 +59,7 @@ def _is_natural_log(outcome: str) -> bool:
         is_shifted = re.search(r"[+-]\s*[\d.]+\)*$|^(I\()?[\d.]+\s*\+", whole[1])  # as log(y + 1)
         if depth.min() >= 0 and not has_base and not is_shifted:
             return True
-    if re.search(r"\b(ln|log|log2|log10|log1p|a(rc)?sinh)\(", outcome):
+    if is_logarithm(outcome):
         raise SynthdidError(
             f"A percentage of {outcome!r} would depend on the units of what is inside the "
             "logarithm. Write the outcome as log(y), or leave it in levels."

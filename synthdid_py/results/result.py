@@ -1,19 +1,21 @@
 """The result of an estimator."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from synthdid_py.core.call import Call
+from synthdid_py.core.shared import as_list
 from synthdid_py.errors import SynthdidError, one_call, warn
 from synthdid_py.notes import Note
-from synthdid_py.options import check_alpha, check_flag
-from synthdid_py.report import plots
-from synthdid_py.report.summary import Summary
-from synthdid_py.report.tables import etable
+from synthdid_py.options import check_alpha, check_flag, checked
+from synthdid_py.report.figures import effects, paths
+from synthdid_py.report.summary import Summary, estimates_table
+from synthdid_py.report.tables.api import etable
 from synthdid_py.report.view import GOOD_FITS, FitView, caveat_lines, interval_names
 from synthdid_py.results.frames import Answer, OnDemand, available
 from synthdid_py.results.percent import in_percent
@@ -25,6 +27,18 @@ from synthdid_py.results.tables import Tables
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# The facts without which a short summary would be misread.
+BRIEF = (
+    "Formula",
+    "Data",
+    "Clusters",
+    "Row weights",
+    "Window",
+    "Anticipation",
+    "Assumption",
+    "Inference",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,6 +82,8 @@ class Result:
     _base_period: int | str  # the event time that is zero, or what stands in for one
     _last_quiet: int  # the last event time without a response
     _range_of: str = GOOD_FITS
+    _call: Call | None = None
+    _write_appendix: ClassVar[Callable[..., None]]  # set by `appendix.api`
 
     @property
     def nobs(self) -> int:
@@ -279,31 +295,117 @@ class Result:
         """Return the treated group's outcome, its counterfactual and their gap, by period."""
         return available(self._tables.counterfactual())
 
-    def summary(self) -> Summary:
-        """Return a summary that prints as text and shows as HTML in a notebook."""
-        return Summary(
-            self._title, {**self.sample.facts(), **self._facts}, self._view(), self.notes
-        )
+    def summary(self, full: bool = False) -> Summary:
+        """Return the numbers and the serious notes, as text that a notebook shows as HTML.
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the treated group's outcome and its counterfactual over time."""
-        names, frames = self.sample.names, {"Counterfactual": self.counterfactual()}
-        outcome, caveats = names.label(names.outcome), self._caveats()
-        return plots.trends(frames, outcome, self.sample.adoptions, ax, caveats)
+        With `full`, it has every detail of the fit, and every note with its advice.
+        """
+        check_flag("full", full)
+        facts = {**self.sample.facts(), **self._facts}
+        return Summary(self._title, estimates_table(self._view()), self.notes, facts, BRIEF, full)
 
-    def iplot(self, ax: "Axes | None" = None, simultaneous: bool = False) -> "Figure":
-        """Plot the event study, with pointwise intervals or simultaneous bands."""
+    def plot(self, ax: "Axes | None" = None, *, cohorts: Any = None) -> "Figure":
+        """Plot the treated group's outcome and its counterfactual over time.
+
+        Without `ax`, each cohort gets a panel. `cohorts` chooses among them; the default is all,
+        or twelve from the first to the last.
+        """
+        frames = {"Counterfactual": self._paths()}
+        return paths.trends(frames, self._outcome, ax, self._caveats(), as_list(cohorts))
+
+    def iplot(
+        self, ax: "Axes | None" = None, simultaneous: bool = False, **options: Any
+    ) -> "Figure":
+        """Plot the event study, with pointwise intervals or simultaneous bands.
+
+        `options` are those of `iplot`, such as `window` and `labels`.
+        """
         name = self.method + (" (simultaneous)" if simultaneous else "")
         view = replace(self._view(), name=name, event_study=self.event_study(simultaneous))
-        return plots.iplot(view, ax=ax)
+        return effects.iplot(view, ax=ax, **options)
 
-    def coefplot(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the coefficients with their intervals."""
-        return plots.coefplot(self, ax=ax)
+    def coefplot(self, ax: "Axes | None" = None, **options: Any) -> "Figure":
+        """Plot the coefficients with their intervals. `options` are those of `coefplot`."""
+        return effects.coefplot(self, ax=ax, **options)
+
+    def etable(self, *arguments: Any, **options: Any) -> Any:
+        """Return the table; the arguments are those of `etable` after the fits."""
+        return etable(self, *arguments, **options)
 
     def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
         """Return a booktabs table, and write it to `path`. `options` are those of `etable`."""
         return str(etable(self, type="tex", file_name=path, **options))
+
+    @checked
+    def report(
+        self,
+        path: str | PathLike | Iterable[str | PathLike],
+        *,
+        data: Any = None,
+        runs: int = 100,
+        labels: Mapping[str, str] | None = None,
+        window: tuple[int | None, int | None] | None = None,
+        title: str = "Robustness appendix",
+        standalone: bool = True,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> None:
+        """Write a robustness appendix, with every check that applies to the method.
+
+        Parameters
+        ----------
+        path : path or list of paths
+            A .tex file, whose figures go beside it, or a .html file that holds them.
+        data : DataFrame or path, optional
+            The fit's data, for the backtest. They are needed only if that frame no longer exists,
+            or was lazy.
+        runs : int
+            The most runs of the backtest, which also gives the placebos in space. 0 skips both.
+        labels : dict, optional
+            Names to show for the outcome and the coefficients.
+        window : (int, int), optional
+            The first and last event time to plot.
+        title : str
+            The document's title.
+        standalone : bool
+            If False, the LaTeX has no preamble or title, and is for a paper to input.
+        seed : int
+            Of the backtest.
+        n_jobs : int
+            Processes for the backtest.
+        progress : bool
+            Show a bar for the backtest.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import synthdid_py as sd
+        >>> data = sd.datasets.death_penalty()
+        >>> fit = sd.sdid("murdrate ~ treat | county + year", data, cluster="state")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report(pathlib.Path(folder) / "appendix.tex", runs=0)
+        ...     sorted(file.name for file in pathlib.Path(folder).iterdir())
+        ['appendix-event-study.pdf', 'appendix-honest.pdf', 'appendix.tex']
+        """
+        Result._write_appendix(
+            {self.method: self}, path, data=data, runs=runs, labels=labels, window=window,
+            title=title, standalone=standalone, seed=seed, n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
+
+    @property
+    def _outcome(self) -> str:
+        """The outcome's label."""
+        return self.sample.names.label(self.sample.names.outcome)
+
+    def _paths(self) -> pd.DataFrame:
+        """Return the outcome and its counterfactual by cohort and period, also for one cohort."""
+        frame = available(self._tables.cohort_paths())
+        if frame.index.nlevels > 1:
+            return frame
+        adoptions = self.sample.adoptions  # others may only serve as controls
+        date = adoptions[0] if len(adoptions) == 1 else self.cohorts().index[0]
+        return pd.concat([frame], keys=[date])
 
     def _by(self) -> Subgroups:
         if self._subgroups is None:
@@ -334,9 +436,16 @@ class Result:
             labels=dict(sample.names.labels),
             further_effects=sample.further_effects,
             range_of=self._range_of,
+            remarks=tuple(n for n in self.notes if n.in_tables and not n.casts_doubt),
+            treated_clusters=sample.n_treated_clusters,
+            pre_mean=sample.pre_mean,
+            weights=(sample.names.weights,) if sample.names.weights else (),
+            covariates=sample.covariates(),
+            predictors=sample.predictors,
+            estimand=self._estimand,
         )
 
-    # The plug-in interface of maketables, which exports to Word. A set has no place in its layout.
+    # The plug-in interface of maketables, for its own tables. A set has no place in its layout.
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

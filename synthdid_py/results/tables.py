@@ -49,7 +49,7 @@ class Baseline(NamedTuple):
 
 
 class Tables(ABC):
-    """A fit's numbers. They are computed on request, and their pickle holds no rows.
+    """A fit's numbers. They are computed on request, and their pickle holds no micro data.
 
     Most estimators get them from `Effects`. Those whose estimands are no average of effects by
     cohort and period write their own.
@@ -99,6 +99,10 @@ class Tables(ABC):
     @abstractmethod
     def counterfactual(self) -> Answer:
         """Return the treated's outcome and its counterfactual."""
+
+    def cohort_paths(self) -> Answer:
+        """Return those paths by cohort, which `counterfactual` does unless it pools the cohorts."""
+        return self.counterfactual()
 
     def bands(self) -> pd.DataFrame | None:
         """Return the event study with simultaneous bands, if there are any."""

@@ -106,7 +106,8 @@ class Call:
         node, evaluator = self.node, self.evaluator
         if dotted_name(owner) and path[0] in ("shift", "diff", "pct_change"):
             finding = f"{label(node.func)}() runs across units, in the order of the rows."
-            evaluator.table.note(warning("lag_across_units", finding))
+            sentence = "a lag in the formula runs across units."
+            evaluator.table.note(warning("lag_across_units", finding, sentence=sentence))
         if path in (["where"], ["mask"]) and not node.keywords:
             condition, other, *_ = (*node.args, ast.Constant(np.nan))
             sides = (owner, other) if path == ["where"] else (other, owner)

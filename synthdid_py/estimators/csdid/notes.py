@@ -72,7 +72,8 @@ def _sample_notes(panel: Panel, effects: GroupTime) -> list[Note]:
             f"Dropped {count(len(effects.empty), 'group-time effect')} from all averages, for "
             f"want of treated or control observations in both periods: {listing(cells)}."
         )
-        notes.append(warning("dropped_effects", finding))
+        sentence = "some cohorts lack data in some periods, which the averages leave out."
+        notes.append(warning("dropped_effects", finding, sentence=sentence))
     if effects.varying:
         finding = (
             f"Values of {listing(effects.varying)} change within units. Each group-time effect "
@@ -98,7 +99,8 @@ def _covariate_notes(panel: Panel, effects: GroupTime) -> list[Note]:
     findings, notes = [each for _, each in effects.findings], []
     if names := named([each.collinear for each in findings]):
         finding = f"Dropped as constant or collinear with other covariates: {names}."
-        notes.append(info("collinear_covariates", finding))
+        sentence = f"left out as collinear: {names}."
+        notes.append(info("collinear_covariates", finding, sentence=sentence))
     if names := named([each.unmatched for each in findings]):
         note = alarm(
             "unadjusted_term",
@@ -161,7 +163,8 @@ def cluster_notes(panel: Panel, grid: Grid, effects: GroupTime) -> list[Note]:
         finding = (
             f"Effects that compare one {panel.clusters.name} with one other have no standard error."
         )
-        notes.append(info("no_standard_error", finding))
+        sentence = "effects that compare one cluster with one other have no standard error."
+        notes.append(info("no_standard_error", finding, sentence=sentence, scope="event study"))
     return notes
 
 

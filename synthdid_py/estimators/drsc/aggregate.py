@@ -93,7 +93,8 @@ class AggregateDrsc(DonorModel[Solution]):
             "With one row per cluster and period, the noise in the series stays in the weights, "
             "and the paper's theory does not apply. Placebos take the units to be exchangeable."
         )
-        return [*notes, info("beyond_paper", finding)]
+        sentence = "the data are aggregate, so the theory of the method does not apply."
+        return [*notes, info("beyond_paper", finding, sentence=sentence)]
 
 
 def _crowding_notes(study: CellStudy, pools: list[Pool]) -> list[Note]:

@@ -102,7 +102,7 @@ class Call:
         inference = _usual_inference(wider) if self.inference == "auto" else self.inference
         draws = (self.resampling.reps or REPS) if inference == "bootstrap" else 0
 
-        strata, labels = sample.strata(np.concatenate([pool.donors for pool in pools]))
+        strata, labels = sample.strata(sample.donors)
         shares = [len(own) for own in np.array_split(range(draws), sample.settings.splits)]
         fitted = micro.fit_splits(sample.splits(strata, seed), shares, self.resampling)
         every = _coefficients(fitted.pieces, sample, len(labels))
@@ -178,7 +178,7 @@ def _coefficients(pieces: list[Piece], sample: MicroSample, n_subgroups: int) ->
     chosen = [pieces]
     if sample.study.partition.labels:
         chosen += [[piece for piece in pieces if piece.subgroup == s] for s in range(n_subgroups)]
-    return [micro.effects_of(some, sample.study, sample.cells) for some in chosen]
+    return [micro.effects_of(some, sample.study, sample.cells, sample.centre) for some in chosen]
 
 
 def _binning_errors(

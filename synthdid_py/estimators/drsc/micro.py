@@ -103,8 +103,8 @@ def fit_parts(strata: list[list[Part]], reps: int, resampling: Resampling, split
     return Estimates(pieces, coarse if binned else None, healths)
 
 
-def effects_of(pieces: list[Piece], study: Study, cells: CellStudy) -> Effects:
-    """Add up some strata, which need not have every cohort."""
+def effects_of(pieces: list[Piece], study: Study, cells: CellStudy, centre: float) -> Effects:
+    """Add up some strata, which need not have every cohort. Their outcome is net of `centre`."""
     panel, totals = study.panel, add_up(pieces)
     n_columns = next(iter(totals.values())).mass.shape[1]
     shape = (n_columns, *cells.grid.known.shape)  # the estimate comes before its draws
@@ -114,9 +114,9 @@ def effects_of(pieces: list[Piece], study: Study, cells: CellStudy) -> Effects:
         base_mass = total.mass[pool.start - 1]
         values[:, c, periods] = (total.effect / total.mass)[periods].T
         sizes[:, c, periods] = base_mass[:, None]
-        # A cohort's last pool has all its periods. The outcome was centred on its mean.
+        # A cohort's last pool has all its periods.
         since_base = total.change[:, 0] / total.mass[:, 0]
-        outcomes[c, : pool.stop] = panel.y.mean() + total.level[0] / base_mass[0] + since_base
+        outcomes[c, : pool.stop] = centre + total.level[0] / base_mass[0] + since_base
     # Gaps before the onset that are mere rounding are zero, as they are after an exact fit.
     values[:, cells.grid.before & (np.abs(values[0]) <= 1e-9 * panel.y.std())] = 0.0
 

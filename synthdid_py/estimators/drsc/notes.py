@@ -81,7 +81,8 @@ def nuisance_notes(settings: Settings, healths: list[Health]) -> list[Note]:
             "With a local constant or several continuous covariates, the smoothing bias may not "
             "vanish fast enough for the theory under the synthetic control assumption."
         )
-        notes.append(info("beyond_paper", finding))
+        sentence = "smoothing over the covariates may bias the estimate."
+        notes.append(info("beyond_paper", finding, sentence=sentence))
     if settings.bandwidth is not None and (widened := _widened(healths)) >= 0.01:
         finding = (
             f"bandwidth= holds fewer than {NEIGHBOURS} neighbours in some cell for {widened:.0%} "
@@ -102,7 +103,8 @@ def bootstrap_notes(
             f"The intervals are unbounded: alpha={show(alpha)} needs at least "
             f"{reps_needed(alpha)} draws, and reps={reps}."
         )
-        notes.append(info("unbounded", finding))
+        sentence = f"with {reps} draws, the intervals are unbounded."
+        notes.append(info("unbounded", finding, sentence=sentence))
     elif reps >= 199 and np.quantile(np.abs(overall.errors), 0.95) > 3 * overall.se[0]:
         note = doubt(
             "heavy_tails",
@@ -126,5 +128,8 @@ def bootstrap_notes(
             f"The donors do not share a trend (p = {test.pvalue:.3f}), so the estimate rests on "
             "the synthetic control assumption."
         )
-        notes.append(info("trends_differ", finding, "See by_donor()."))
+        sentence = (
+            "the donors do not share a trend, so the estimate rests on the synthetic control."
+        )
+        notes.append(info("trends_differ", finding, "See by_donor().", sentence=sentence))
     return notes

@@ -174,7 +174,8 @@ class PoolRule:
                 f"The cohort of {listing(dates[single])} has a single donor in some period. There "
                 "the estimate is a difference-in-differences, and needs parallel trends."
             )
-            notes.append(info("single_donor", finding))
+            sentence = "some periods have a single donor, and need parallel trends."
+            notes.append(info("single_donor", finding, sentence=sentence))
         exact = sorted({pool.start for pool in pools if len(pool.donors) == pool.start + 1})
         if exact and not (self.weighting.ridge or self.weighting.nonnegative):
             finding = (
@@ -182,7 +183,8 @@ class PoolRule:
                 "weights fit any pre-periods exactly, noise included, and a good fit is no "
                 "evidence."
             )
-            notes.append(info("exact_fit", finding))
+            sentence = "the weights can fit any pre-periods, so a good fit is no evidence."
+            notes.append(info("exact_fit", finding, sentence=sentence))
         return notes
 
     def _check(self, study: CellStudy, pool: Pool) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Ints
+from synthdid_py.arrays import Bools, Ints
 from synthdid_py.core.cell_study import CellStudy
 from synthdid_py.core.study import Study
 from synthdid_py.estimators.drsc import units
@@ -50,13 +50,28 @@ class MicroSample:
     def strata(self, donors: Ints) -> tuple[list[units.Stratum], pd.Index]:
         """Return the strata of the treated and some `donors`, and the subgroups' labels."""
         panel = self.study.panel
-        used = self.cells.cells.start < self.cells.n_periods
-        used[donors] = True
-        kept = used[self.group]
+        kept = self._with_treated(donors)
         if not kept.all():
             panel = panel.keep(kept[panel.unit])
         subgroup, labels = self.study.partition.subgroups(panel)
         return units.stratify(panel, self.roles, self.group[kept], subgroup), labels
+
+    @property
+    def donors(self) -> Ints:
+        """The groups in any pool."""
+        return np.concatenate([pool.donors for pool in self.pools])
+
+    @property
+    def centre(self) -> float:
+        """The mean that is taken off the outcome in the strata of these `donors`."""
+        panel = self.study.panel
+        return float(panel.y[self._with_treated(self.donors)[panel.unit]].mean())
+
+    def _with_treated(self, donors: Ints) -> Bools:
+        """Mark the units of the treated and of some donors."""
+        used = self.cells.cells.start < self.cells.n_periods
+        used[donors] = True
+        return used[self.group]
 
     def splits(self, strata: list[units.Stratum], seed: int) -> Iterator[list[list[Part]]]:
         """Yield each stratum's part in the pools of its cohorts, for every split into folds."""

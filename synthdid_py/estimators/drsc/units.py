@@ -95,7 +95,8 @@ def drop_collinear(panel: Panel) -> Panel:
     origins = tuple(compress(panel.names.origins, keep))
     kept = replace(panel.names, covariates=tuple(names[keep].tolist()), origins=origins)
     finding = f"Left out as constant or collinear with other covariates: {listing(names[~keep])}."
-    note = info("collinear_covariates", finding)
+    sentence = f"left out as collinear: {listing(names[~keep])}."
+    note = info("collinear_covariates", finding, sentence=sentence)
     return replace(panel, x=panel.x[:, keep], names=kept).noting(note)
 
 

@@ -100,7 +100,7 @@ def gmmsc(
     inference : {"auto", "placebo", "prediction", "subsampling", "end_of_sample", "ttest", \
 "conformal", "conformal_average", "none"}
         "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
-        errors. With one or two donors it is a test over time.
+        errors. With one donor, or two and gaps that do not drift, it is a test over time.
     block_length, folds : int, optional
         Of subsampling (default: pre-periods to the power 2/3), and of the t-test (default: 3).
         Under "auto", each selects its procedure.
@@ -175,6 +175,7 @@ def gmmsc(
             facts=result.facts(model),
             notes=[*notes, *result.notes(model, procedure.name)],
             base_period="the fitted gap before adoption" if spec.terms else "the synthetic control",
+            predictors=columns_of(wanted),
             extras={"_model": model},
         )
 

@@ -119,7 +119,8 @@ def _from_ours(fit: Result) -> EventStudy:
             f"{fit.method} measures from {view.base_period}. Its event study is measured again "
             f"from event time {base}, so the estimate under parallel trends differs from its own."
         )
-        notes.append(info("rebased", finding))
+        sentence = f"effects are measured from event time {base}, unlike those of {fit.method}."
+        notes.append(info("rebased", finding, sentence=sentence))
     if not isinstance(fit._tables.pre_periods(), str):
         note = doubt(
             "fitted_leads",
@@ -217,7 +218,8 @@ def _consecutive(
             f"Left out event time {listing(left_out)}: only {first} to {last} follow each other "
             "and have standard errors."
         )
-        notes = [*notes, info("broken_event_study", finding)]
+        sentence = f"only event times {first} to {last} are used."
+        notes = [*notes, info("broken_event_study", finding, sentence=sentence)]
 
     times, notes = _without_thin_leads(times, base, notes)
     if df < LEAST_DF and all(note.stars for note in notes):
@@ -251,4 +253,5 @@ def _without_thin_leads(
     if thin[-1] == base - 1:
         return times, [note.only_for([]) if note in doubts else note for note in notes]
     finding = f"Left out the leads up to event time {thin[-1]}, which rests on too few clusters."
-    return times[times > thin[-1]], [*notes, info("thin_leads", finding)]
+    sentence = f"leads up to event time {thin[-1]} are left out, for want of clusters."
+    return times[times > thin[-1]], [*notes, info("thin_leads", finding, sentence=sentence)]

@@ -11,9 +11,10 @@ import pandas as pd
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.honest.sets import ASSUMPTIONS, Sets
 from synthdid_py.notes import Note
-from synthdid_py.report import curves
-from synthdid_py.report.summary import Summary
-from synthdid_py.report.tables import etable
+from synthdid_py.options import check_flag
+from synthdid_py.report.figures import curves
+from synthdid_py.report.summary import Summary, estimates_table
+from synthdid_py.report.tables.api import etable
 from synthdid_py.report.view import BOUNDS, FitView, as_views, interval_names
 
 if TYPE_CHECKING:
@@ -22,9 +23,10 @@ if TYPE_CHECKING:
 
 TITLE = "Bounds under violations of parallel trends (Rambachan and Roth)"
 AXES = {
-    "relative": "m: largest later change in the gap, over the largest before adoption",
+    "relative": "m: later changes in the gap, relative to earlier",
     "smoothness": "m: largest change in the slope of the gap",
 }
+BRIEF = ("Effect", "Event study", "Assumption", "Breakdown")
 SCAN = 2.0 ** np.arange(-8, 40, 0.5)  # the values of m that bracket the breakdown, in usual ones
 
 
@@ -99,8 +101,9 @@ class Honest:
             rejected = m
         return np.inf
 
-    def summary(self) -> Summary:
-        """Return a summary that prints as text and shows as HTML in a notebook."""
+    def summary(self, full: bool = False) -> Summary:
+        """Return the sets and the serious notes; with `full`, all details and notes."""
+        check_flag("full", full)
         first, views = self._sets[0], self._views()
         facts = {"Effect": f"{first.name}, on {views[0].outcome}", **first.facts()}
         facts["Assumption"] = ASSUMPTIONS[self.restriction].format(m="m")
@@ -113,7 +116,8 @@ class Honest:
             if isinstance(flag, Note) and flag.scope == "all"
         ]
         tidy = pd.concat([view.tidy for view in views]).set_axis(names)
-        return Summary(TITLE, facts, replace(views[0], tidy=tidy, flags=tuple(flags)), self.notes)
+        table = estimates_table(replace(views[0], tidy=tidy, flags=tuple(flags)))
+        return Summary(TITLE, table, self.notes, facts, BRIEF, full)
 
     def plot(self, ax: "Axes | None" = None, *, beside: Any = None) -> "Figure":
         """Plot the sets against m, with the breakdown marked.
@@ -137,6 +141,10 @@ class Honest:
         return curves.violations(
             m, self._views(), self.breakdown(), others, AXES[self.restriction], ax
         )
+
+    def etable(self, *arguments: Any, **options: Any) -> Any:
+        """Return the table; the arguments are those of `etable` after the fits."""
+        return etable(self, *arguments, **options)
 
     def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
         """Return a booktabs table, and write it to `path`. `options` are those of `etable`."""

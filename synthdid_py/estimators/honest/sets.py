@@ -147,6 +147,10 @@ class Sets(Tables):
         """Return the fit's counterfactual, from which the true one may depart."""
         return NOT_OURS.format("paths") if self.source is None else self.source.counterfactual()
 
+    def cohort_paths(self) -> Answer:
+        """Return it by cohort."""
+        return NOT_OURS.format("paths") if self.source is None else self.source.cohort_paths()
+
     def observed(self, by_event_time: bool) -> pd.Series | str:
         """Return the treated's mean outcomes in the fit."""
         return (
@@ -155,6 +159,7 @@ class Sets(Tables):
 
     def view(self) -> FitView:
         """Describe the sets to the report layer."""
+        on_data = [note for note in self.events.view.remarks if note.code != "unbounded"]
         return replace(
             self.events.view,
             name=f"Honest, m = {self.m:g}",
@@ -165,10 +170,17 @@ class Sets(Tables):
             flags=tuple(note for note in self.notes() if note.casts_doubt),
             base_period=self.events.base,
             rebased=None,
-            range_of=self.range_of,
+            range_of=self._range_at("m"),  # the same for each m, so that a table says it once
+            remarks=tuple(
+                n for n in (*on_data, *self.notes()) if n.in_tables and not n.casts_doubt
+            ),
         )
 
     @property
     def range_of(self) -> str:
         """What the bounds are, for the notes of a table."""
-        return f"bounds on {self.events.view.name}'s effect if {self.assumption}"
+        return self._range_at(f"{self.m:g}")
+
+    def _range_at(self, m: str) -> str:
+        assumption = ASSUMPTIONS[self.restriction].format(m=m)
+        return f"bounds on {self.events.view.name}'s effect if {assumption}"

@@ -103,8 +103,8 @@ def error_notes(judge: Supports, main: Regression, leads: Ints, grid: Grid) -> l
     pooled = (model.pooled.reshape(grid.known.shape) & grid.treated).any(axis=1)
     if model.centre == "auto" and pooled.any() and len(grid.cohorts) > 1:
         finding = (
-            f"The cohort of {listing(grid.cohorts[pooled])} is worth under {OWN_MEAN} equal "
-            "clusters, so its residuals are measured from the mean of all cohorts at each event "
+            f"Cohorts worth under {OWN_MEAN} equal clusters ({listing(grid.cohorts[pooled])}) "
+            "have their residuals measured from the mean of all cohorts at each event "
             "time. The errors are then conservative if the cohorts' effects differ."
         )
         notes.append(info("pooled_residuals", finding, "residuals='cohort' gives the paper's."))

@@ -142,6 +142,7 @@ def sc(
             facts=model.facts(),
             notes=[*cells.notes, *skipped, *model.notes()],
             base_period="the mean gap before adoption" if intercept else "the synthetic control",
+            predictors=columns_of(wanted),
             extras={"_model": model, "_procedure": procedure},
         )
 

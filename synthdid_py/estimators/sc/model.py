@@ -220,7 +220,8 @@ class SyntheticControl(DonorModel[Matched]):
             f"{listing((f'{name} by {gap:.1f}' for name, gap in worst.items()), 20)}."
         )
         advice = "Do not describe them as matched. See balance(), and set their importance with v=."
-        return [info("collapsed_importance", finding, advice)]
+        sentence = f"the weights do not match {listing(worst.index)}."
+        return [info("collapsed_importance", finding, advice, sentence=sentence)]
 
     def _is_unique(self, cohort: int, points: Floats, solution: Matched) -> bool:
         if self.predictors is not None:

@@ -14,7 +14,7 @@ from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.placebo import Placebos
 from synthdid_py.inference.refits import Refits
 from synthdid_py.options import check_number
-from synthdid_py.report import plots
+from synthdid_py.report.figures.canvas import canvas, event_axis, footnote, legend, plain
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
 
@@ -103,13 +103,13 @@ class ScResult(Result):
                 f"before adoption is at most {cutoff:g} times the treated's. Tests use all."
             )
         times, paths = placebos.grid.by_event_time.index, placebos.grid.by_event_time.average(gaps)
-        figure, ax = plots.canvas(ax)
+        figure, ax = canvas(ax)
         ax.plot(times, paths[1:].T, color="0.75", linewidth=0.6)[0].set_label("Placebos")
         ax.plot(times, paths[0], color="black", linewidth=2, label="Treated")
-        plots.event_axis(ax)
-        ax.set_ylabel(plots.plain(f"Gap in {self.sample.names.outcome}"))
-        ax.legend(frameon=False, fontsize="small")
-        plots.footnote(ax, [*hidden, *self._caveats()])
+        event_axis(ax)
+        ax.set_ylabel(plain(f"Gap in {self._outcome}"))
+        legend(ax)
+        footnote(ax, [*hidden, *self._caveats()])
         return figure
 
     def conformal_test(self, effect: ArrayLike = 0.0) -> HypothesisTest:

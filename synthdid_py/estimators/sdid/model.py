@@ -163,7 +163,8 @@ class SyntheticDid(DonorModel[DoublyWeighted]):
             f"{listing(self.study.cells.dates[loose])}: several fit the donors equally well, and "
             f"{used} are used."
         )
-        return [info("time_weights_not_unique", finding)]
+        sentence = "other time weights fit as well, and may give another estimate."
+        return [info("time_weights_not_unique", finding, sentence=sentence)]
 
 
 def _effective(weights: list[Floats]) -> str:

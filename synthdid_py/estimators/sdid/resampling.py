@@ -111,7 +111,16 @@ class ClusterDraws(Refits, ABC):
                 "Cohorts and event times with one treated cluster have no standard error, since "
                 "resampling cannot measure its noise."
             )
-            notes.append(info("no_standard_error", finding, "Placebo inference gives them one."))
+            sentence = "event times with one treated cluster have no standard error."
+            notes.append(
+                info(
+                    "no_standard_error",
+                    finding,
+                    "Placebo inference gives them one.",
+                    sentence=sentence,
+                    scope="event study",
+                )
+            )
         return notes
 
     def _trend_notes(self) -> list[Note]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 
 from synthdid_py.arrays import Floats
 from synthdid_py.core.cell_study import average_cells
@@ -207,7 +206,7 @@ def _bound(
     feasibility = None if model.inference.method == "none" else diagnostics.feasibility(analysis)
     facts["Fit"] = "not exact"
     if exact:
-        digits = numbers.decimals(pd.Series(main.bounds))
+        digits = numbers.places(np.abs(main.bounds).max())
         facts["Fit"] = f"exact, with bounds {numbers.span(main.bounds[0], main.bounds[1], digits)}"
     if feasibility:
         facts["Fit"] += f" (feasibility p = {feasibility.pvalue:.3f})"

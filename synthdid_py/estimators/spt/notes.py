@@ -109,8 +109,9 @@ def _affine_notes(analysis: Analysis) -> list[Note]:
             f"{measure}."
         )
         advice = "constraint='convex' gives finite bounds."
+        sentence = "with weights that may be negative, the data do not bound the effect."
     else:
-        advice = ""
+        advice = sentence = ""
         result = (
             "bounds as wide as the tolerance allows" if model.assumption.tolerance else "a point"
         )
@@ -125,9 +126,10 @@ def _affine_notes(analysis: Analysis) -> list[Note]:
                 " That holds by construction when there are as many moments as weights, even if "
                 "noise alone tells the donors apart: rely on the confidence set."
             )
+            sentence = "the bounds are narrow by construction, so only the confidence set informs."
         else:
             note += " The weights are not unique; weights() shows the smallest."
-    notes = [info("affine_weights", note, advice)]
+    notes = [info("affine_weights", note, advice, sentence=sentence)]
     if any(span.fragile for span in spans):
         finding = (
             "The rank is close to the numerical tolerance: rounding the data could change this."

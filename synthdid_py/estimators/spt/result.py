@@ -1,6 +1,6 @@
 """The result of `spt`, with the questions that only bounds raise."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.sensitivity import frontier, least_tolerance, point_estimates
 from synthdid_py.options import check_numbers
-from synthdid_py.report import curves
+from synthdid_py.report.figures import curves
 from synthdid_py.report.view import RANGE, interval_names
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
@@ -96,9 +96,15 @@ class SptResult(Result):
         return frontier(self._unit_model("frontier"), self.point_estimates(), misfits)
 
     def plot_frontier(
-        self, misfits: Iterable[float] | None = None, *, ax: "Axes | None" = None
+        self,
+        misfits: Iterable[float] | None = None,
+        *,
+        ax: "Axes | None" = None,
+        labels: Mapping[str, str] | None = None,
     ) -> "Figure":
         """Plot `frontier`, with the estimates of DiD, SC and SDID at their own misfits.
+
+        `labels` may give the outcome another name.
 
         Examples
         --------
@@ -108,9 +114,10 @@ class SptResult(Result):
         >>> fit.plot_frontier().axes[0].get_ylabel()
         'Effect on murdrate'
         """
-        names, estimates = self.sample.names, self.point_estimates()
+        estimates = self.point_estimates()
         table = frontier(self._unit_model("plot_frontier"), estimates, misfits)
-        return curves.frontier(table, estimates, names.label(names.outcome), ax, self._caveats())
+        outcome = (labels or {}).get(self.sample.names.outcome, self._outcome)
+        return curves.frontier(table, estimates, outcome, ax, self._caveats())
 
     def contains(self, value: float) -> bool:
         """Say whether `value` is in the confidence set or, without inference, in the bounds."""
@@ -192,8 +199,7 @@ class SptResult(Result):
     ) -> "Figure":
         """Plot `sensitivity`, with the breakdown marked."""
         table = self.sensitivity(tolerances, confidence=confidence)
-        outcome = self.sample.names.outcome
-        return curves.sensitivity(table, self.breakdown(), outcome, ax, self._caveats())
+        return curves.sensitivity(table, self.breakdown(), self._outcome, ax, self._caveats())
 
     def placebo_in_time(  # type: ignore[override]
         self, leads: int | Iterable[int] | None = None, *, periods: int | None = None

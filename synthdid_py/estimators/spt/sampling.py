@@ -89,6 +89,7 @@ def adjust(panel: Panel) -> Adjusted:
             f"{listing(names[~keep], 20)}.",
             "Use balance= to match a cluster-level covariate, and a term such as "
             f"z:C({panel.periods.name}) for trends that differ by a unit's own z.",
+            sentence=f"left out as collinear: {listing(names[~keep])}.",
         )
         panel = panel.noting(note)
     if tied_to_kept(panel.names.origins, keep).any():

@@ -1,8 +1,10 @@
 """Say in plain words what is notable about the confidence sets that an SPT fit found."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from synthdid_py.errors import listing, show
+from synthdid_py.errors import count, listing, show
 from synthdid_py.estimators.spt.analysis import Row
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.inference.inversion import rank_needed, reps_needed
@@ -24,7 +26,8 @@ def range_notes(row: Row) -> list[Note]:
         "The effect range reaches beyond the confidence set. The range takes every effect as the "
         "sample has it; the test also discounts noise, and weighs the fit after adoption."
     )
-    return [info("range_beyond_set", finding)]
+    sentence = "the range exceeds the confidence set, because only the test discounts noise."
+    return [info("range_beyond_set", finding, sentence=sentence)]
 
 
 def end_notes(model: Model, row: Row) -> list[Note]:
@@ -69,7 +72,8 @@ def too_few(model: Model, alpha: float) -> list[Note]:
         f"The {percent(1 - alpha)} confidence set is unbounded: a test at alpha={alpha:.3g} needs "
         f"{reps_needed(alpha)} {what}s, and there are {n}."
     )
-    return [info("unbounded", finding, f"{more}, or raise alpha.")]
+    sentence = f"with {count(n, what)}, the {percent(1 - alpha)} confidence set is unbounded."
+    return [info("unbounded", finding, f"{more}, or raise alpha.", sentence=sentence)]
 
 
 def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[Note]:
@@ -88,7 +92,6 @@ def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[Note]:
         if row.feasible <= max(alpha, STRAINED) and name not in empty
     }
     if empty:
-        scope: Scope = "all" if OVERALL in empty else "event study"
         which = "the confidence set" if OVERALL in empty else f"the set for {listing(empty, 3)}"
         note = alarm(
             "empty_set",
@@ -97,7 +100,7 @@ def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[Note]:
             "Try fewer pre_periods, more donors, a tolerance, constraint='affine' or "
             f"over={'units' if model.assumption.over_time else 'time'!r}.",
             sentence=f"{which} is empty, so the data refute the assumption.",
-            scope=scope,
+            scope=_scope(empty),
         )
         notes.append(note)
     if strained:
@@ -107,12 +110,21 @@ def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[Note]:
             f"{min(strained.values()):.3f}), which casts doubt on the assumption. A short "
             "confidence set may then reflect that strain, not precision.",
             sentence="the pre-trends are hard to fit, which can make the confidence set short.",
-            scope="all" if OVERALL in strained else "event study",
+            scope=_scope(strained),
         )
         notes.append(note)
     if holes:
         finding = f"The confidence set has holes for {listing(holes)}. Its hull is reported."
-        notes.append(info("holes", finding, "contains() tests one value of the overall effect."))
+        sentence = "the confidence set has holes, and its outer ends are shown."
+        notes.append(
+            info(
+                "holes",
+                finding,
+                "contains() tests one value of the overall effect.",
+                sentence=sentence,
+                scope=_scope(holes),
+            )
+        )
     if short:
         levels = dict.fromkeys(percent(level) for level, _, _ in short.values())
         finding = (
@@ -126,11 +138,18 @@ def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[Note]:
             "that nearly every placebo is fitted exactly, before and after adoption. So the "
             "bounds alone hold the effect that often, if the treated are like the donors."
         )
-        notes.append(info("set_equals_bounds", finding))
+        sentence = "the donors are so many that the confidence set equals the bounds."
+        notes.append(info("set_equals_bounds", finding, sentence=sentence, scope=_scope(bare)))
     if endless and (short or not too_few(model, alpha)):
         finding = f"The test rejects no large effect, on one side or both, for {listing(endless)}."
-        notes.append(info("unbounded", finding))
+        sentence = "the test rejects no large effect, so the confidence set is unbounded."
+        notes.append(info("unbounded", finding, sentence=sentence, scope=_scope(endless)))
     return notes
+
+
+def _scope(rows: Collection[str]) -> Scope:
+    """Say which table a note on some rows belongs to."""
+    return "all" if OVERALL in rows else "event study"
 
 
 def _equals_bounds(model: Model, row: Row) -> bool:

@@ -185,7 +185,7 @@ def _fit(
         by_event_time=by_event_time,
         by_cohort=by_cohort,
         donor_weights=tables.weights(panel),
-        path=panel.irregular or tables.counterfactual(panel, main.effect, main.residual),
+        paths=panel.irregular or tables.paths(panel, main.effect, main.residual),
         terms=tested.terms,
         resampling=draws or Resampling(),
     )

@@ -53,7 +53,8 @@ def why_no_bacon(panel: Panel) -> str | None:
     if (gaps := panel.incomplete_units()).any():
         return (
             f"{problem} a balanced panel, but {panel.units.name} {listing(panel.units[gaps])} "
-            "lacks a period. Use unbalanced='drop' and no anticipation=, or see negative_weights()."
+            "lacks a period in the regression, which leaves out any that may anticipate. Use "
+            "unbalanced='drop' and no anticipation=, or see negative_weights()."
         )
     n = panel.n_periods
     mass = totals(panel.unit * n + panel.time, panel.weight).reshape(-1, n)

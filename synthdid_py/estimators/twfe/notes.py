@@ -22,7 +22,8 @@ def sample_notes(panel: Panel, collinear: pd.Index) -> list[Note]:
         finding = (
             f"Dropped as collinear with the fixed effects or other terms: {listing(collinear, 20)}."
         )
-        notes.append(info("collinear_covariates", finding))
+        sentence = f"left out as collinear: {listing(collinear)}."
+        notes.append(info("collinear_covariates", finding, sentence=sentence))
     if (gaps := panel.incomplete_units()).any():
         finding = (
             f"The panel is unbalanced ({panel.units.name} {listing(panel.units[gaps])}). Every "
@@ -87,7 +88,8 @@ def error_notes(
         notes.append(doubt("few_periods", finding, sentence=finding))
     if vcov == "driscoll-kraay" and not panel.irregular and len(panel.cohorts) == 1:
         finding = "With one cohort, Driscoll-Kraay errors do not exist for single event times."
-        notes.append(info("no_standard_error", finding))
+        sentence = "with one cohort, single event times have no Driscoll-Kraay errors."
+        notes.append(info("no_standard_error", finding, sentence=sentence, scope="event study"))
     return notes
 
 

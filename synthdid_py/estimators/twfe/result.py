@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from synthdid_py.options import check_flag
-from synthdid_py.report import curves
+from synthdid_py.report.figures import curves
 from synthdid_py.results.frames import Answer, OnDemand, available
 from synthdid_py.results.result import Result
 
@@ -53,9 +53,8 @@ class TwfeResult(Result):
 
     def plot_bacon(self, ax: "Axes | None" = None) -> "Figure":
         """Plot each comparison's estimate against its weight, with the coefficient as a line."""
-        names = self.sample.names
-        outcome = names.label(names.outcome)
-        return curves.comparisons(self.bacon(), self.coef().iloc[0], outcome, ax, self._caveats())
+        coefficient = self.coef().iloc[0]
+        return curves.comparisons(self.bacon(), coefficient, self._outcome, ax, self._caveats())
 
     def negative_weights(self) -> pd.DataFrame:
         """Count the treated unit-periods whose effect enters the coefficient negatively.

@@ -51,7 +51,7 @@ class RegressionTables(Tables):
     by_event_time: OnDemand[Dummies | str]
     by_cohort: OnDemand[Dummies | str]
     donor_weights: Answer
-    path: Answer
+    paths: "Paths | str"
     terms: Terms | None
     resampling: Resampling
 
@@ -133,7 +133,11 @@ class RegressionTables(Tables):
 
     def counterfactual(self) -> Answer:
         """Return the treated units' mean outcome and its counterfactual."""
-        return self.path
+        return self.paths if isinstance(self.paths, str) else self.paths.pooled
+
+    def cohort_paths(self) -> Answer:
+        """Return them for each cohort."""
+        return self.paths if isinstance(self.paths, str) else self.paths.by_cohort
 
 
 def event_times(panel: Panel) -> Ints:
@@ -246,16 +250,30 @@ def weights(panel: Panel) -> Answer:
     return pd.DataFrame({"weight": sizes[donors] / sizes.sum()}, panel.clusters[donors])
 
 
-def counterfactual(panel: Panel, effect: Floats, residual: Floats) -> pd.DataFrame:
+class Paths(NamedTuple):
+    """The outcome and its counterfactual: of all treated units together, and of each cohort."""
+
+    pooled: pd.DataFrame
+    by_cohort: pd.DataFrame
+
+
+def paths(panel: Panel, effect: Floats, residual: Floats) -> Paths:
     """Average the treated units. Their gap is the effect plus their residual less the donors'."""
-    ever = panel.start[panel.unit] < panel.n_periods
+    # Weighted sums by period of adoption and period. The last row is that of the never treated.
+    n = panel.n_periods
+    cell = panel.start[panel.unit] * n + panel.time
+    mass, outcomes, effects, residuals = (
+        np.bincount(cell, panel.weight * values, n * (n + 1)).reshape(-1, n)
+        for values in (1.0, panel.y, effect, residual)
+    )
+    of_donors = residuals[-1] / np.where(mass[-1] > 0, mass[-1], np.inf)
 
-    def mean(values: Floats, rows: np.ndarray) -> Floats:
-        totals = np.bincount(panel.time, panel.weight * rows)
-        return np.bincount(panel.time, panel.weight * rows * values) / np.where(
-            totals, totals, np.nan
-        )
+    def path(cohorts: Ints) -> pd.DataFrame:
+        total = mass[cohorts].sum(axis=0)
+        total = np.where(total > 0, total, np.nan)
+        observed = outcomes[cohorts].sum(axis=0) / total
+        gap = (effects[cohorts] + residuals[cohorts]).sum(axis=0) / total - of_donors
+        return counterfactual_frame(panel.periods, observed, observed - gap)
 
-    gap = mean(effect + residual, ever) - np.nan_to_num(mean(residual, ~ever))
-    observed = mean(panel.y, ever)
-    return counterfactual_frame(panel.periods, observed, observed - gap)
+    each = [path(cohort[None]) for cohort in panel.cohorts]
+    return Paths(path(panel.cohorts), pd.concat(each, keys=panel.periods[panel.cohorts]))

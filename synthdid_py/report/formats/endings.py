@@ -6,13 +6,14 @@ from pathlib import Path
 from synthdid_py.errors import OptionError
 
 TABLES = {".tex": "tex", ".md": "md", ".html": "html", ".typ": "typst", ".txt": "text"}
+TABLES |= {".docx": "docx", ".xlsx": "xlsx", ".csv": "csv"}
 _OTHER_SPELLINGS = {
     **dict.fromkeys((".latex", ".ltx"), "tex"),
     **dict.fromkeys((".markdown", ".mdown", ".mkd", ".qmd", ".rmd"), "md"),
     ".htm": "html",
 }
 _NO_FORMAT = ("", ".log", ".out", ".text", ".tmp")  # these promise no more than text
-# Programs take these endings at their word, and cannot open any of our formats under them.
+# Programs take these endings at their word, and cannot open another format under them.
 _FOREIGN = {
     *(".doc", ".docx", ".odt", ".rtf", ".ppt", ".pptx", ".pdf"),
     *(".xls", ".xlsx", ".xlsm", ".xlsb", ".ods", ".csv", ".tsv", ".json"),
@@ -30,7 +31,7 @@ def table_type(file_name: str | PathLike | None) -> str:
     if ending not in known:
         raise OptionError(
             f"A table cannot be written as {ending}. End the name {str(file_name)!r} in one of "
-            f"{', '.join(TABLES)}. Word and Excel open .html."
+            f"{', '.join(TABLES)}."
         )
     return known[ending]
 
@@ -40,9 +41,10 @@ def check_ending(file_name: str | PathLike, kind: str) -> None:
     ending = Path(file_name).suffix.lower()
     if kind == "html" and ending in (".doc", ".xls"):  # Word and Excel open these as they are
         return
-    if ending in _FOREIGN:
-        fitting = next(end for end, its_kind in TABLES.items() if its_kind == kind)
+    fitting = next(end for end, its_kind in TABLES.items() if its_kind == kind)
+    if ending != fitting and (ending in _FOREIGN or kind in ("docx", "xlsx")):
         raise OptionError(
-            f"A table cannot be written as {ending}, only as one of {', '.join(TABLES)}. For this "
-            f"one, end the name {str(file_name)!r} in {fitting}."
+            f"A table of type={kind!r} cannot be written as {ending or 'that'}. "
+            f"End the name {str(file_name)!r} in {fitting}, or leave out the type and choose among "
+            f"{', '.join(TABLES)}."
         )

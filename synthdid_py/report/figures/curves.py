@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from synthdid_py.report.plots import COLOURS, GUIDE, MARKERS, canvas, draw, footnote, legend, plain
+from synthdid_py.report.figures.canvas import (
+    COLOURS,
+    GUIDE,
+    MARKERS,
+    canvas,
+    footnote,
+    legend,
+    plain,
+)
+from synthdid_py.report.figures.intervals import Series, unbounded_lines
+from synthdid_py.report.figures.marks import confidence_entry, draw_marks
 from synthdid_py.report.view import FitView, caveat_lines
 
 if TYPE_CHECKING:
@@ -30,7 +40,7 @@ def frontier(
     if np.isinf(ends).any():
         ax.set_title("Every effect is possible at every misfit", fontsize="small", loc="left")
     elif len(x):
-        label = "Effects of all weights that fit this well"
+        label = "All weights that fit this well"
         ax.fill_between(x, *ends.T, color=COLOURS[1], alpha=0.2, linewidth=0, label=label)
         # One line runs in along the lower ends and out along the upper ones.
         ax.plot(np.r_[x[::-1], x], np.r_[ends[::-1, 0], ends[:, 1]], color=COLOURS[1])
@@ -89,7 +99,7 @@ def violations(
     """Plot one set at each of the `sizes` of a violation, and the `others` to their right."""
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
-    # Positions are in steps of the mean distance between two sizes, as `draw` expects.
+    # Positions are in steps of the mean distance between two sizes, as `draw_marks` expects.
     step = np.ptp(sizes) / max(len(sizes) - 1, 1) or sizes[0] or 1.0
     places = np.array(sizes) / step
     beyond = places.max() + 1 + np.arange(len(others))
@@ -100,13 +110,19 @@ def violations(
         ax.axvline(places.max() + 0.5, **GUIDE)
 
     stacked = replace(sets[0], name="Honest", tidy=pd.concat([view.tidy for view in sets]))
-    views = [replace(v, outcome=v.labels.get(v.outcome, v.outcome)) for v in (stacked, *others)]
-    draw(ax, views, [view.tidy for view in views], [places, *beyond[:, None]], apart=False)
-    every = -(-len(sizes) // 11)  # so that the labels do not collide
-    names = [f"{size:g}" for size in sizes[::every]] + [plain(view.name) for view in others]
-    ax.set_xticks(np.r_[places[::every], beyond], names)
+    every = [Series.of(stacked, stacked.tidy, places)]
+    every += [Series.of(view, view.tidy, x[None]) for view, x in zip(others, beyond, strict=True)]
+    draw_marks(ax, every, apart=False)
+    confidence_entry(ax, every)
+    skip = -(-len(sizes) // 8)  # so that the labels do not collide
+    names = [f"{size:.3g}" for size in sizes[::skip]] + [plain(view.name) for view in others]
+    ax.set_xticks(np.r_[places[::skip], beyond], names)
     ax.set(xlabel=axis, xlim=(places.min() - 0.5, places.max() + len(others) + 0.5))
-    footnote(ax, caveat_lines([*sets, *others], event_study=False, subgroups=False))
+    ax.set_ylabel(plain(f"Effect on {stacked.labels.get(stacked.outcome, stacked.outcome)}"))
+    legend(ax)
+    as_one = [replace(view, name=stacked.name) for view in sets]
+    caveats = caveat_lines([*as_one, *others], event_study=False, subgroups=False)
+    footnote(ax, [*caveats, *unbounded_lines(every, by_event_time=False)])
     return figure
 
 
@@ -128,6 +144,6 @@ def comparisons(
     ax.axhline(coefficient, color="0.2", linestyle="--", linewidth=1, label=label)
     ax.set_xlim(0, 1.05 * table["Weight"].max())
     ax.set(xlabel="Weight in the coefficient", ylabel=plain(f"Estimated effect on {outcome}"))
-    legend(ax, columns=2)
+    legend(ax)
     footnote(ax, caveats)
     return figure

@@ -1,0 +1,1 @@
+"""The robustness appendix of `Result.report` and `Comparison.report`."""

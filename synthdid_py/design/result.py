@@ -1,0 +1,55 @@
+"""The result of an experiment, with its effect in percent and in total."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from synthdid_py.errors import SynthdidError, count
+from synthdid_py.report.view import FitView, interval_names
+from synthdid_py.results.percent import is_logarithm
+from synthdid_py.results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ExperimentResult(Result):
+    """A `Result` whose summary and table add the rows of `lift`.
+
+    Examples
+    --------
+    >>> import synthdid_py as sd
+    >>> data = sd.datasets.simulate_experiment()
+    >>> plan = sd.design("y ~ 1 | unit + time", data[data["time"] <= 25], max_treated=3)
+    >>> list(plan.estimate(data).lift().index)
+    ['Lift, in percent', 'Total over 5 periods', 'Total if all 15 units were treated']
+    """
+
+    _n_periods: int  # of the experiment
+    _n_units: int | None  # if the effect is the plain mean over so many
+    _pre_mean: float  # of the synthetic treated unit
+
+    def lift(self) -> pd.DataFrame:
+        """Restate the mean effect in percent and as totals, with its interval and p-value.
+
+        The percentage is of the counterfactual, and needs a positive outcome or ``log(y)``. The
+        first total is that of an average unit. The second, for all units, needs a design that
+        targets a population of equal shares. A logarithm has no totals.
+        """
+        effect, rows = self.tidy(), {}
+        with suppress(SynthdidError):  # where a percentage would mean nothing
+            rows["Lift, in percent"] = self.percent()
+        factors = {f"Total over {count(self._n_periods, 'period')}": self._n_periods}
+        if self._n_units:
+            name = f"Total if all {self._n_units:,} units were treated"
+            factors[name] = self._n_periods * self._n_units
+        if not is_logarithm(self.sample.names.outcome):
+            scaled = ["Estimate", *interval_names(self.alpha)]
+            for name, factor in factors.items():
+                rows[name] = effect.assign(**{column: factor * effect[column] for column in scaled})
+        return pd.concat(rows).droplevel(1) if rows else effect.iloc[:0]
+
+    def _view(self) -> FitView:
+        lift = self.lift()
+        return replace(
+            super()._view(), derived=lift if len(lift) else None, pre_mean=self._pre_mean
+        )

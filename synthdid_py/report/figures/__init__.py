@@ -1,0 +1,1 @@
+"""Figures that are fit to print: readable at the width of a column, and in grey."""

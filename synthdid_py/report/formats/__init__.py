@@ -1,0 +1,1 @@
+"""Write a laid-out table, or a whole document, in each format."""

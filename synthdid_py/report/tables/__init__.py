@@ -1,0 +1,1 @@
+"""Lay out fits side by side: their estimates, the facts below them, and the notes."""

@@ -1,0 +1,54 @@
+"""Arrange fits in columns, and in panels for several outcomes or samples."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from synthdid_py.errors import OptionError
+from synthdid_py.report.view import FitView, all_labels, as_label, as_views, on_common_base
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Each panel's fits by the position of their column. A lone panel has no title."""
+
+    columns: list[str]
+    fits: dict[str, dict[int, FitView]]
+    labels: Mapping[str, str]
+
+    @property
+    def views(self) -> list[FitView]:
+        """All the fits."""
+        return [view for panel in self.fits.values() for view in panel.values()]
+
+    def label(self, name: Any) -> str:
+        """Return what to show for an outcome, coefficient, column or panel."""
+        return self.labels.get(name, as_label(name))
+
+
+def arrange(
+    fits: Any, in_panels: bool, event_study: bool, labels: Mapping[str, str] | None
+) -> Panels:
+    """Give each fit its column. Across panels, fits of the same name share one."""
+    if not in_panels:
+        given = {"": fits}
+    elif isinstance(fits, Mapping) and fits:
+        given = {as_label(title): panel for title, panel in fits.items()}
+    else:
+        raise OptionError(
+            "panels=True needs a dict from titles to fits, as in "
+            "{'A. Wages': [twfe_wages, spt_wages], 'B. Hours': [twfe_hours, spt_hours]}."
+        )
+    positions: dict[tuple[str, int], int] = {}
+    placed: dict[str, dict[int, FitView]] = {}
+    for title, panel in given.items():
+        views = on_common_base(as_views(panel)) if event_study else as_views(panel)
+        placed[title] = {}
+        seen: Counter[str] = Counter()
+        for view in views:
+            seen[view.name] += 1
+            position = positions.setdefault((view.name, seen[view.name]), len(positions))
+            placed[title][position] = view
+    every = [view for panel in placed.values() for view in panel.values()]
+    return Panels([name for name, _ in positions], placed, all_labels(every, labels))
