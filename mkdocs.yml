@@ -33,7 +33,7 @@ nav:
       - vignettes/5-gmm-synthetic-control.md
       - vignettes/6-designing-an-experiment.md
   - Data: [formula.md, data.md, time.md, files.md, large-data.md]
-  - Results: [options.md, tables-and-plots.md]
+  - Results: [options.md, tables-and-plots.md, appendix.md]
   - Reference:
       - stata-and-r.md
       - command-line.md

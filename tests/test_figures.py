@@ -71,6 +71,13 @@ def test_a_window_shows_some_event_times_of_the_same_estimates():
             fit.iplot(window=window)
 
 
+def test_caveats_on_event_times_outside_the_window_are_left_out():
+    fit = sd.csdid(FORMULA, simulate("aggregate", (5,) + (7,) * 20))
+    for window, is_said in (((-1, 1), False), ((-1, 2), True)):
+        assert ("unreliable" in footnote(fit.iplot(window=window))) == is_said
+        assert ("unreliable" in fit.etable(event_study=True, window=window)) == is_said
+
+
 def test_the_user_may_choose_panels_or_one_axes():
     both, (figure, ax) = compared("long"), plt.subplots()
     assert both.iplot(ax=ax) is figure and figure.axes == [ax]

@@ -13,7 +13,6 @@ from manual import ROOT, figures, text
 from synthdid_py import SynthdidWarning
 
 FIGURES = ROOT / "docs" / "figures"
-RUN_ONLY = {"tables-and-plots.md", "appendix.md"}  # their blocks run, and show no output
 START, END = "<!-- output -->", "<!-- /output -->"
 BLOCK = re.compile(
     r"^```python\n(?P<code>.*?)^```$\n?"
@@ -50,8 +49,6 @@ def run(page: Path, save: bool) -> list[str]:
         rewritten += source[done : block.end("code")] + "```\n" + output
         done = block.end()
 
-    if page.name in RUN_ONLY:
-        return []
     if stray := re.search(f"^({START}|{END})$", BLOCK.sub("", source), re.MULTILINE):
         raise SystemExit(f"{page.relative_to(ROOT)}: delete the {stray[0]} that follows no block")
     if not save:

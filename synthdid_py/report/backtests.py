@@ -74,7 +74,7 @@ def table(
     if too_often.any():
         notes.append(f"† Above {alpha:g} by more than chance explains in as many runs.")
     if rates["Flagged"].any():
-        notes.append("Flagged is the share of runs whose own table has a caveat.")
+        notes.append("Flagged is the share of runs whose own table casts doubt on them.")
     for column in columns:
         if column.is_set:
             notes.append(f"{column.title}: RMSE and bias are of the midpoint of its effect range.")

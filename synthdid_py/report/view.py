@@ -96,6 +96,17 @@ class FitView:
         sentences = (f.sentence if isinstance(f, Note) else without_advice(f) for f in flags)
         return list(dict.fromkeys(sentences))
 
+    def at(self, times: Iterable[object]) -> "FitView":
+        """Return the view without the caveats that concern only other event times."""
+        times = list(times)
+
+        def matters(flag: Note | str) -> bool:
+            if not isinstance(flag, Note) or flag.scope != "event study":
+                return True
+            return any(map(flag.concerns, times))
+
+        return replace(self, flags=tuple(filter(matters, self.flags)))
+
     def remarks_on(self, event_study: bool) -> list[str]:
         """Return what explains the numbers of a table."""
         shown = ("all", "event study") if event_study else ("all", "subgroup")

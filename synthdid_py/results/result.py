@@ -37,6 +37,9 @@ BRIEF = (
     "Window",
     "Anticipation",
     "Assumption",
+    "Factors",
+    "Fit",
+    "Pre-trends",
     "Inference",
 )
 

@@ -48,7 +48,7 @@ def regression_notes(panel: Panel, collinear: pd.Index, on_errors: list[Note]) -
             "Adoption is staggered, so treated units serve as controls for later ones. If effects "
             "differ by cohort or over time, the coefficient is biased.",
             "Those of csdid and imputation are not. bacon() shows the comparisons behind it.",
-            sentence="adoption is staggered, so effects that differ by cohort or time bias it.",
+            sentence="adoption is staggered, which biases the estimate if effects vary.",
         )
         notes.append(note)
     return notes

@@ -44,15 +44,15 @@ def frontier(
         ax.fill_between(x, *ends.T, color=COLOURS[1], alpha=0.2, linewidth=0, label=label)
         # One line runs in along the lower ends and out along the upper ones.
         ax.plot(np.r_[x[::-1], x], np.r_[ends[::-1, 0], ends[:, 1]], color=COLOURS[1])
-    for (name, row), marker in zip(estimates.iterrows(), MARKERS, strict=False):
-        misfit, estimate = row["RMS pre-trend miss"], row["Estimate"]
-        ax.plot(misfit, estimate, marker, color=COLOURS[0], ms=6, clip_on=False, label=name)
     # SC and SDID do not measure from the last pre-period, so they can lie outside the range.
     apart = estimates[~np.isclose(estimates["Estimate"], estimates["Effect since -1"], atol=0)]
     if len(apart):
         misfit, rebased = apart["RMS pre-trend miss"], apart["Effect since -1"]
         ax.vlines(misfit, apart["Estimate"], rebased, color=COLOURS[0], linewidth=0.8)
         ax.plot(misfit, rebased, "_", color=COLOURS[0], ms=8, label="Same weights, from period -1")
+    for (name, row), marker in zip(estimates.iterrows(), MARKERS, strict=False):
+        misfit, estimate = row["RMS pre-trend miss"], row["Estimate"]
+        ax.plot(misfit, estimate, marker, color=COLOURS[0], ms=6, clip_on=False, label=name)
     ax.set_xlim(left=0)
     ax.set_xlabel("Pre-trend misfit allowed (root mean square)")
     ax.set_ylabel(plain(f"Effect on {outcome}"))

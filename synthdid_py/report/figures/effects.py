@@ -112,6 +112,7 @@ def iplot(
     bases = {view.base_period for view in views}
     on_bases = base_note(views) if len(bases) > 1 or isinstance(views[0].base_period, str) else []
     unbounded = unbounded_lines(every, by_event_time=True)
+    views = [view.at(series.x) for view, series in zip(views, every, strict=True)]
     footnote(ax, [*caveat_lines(views, event_study=True), *unbounded, *on_bases])
     return ax.figure.figure
 

@@ -38,8 +38,12 @@ def _sides(line: Line, text: str, span: int) -> list[str]:
 
 def _letters(table: Table) -> list[int]:
     """Return the length of each column's longest cell, within bounds."""
-    rows = [spread(line.row) for line in _lines(table) if len(line.row) == table.width]
-    return [min(max(8, *map(len, column)), 32) + 2 for column in zip(*rows, strict=True)]
+    letters = [8] * table.width
+    for line in _lines(table):
+        for column, (text, span) in placed(line.row):
+            if span == 1:
+                letters[column] = max(letters[column], min(len(text), 32))
+    return [own + 2 for own in letters]
 
 
 def to_word(table: Table) -> bytes:

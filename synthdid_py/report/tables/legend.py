@@ -28,7 +28,7 @@ def legend(panels: Panels, estimates: Estimates, keys: list, caveats: bool = Tru
             sentences = _reading(view, frame, events)
             if caveats and view.applies:
                 sentences += view.remarks_on(events)
-                for sentence in view.caveats(events):
+                for sentence in view.at(keys).caveats(events):
                     doubts.setdefault(sentence, []).append((title, column))
             elif caveats:
                 sentences += view.caveats(events)  # why it does not apply
