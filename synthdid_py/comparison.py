@@ -1,6 +1,7 @@
 """Run several methods on one formula, and show them side by side."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -168,7 +169,8 @@ class Comparison(Mapping[str, Result]):
         for name, fit in self._outcomes.items():
             if isinstance(fit, str):
                 title = SHORT_NAMES.get(name, name.upper())
-                columns[name] = FitView(title, "", nothing, fit, flags=(fit,))
+                reason = re.sub(rf"(?<=, and ){name}\b|^{name}\b", title, fit)
+                columns[name] = FitView(title, "", nothing, reason, flags=(reason,))
             else:
                 columns[name] = fit
         return columns

@@ -5,6 +5,8 @@ import html
 import pickle
 import re
 import shlex
+import shutil
+import subprocess
 import weakref
 from pathlib import Path
 
@@ -93,7 +95,7 @@ def test_the_printed_program_reproduces_the_appendix():
     both = sd.compare(
         "`Łódź's` ~ treat | unit + time", "panel.csv", methods=["sdid", "honest"], **options
     )
-    both.report(["a.html", "a.tex"], runs=4, seed=7, labels={"treat": "Tax"})
+    both.report(["a.html", "a.tex"], runs=4, seed=7, labels={"treat": "Δ≥₂ " * 9})
     text = sections()["Reproducing this appendix"]
     program = text[text.index("import") : text.index("Seeds")]
     assert "SDID 3" in text and "the backtest 7" in text and program.isascii()
@@ -111,7 +113,57 @@ def test_every_estimator_has_an_appendix_under_staggered_adoption(name):
     fit.report("a.html", runs=2)
     found = sections()
     assert methods.METHODS[fit.method].reference in found["References"]
-    assert row(found["Backtest"], "Runs") == ["2"] and "largest weights" in found["Weights"]
+    assert row(found["Backtest"], "Runs") == ["2"]
+    assert ("Weights" in found) == (name not in ("twfe", "csdid", "imputation"))
+
+
+@pytest.mark.usefixtures("_quick_figures")
+def test_a_placebo_in_time_has_the_caveats_of_its_own_test():
+    # The treated leave all donors in period 5, which only the placebo one period early must fit.
+    data = simulate("aggregate", (7,))
+    data["y"] += 9.0 * (data["unit"] == 0) * (data["time"] == 5)
+    early = data.query("time < 7").assign(treat=lambda d: (d["time"] == 6) & (d["unit"] == 0))
+    direct = sd.spt(FORMULA, early)
+    sd.spt(FORMULA, data).report("a.html", runs=0)
+    said = [note.sentence for note in direct.notes if note.casts_doubt and note.scope == "all"]
+    text = sections()["Placebos in time"]
+    assert said and all(sentence in text for sentence in said)
+    assert (
+        row(text, "1 period early")[0].endswith("†") and "†" not in row(text, "3 periods early")[0]
+    )
+
+
+@pytest.mark.usefixtures("_quick_figures")
+def test_the_text_follows_the_fit():
+    sd.spt(FORMULA, DATA, over="time").report("a.html", runs=0)
+    found = sections()
+    assert "weights periods" in found["Methods"]
+    assert not {"The frontier", "Sensitivity"} & set(found)
+    sd.spt(FORMULA, DATA, constraint="affine", tolerance=0.2).report("a.html", runs=0)
+    assert (
+        "no weights attain" in sections()["Weights"] and "Leaving out one donor" not in sections()
+    )
+    assert "miss by up to 0.2" in sections()["Methods"]
+    switching = DATA.assign(treat=(DATA["unit"] < 9) & (DATA["time"] % 2 == 0))
+    sd.twfe(FORMULA, switching).report("a.html", runs=0)
+    assert "Placebos in time" not in sections() and "no event study" in sections()["Event study"]
+    sd.csdid(FORMULA, simulate("aggregate", (7,) * 14, donors=10)).report("a.html", runs=2)
+    assert "Its errors are larger" in sections()["Placebos in space"]
+
+
+def test_fits_of_different_studies_are_refused():
+    for other in (sd.sdid(FORMULA, DATA, alpha=0.1), sd.csdid(FORMULA, DATA.query("time > 1"))):
+        with pytest.raises(sd.SynthdidError, match="one formula and one data set"):
+            sd.Comparison({"a": sd.sdid(FORMULA, DATA), "b": other}).report("a.html")
+
+
+@pytest.mark.skipif(not shutil.which("sh"), reason="needs a Unix shell")
+def test_a_shell_reads_the_printed_words_as_they_were_typed():
+    words = ["y=Größe ≥ 2", "`a b` ~ it's | $u + t", "50% \\n", r"\end{verbatim}", 'a "b"']
+    command = "\n".join(reproduction._command_lines(["printf", "%s:", *words]))
+    assert command.isascii() and "'" not in command and "{verbatim" not in command
+    run = subprocess.run(["sh", "-c", command], capture_output=True, encoding="utf-8", check=True)
+    assert run.stdout == ":".join([*words, ""])
 
 
 @needs_latex

@@ -63,6 +63,30 @@ def test_what_all_columns_share_is_said_once(kind):
     assert " ".join(table.split()).count("standard errors are unreliable") == 1
 
 
+def test_options_that_change_the_estimand_or_the_assumption_get_rows():
+    options = {"window": (-3, 0), "anticipation": 1, "tolerance": 0.2}
+    table = sd.compare(FORMULA, AGGREGATE, methods=["sdid", "spt"], **options).etable("df")
+    assert table.iloc[-4:-1].to_dict("index") == {
+        "Event times averaged": {"(1) SDID": "0 to 0", "(2) SPT": "0 to 0"},
+        "Anticipation": {"(1) SDID": "1 period", "(2) SPT": "1 period"},
+        "Tolerance": {"(1) SDID": "", "(2) SPT": "0.2"},
+    }
+    assert list(both().etable("df").index[-2:]) == ["Periods", "Inference"]
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_nothing_is_claimed_of_another_packages_fixed_effects():
+    import pyfixest as pf
+
+    data = DATA.assign(r=DATA["state"] % 3)
+    fits = [
+        sd.twfe(f"{FORMULA} + r^time", data),
+        pf.feols("y ~ treat | unit + r^time", data),
+        both()["twfe"],
+    ]
+    assert list(sd.etable(fits, "df").loc["Absorbs r^time"]) == ["Yes", "", "No"]
+
+
 def test_a_frame_keeps_every_cell():
     assert list(both().etable("df").loc["Observations"]) == ["168"] * 4
 
@@ -131,7 +155,7 @@ def test_what_a_reader_would_take_for_a_bug_is_explained():
     assert list(few.etable("df").loc["Confidence level"]) == ["95%", "85.7%"]
     failed = sd.compare(FORMULA, simulate("aggregate", (2, 7)), methods=["twfe", "sdid"])
     assert failed.etable("df").iloc[0, 1] == "n/a"
-    assert "SDID: The cohort of 2 has 1 pre-period, and sdid needs at least 2." in notes(failed)
+    assert "SDID: The cohort of 2 has 1 pre-period, and SDID needs at least 2." in notes(failed)
 
 
 def test_a_sets_stars_stand_at_its_confidence_set():

@@ -6,7 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from synthdid_py.appendix import methods, placebos, sections
+from synthdid_py.appendix import methods, placebos, sections, weights
+from synthdid_py.appendix.common import why
 from synthdid_py.appendix.reproduction import method_name, reproduction
 from synthdid_py.backtesting.result import Backtest
 from synthdid_py.core.shared import Resampling
@@ -78,6 +79,7 @@ def _document(outcomes: Mapping[str, Result | FitView], request: Request) -> Doc
         if isinstance(fit, Result)
     }
     fits = list(by_name.values())
+    _check_one_study(fits)
     views = as_views([by_name.get(name, view) for name, view in outcomes.items()])
     data = request.data
     if data is None and fits[0]._call is not None:
@@ -89,10 +91,10 @@ def _document(outcomes: Mapping[str, Result | FitView], request: Request) -> Doc
             "Estimates": sections.estimates(views),
             "Event study": sections.event_study(views, request.window),
             "The frontier": sections.frontier(fits),
-            "Weights": sections.weights(fits),
-            "Placebos in time": sections.placebos_in_time(fits),
+            "Weights": weights.weights(fits),
+            "Placebos in time": placebos.in_time(fits),
             "Placebos in space": placebos.in_space(by_name, test),
-            "Leaving out one donor": sections.leave_one_out(fits),
+            "Leaving out one donor": weights.leave_one_out(fits),
             "Sensitivity": sections.sensitivity(fits),
             "Backtest": no_test if test is None else placebos.rates(test, fits[0]._outcome),
         }
@@ -111,6 +113,18 @@ def _document(outcomes: Mapping[str, Result | FitView], request: Request) -> Doc
         "References": methods.references(cited),
     }
     return Document(request.title, {title: blocks for title, blocks in found.items() if blocks})
+
+
+def _check_one_study(fits: Sequence[Result]) -> None:
+    """Refuse fits that `compare` could not have made, as one program must reproduce them all."""
+    sources = [fit._call.data() for fit in fits if fit._call is not None]
+    distinct = {source if isinstance(source, Path) else id(source) for source in sources}
+    formulas, names = {fit.sample.names.formula for fit in fits}, {fit.method for fit in fits}
+    if len(distinct) > 1 or len(formulas) > 1 or len(names) < len(fits):
+        raise SynthdidError(
+            "An appendix is for one formula and one data set, with each method once. Write one "
+            "for each of these fits, or make them with compare()."
+        )
 
 
 def _labelled(fit: Result, labels: Mapping[str, str] | None) -> Result:
@@ -141,7 +155,7 @@ def _backtest(
         raise
     except SynthdidError as error:
         warn(f"The appendix has no backtest or placebos in space. {error}")
-        return None, [f"No backtest could be run. {sections.why(error)}"]
+        return None, [f"No backtest could be run. {why(error)}"]
 
 
 # The appendix runs estimators, which import `Result`, so `Result.report` cannot import it in turn.

@@ -18,6 +18,11 @@ _FRY = (
     "Fry, J. (2024). A Method of Moments Approach to Asymptotically Unbiased Synthetic Controls. "
     "Journal of Econometrics 244(1), 105846."
 )
+OVER_TIME = (
+    "here weights periods. It assumes that some weighting of the periods before adoption gives the "
+    "later untreated outcome of every group. It reports the range of the effects of all weightings "
+    "that fit the donors, and a confidence set"
+)
 # By the name that heads a method's column.
 METHODS = {
     "SPT": Method(
@@ -118,7 +123,12 @@ def paragraph(fit: Result) -> str:
     """Describe a fit's method and inference, and where these go beyond the paper."""
     method = METHODS[fit.method]
     title = fit._title.partition(" (")[0]  # without any authors
-    sentences = [f"{fit.method}: {title} ({method.citation}). The method {method.account}."]
+    settings = {row: each.text for row, each in fit._view().settings.items() if not each.is_default}
+    account = OVER_TIME if "Weights on" in settings else method.account
+    sentences = [f"{fit.method}: {title} ({method.citation}). The method {account}."]
+    if "Tolerance" in settings:
+        sentences.append(f"Here each period's trend may miss by up to {settings.pop('Tolerance')}.")
+    sentences += [f"{row}: {text}." for row, text in settings.items()]
     for name in ("Assumption", "Inference", "Null tested"):
         if name in fit._facts:
             sentences.append(f"{name}: {fit._facts[name].rstrip('.')}.")

@@ -1,23 +1,26 @@
-"""The sections of an appendix that fit every method to untreated clusters."""
+"""The sections of an appendix on placebos: in time, in space, and their rates in the backtest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from synthdid_py.appendix.common import each, side_by_side, weighting
 from synthdid_py.appendix.reproduction import method_name
-from synthdid_py.appendix.sections import each
 from synthdid_py.backtesting.api import backtest
 from synthdid_py.backtesting.result import Backtest, Run
 from synthdid_py.core.shared import as_list
-from synthdid_py.errors import SynthdidError
+from synthdid_py.errors import SynthdidError, count
 from synthdid_py.estimators.sc.result import ScResult
+from synthdid_py.notes import Note
 from synthdid_py.report import backtests, numbers
 from synthdid_py.report.formats.document import Block, Picture
 from synthdid_py.report.formats.table import Figures, Part, Row, Table
+from synthdid_py.report.view import FitView
 from synthdid_py.results.result import Result
+from synthdid_py.results.robustness import checked_leads
 
 
 def run_backtest(fits: Mapping[str, Result], data: Any, **settings: Any) -> Backtest:
@@ -27,8 +30,6 @@ def run_backtest(fits: Mapping[str, Result], data: Any, **settings: Any) -> Back
         call = fit._call
         if call is None or call.options is None or (name := method_name(call)) is None:
             raise SynthdidError(f"The call behind {fit.method} cannot be run again.")
-        if name in methods or call.formula != next(iter(fits.values())).sample.names.formula:
-            raise SynthdidError("A backtest takes one formula, and each method once.")
         _check_same(fit, call.function(call.formula, data, **call.options))
         methods[name] = {key: value for key, value in call.options.items() if key != "by"}
     donors = [as_list(options.get("donors")) for options in methods.values()]
@@ -49,6 +50,41 @@ def _check_same(fit: Result, again: Result) -> None:
             f"The data no longer give this {fit.method} fit, so a backtest on them would be of "
             "another study. Fit again, pass the original rows as data=, or skip it with runs=0."
         )
+
+
+def in_time(fits: Sequence[Result]) -> list[Block]:
+    """Tabulate the effects of adoptions that are dated too early."""
+    if not weighting(fits):
+        events = (fit._view().events for fit in fits)
+        if any(not isinstance(table, str) and table.index.min() < -1 for table in events):
+            return ["The event study's estimates before adoption are the placebos in time."]
+        return []
+    found, reasons = each(weighting(fits), _backdated)
+    if not found:
+        return list(reasons)
+    text = (
+        "Each row dates adoption too early, fits the weights again, and gives the mean effect up "
+        "to the true date. It should be near zero. The main estimates' caveats apply here too."
+    )
+    return [text, *side_by_side([view for _, view in found], "Placebos in time"), *reasons]
+
+
+def _backdated(fit: Result) -> FitView:
+    """Describe a fit's placebos in time, each with the notes on its own test."""
+    rows, notes = {}, list[Note]()
+    for lead in checked_leads(fit._tables):
+        name, placebo = f"{count(lead, 'period')} early", fit._tables.placebo_effect(lead)
+        rows[name] = placebo.row
+        notes += [note.only_for([name]) for note in placebo.notes() if note.scope == "all"]
+    # Errors that the main fit cannot trust are no better here, and the refit may not check them.
+    notes += [note for note in fit.notes if note.scope == "all" and not note.stars]
+    view = fit._view()
+    return FitView(
+        view.name, view.outcome, pd.concat(rows).droplevel(1), "", view.alpha,
+        inference=view.inference, labels=view.labels, range_of=view.range_of,
+        flags=tuple(note for note in notes if note.casts_doubt),
+        remarks=tuple(note for note in notes if note.in_tables and not note.casts_doubt),
+    )  # fmt: skip
 
 
 def in_space(fits: Mapping[str, Result], test: Backtest | None) -> list[Block]:
@@ -78,6 +114,7 @@ def _among_runs(fits: list[Result], test: Backtest) -> list[Block]:
         rows.append([name, *map(Figures, (*figures, len(values), n_as_large))])
     head: Row = ["", "Estimate", "Lowest", "Highest", "Placebos", "As large"]
     notes = ["As large: the placebos that are at least as far from zero as the estimate."]
+    notes += test._scenarios.notes
     of_sets = [
         f"{fit.method}: the midpoint of its range stands in for an estimate."
         for fit in fits

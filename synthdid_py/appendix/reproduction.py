@@ -6,7 +6,6 @@ import os
 import platform
 import re
 import shlex
-import textwrap
 from collections.abc import Iterable, Mapping
 from importlib.metadata import PackageNotFoundError, version
 from itertools import pairwise
@@ -28,6 +27,7 @@ PACKAGES = (
     *("formulaic", "pyfixest", "linearmodels", "matplotlib"),
 )
 LINE = 70  # letters of code that fit on a page
+LONGEST_TEXT = 52
 
 
 def method_name(call: Call) -> str | None:
@@ -45,11 +45,9 @@ def reproduction(
         lines += _wrapped(f"data = {_source(Path(data).name)}")
     elif hasattr(data, "shape"):
         lines.append(f"# data has {data.shape[0]:,} rows and {data.shape[1]:,} columns.")
-    formula = None
+    for formula in {call.formula for call in calls.values() if method_name(call)}:
+        lines += _wrapped(f"formula = {_source(formula)}")
     for name, call in calls.items():
-        if call.formula != formula and method_name(call):
-            formula = call.formula
-            lines += _wrapped(f"formula = {_source(formula)}")
         if call.options is None:
             lines.append("# This call had objects that its pickled result did not keep.")
         elif method_name(call) is None:
@@ -111,11 +109,13 @@ def _source(value: Any) -> str:
         return f"sd.Latex({_source(value.source)}, {_source(str(value))})"
     if isinstance(value, str):
         # A long text is written in pieces, between which the line may break.
-        pieces = textwrap.wrap(
-            value, 44, expand_tabs=False, replace_whitespace=False, drop_whitespace=False
-        )
-        quoted = [_quoted(piece) for piece in pieces or [""]]
-        return quoted[0] if len(quoted) == 1 else f"({' '.join(quoted)})"
+        pieces = [""]
+        for sign in value:
+            if len(_quoted(pieces[-1] + sign)) > LONGEST_TEXT:
+                pieces.append("")
+            pieces[-1] += sign
+        quoted = " ".join(map(_quoted, pieces))
+        return quoted if len(pieces) == 1 else f"({quoted})"
     if isinstance(value, Mapping | pd.Series):
         return "{" + ", ".join(f"{_source(k)}: {_source(v)}" for k, v in value.items()) + "}"
     if isinstance(value, tuple):
@@ -153,12 +153,23 @@ def _command_lines(words: list[str]) -> list[str]:
     for word in words[1:]:
         if os.path.isabs(word):
             word = os.path.basename(word)
-        if shlex.quote(word) != word:
-            word = (
-                '"' + re.sub(r'(["$`\\])', r"\\\1", word).replace("{verbatim", '{""verbatim') + '"'
-            )
+        word = _shell_word(word)
         if len(lines[-1]) + len(word) >= LINE - 2:
             lines[-1] += " \\"
             lines.append("   ")
-        lines[-1] += " " + word.encode("ascii", "backslashreplace").decode()
+        lines[-1] += f" {word}"
     return lines
+
+
+def _shell_word(word: str) -> str:
+    """Quote a word in ASCII and without single quotes, which LaTeX would curl."""
+    if shlex.quote(word) == word:
+        return word
+    if word.isascii() and word.isprintable() and not re.search(r"['`]|\{verbatim", word):
+        return '"' + re.sub(r'(["$\\])', r"\\\1", word) + '"'
+    # printf reads three octal digits as a byte.
+    signs = (
+        chr(b) if re.fullmatch(rb"[\w =~|+.,()]", bytes([b])) else f"\\{b:03o}"
+        for b in word.encode()
+    )
+    return f'"$(printf "{"".join(signs)}")"'

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,13 @@ def interval_names(alpha: float) -> list[str]:
     """Name the two ends of an interval as pyfixest does: '2.5%' and '97.5%'."""
     ends = (round(100 * level, 8) for level in (alpha / 2, 1 - alpha / 2))
     return [f"{float(end)}%" for end in ends]
+
+
+class Setting(NamedTuple):
+    """The value of an option, in words. Tables show it if some fit departs from the default."""
+
+    text: str
+    is_default: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +58,7 @@ class FitView:
     rebased: pd.DataFrame | Callable[[], pd.DataFrame | None] | None = None
     rebased_to: int = -1
     labels: Mapping[str, str] = field(default_factory=dict)
-    further_effects: tuple[str, ...] = ()  # fixed effects beyond the units' and the periods'
+    further_effects: tuple[str, ...] | None = None  # beyond the units' and the periods'
     range_of: str = GOOD_FITS  # what the range of a set is
     remarks: tuple[Note, ...] = ()
     treated_clusters: int | None = None
@@ -59,6 +66,7 @@ class FitView:
     weights: tuple[str, ...] | None = None
     covariates: tuple[str, ...] | None = None
     predictors: tuple[str, ...] = ()
+    settings: Mapping[str, Setting] = field(default_factory=dict)
     estimand: str = ""
     derived: pd.DataFrame | None = None
 
@@ -130,7 +138,7 @@ class FitView:
 
 def without_advice(refusal: str) -> str:
     """Keep an error's first sentence, which gives the cause, unless that speaks of Python."""
-    cause = re.split(r"(?<=[.?]) (?=[A-Z])|(?<=\.) (?=\w+[=(])", refusal)[0]
+    cause = re.split(r"(?<=[.?]) ", refusal)[0]
     if re.search(r"\w=|\w\(\)|^(Use|Pass) ", cause):
         return "does not apply to these data as it was specified."
     return cause
@@ -297,9 +305,15 @@ def _omitted(tidy: pd.DataFrame) -> int | str:
 def base_note(views: list[FitView]) -> list[str]:
     """Say what event studies are measured against."""
 
-    def base(view: FitView) -> str:
-        return f"event time {b}" if isinstance(b := view.base_period, int) else b
-
-    if len({base(view) for view in views}) == 1:
-        return [f"Effects are relative to {base(views[0])}."]
-    return list(dict.fromkeys(f"{view.name} is relative to {base(view)}." for view in views))
+    names: dict[str, list[str]] = {}
+    for view in views:
+        base = view.base_period
+        own = names.setdefault(f"event time {base}" if isinstance(base, int) else base, [])
+        if view.name not in own:
+            own.append(view.name)
+    if len(names) == 1:
+        return [f"Effects are relative to {next(iter(names))}."]
+    return [
+        f"{', '.join(fits)} {'are' if len(fits) > 1 else 'is'} relative to {base}."
+        for base, fits in names.items()
+    ]

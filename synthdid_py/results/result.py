@@ -21,6 +21,7 @@ from synthdid_py.results.frames import Answer, OnDemand, available
 from synthdid_py.results.percent import in_percent
 from synthdid_py.results.robustness import placebo_in_time
 from synthdid_py.results.sample import Sample
+from synthdid_py.results.specification import specification
 from synthdid_py.results.subgroups import Subgroups
 from synthdid_py.results.tables import Tables
 
@@ -406,9 +407,12 @@ class Result:
         frame = available(self._tables.cohort_paths())
         if frame.index.nlevels > 1:
             return frame
-        adoptions = self.sample.adoptions  # others may only serve as controls
-        date = adoptions[0] if len(adoptions) == 1 else self.cohorts().index[0]
-        return pd.concat([frame], keys=[date])
+        return pd.concat([frame], keys=[self._only_cohort()])
+
+    def _only_cohort(self) -> object:
+        """Return the date of the one cohort that has effects. Others may serve as controls."""
+        adoptions = self.sample.adoptions
+        return adoptions[0] if len(adoptions) == 1 else self.cohorts().index[0]
 
     def _by(self) -> Subgroups:
         if self._subgroups is None:
@@ -445,6 +449,7 @@ class Result:
             weights=(sample.names.weights,) if sample.names.weights else (),
             covariates=sample.covariates(),
             predictors=sample.predictors,
+            settings=specification(self._call),
             estimand=self._estimand,
         )
 

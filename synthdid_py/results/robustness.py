@@ -18,7 +18,7 @@ from synthdid_py.inference.parallel import run
 from synthdid_py.inference.refits import Refits
 from synthdid_py.options import check_count
 from synthdid_py.results.frames import Answer, available
-from synthdid_py.results.tables import Effects, Tables
+from synthdid_py.results.tables import Effects, Placebo, Tables
 
 USUAL_LEADS = 3
 HAS_WEIGHT = 1e-6
@@ -29,7 +29,18 @@ LONE_DONOR = "There is one donor, so none can be left out."
 def placebo_in_time(
     tables: Tables, periods: int | None, leads: int | Iterable[int] | None
 ) -> pd.DataFrame:
-    """Check the request, and return the effect of each lead, or the path of one."""
+    """Return the effect of each lead, or the path of one."""
+    wanted = checked_leads(tables, periods, leads)
+    if periods is not None:
+        return available(tables.placebo_path(periods))
+    table = pd.concat([tables.placebo_effect(lead).row for lead in wanted])
+    return table.set_axis(pd.Index(wanted, name="lead"))
+
+
+def checked_leads(
+    tables: Tables, periods: int | None = None, leads: int | Iterable[int] | None = None
+) -> list[int]:
+    """Return the leads that were asked for, or else the usual ones, if the fit allows them."""
     counted = tables.pre_periods()
     if isinstance(counted, str):
         raise SynthdidError(counted)
@@ -47,10 +58,7 @@ def placebo_in_time(
                 f"A placebo {count(lead, 'period')} early needs {lead + n_kept} pre-periods. The "
                 f"fit has {count(n_pre, 'pre-period')}, so {option}={lead} is too many."
             )
-    if periods is not None:
-        return available(tables.placebo_path(periods))
-    table = pd.concat([tables.placebo_effect(lead) for lead in wanted])
-    return table.set_axis(pd.Index(wanted, name="lead"))
+    return wanted
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,9 +69,10 @@ class RefittedEffects(Effects):
     def backdated(self, lead: int) -> Effects:
         """Return the effects of a fit as if adoption came `lead` periods before the onset."""
 
-    def placebo_effect(self, lead: int) -> pd.DataFrame:
+    def placebo_effect(self, lead: int) -> Placebo:
         """Refit, and test the mean effect up to the real onset by the fit's own procedure."""
-        return self.backdated(lead).overall()
+        effects = self.backdated(lead)
+        return Placebo(effects.overall(), effects.notes)
 
     def placebo_path(self, lead: int) -> pd.DataFrame:
         """Refit, and mark the periods that the weights did not see."""

@@ -1,6 +1,7 @@
 """The questions that a `Result` puts to a fit, and their answers from cohort-by-period effects."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -46,6 +47,13 @@ class Baseline(NamedTuple):
         cells = grid.treated
         shares = pd.Series(grid.overall.weights(0)[cells]).groupby(grid.event_time[cells]).sum()
         return cls(pd.Series(effects, index), pd.DataFrame(covariance, index, index), shares)
+
+
+class Placebo(NamedTuple):
+    """The row of a placebo in time, and a function that gives the notes on its test."""
+
+    row: pd.DataFrame
+    notes: Callable[[], list[Note]]
 
 
 class Tables(ABC):
@@ -128,7 +136,7 @@ class Tables(ABC):
         """Count those that the fit has and those that it must keep, or say why it has no refits."""
         return NO_DONOR_WEIGHTS.format("placebo_in_time()")
 
-    def placebo_effect(self, lead: int) -> pd.DataFrame:
+    def placebo_effect(self, lead: int) -> Placebo:
         """Return the mean effect in the last `lead` pre-periods, if they count as treated."""
         raise NotImplementedError
 

@@ -138,7 +138,9 @@ def shape_notes(model: Model, rows: dict[str, Row], alpha: float) -> list[Note]:
             "that nearly every placebo is fitted exactly, before and after adoption. So the "
             "bounds alone hold the effect that often, if the treated are like the donors."
         )
-        sentence = "the donors are so many that the confidence set equals the bounds."
+        sentence = (
+            "with so many donors, the confidence set holds only the effects of the best fits."
+        )
         notes.append(info("set_equals_bounds", finding, sentence=sentence, scope=_scope(bare)))
     if endless and (short or not too_few(model, alpha)):
         finding = f"The test rejects no large effect, on one side or both, for {listing(endless)}."

@@ -11,12 +11,12 @@ from synthdid_py.estimators.spt.analysis import Analysis, Row
 from synthdid_py.estimators.spt.layout import Estimand, Part
 from synthdid_py.estimators.spt.model import Model
 from synthdid_py.estimators.spt.restrictions import check_cap, check_restrictions
-from synthdid_py.estimators.spt.set_notes import shape_notes, too_few
+from synthdid_py.estimators.spt.set_notes import OVERALL, range_notes, shape_notes, too_few
 from synthdid_py.inference.parallel import run
 from synthdid_py.report.view import ATTAINED, BOUNDS, MISS, RANGE, interval_names
 from synthdid_py.results.frames import Answer, tidy_frame
 from synthdid_py.results.robustness import LEAVE_ONE_OUT, LONE_DONOR
-from synthdid_py.results.tables import Tables, mean_outcomes
+from synthdid_py.results.tables import Placebo, Tables, mean_outcomes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -110,11 +110,14 @@ class Sets(Tables):
         """Count those of the cohort with the most. It must keep a base period."""
         return max(len(part.pre) for part in self.model.layout.overall()), 1
 
-    def placebo_effect(self, lead: int) -> pd.DataFrame:
+    def placebo_effect(self, lead: int) -> Placebo:
         """Bound and test the mean 'effect' of the last `lead` pre-periods."""
         rows = Analysis(self.model).rows([self._backdated(lead)], self.alpha)
         self._warn_if_empty("lead", pd.Index([lead]), rows)
-        return frame(rows, pd.Index([lead]), self.alpha)
+        return Placebo(
+            frame(rows, pd.Index([lead]), self.alpha),
+            lambda: shape_notes(self.model, {OVERALL: rows[0]}, self.alpha) + range_notes(rows[0]),
+        )
 
     def placebo_path(self, lead: int) -> pd.DataFrame:
         """Bound the counterfactual in each of those periods."""

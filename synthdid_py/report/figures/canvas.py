@@ -22,6 +22,7 @@ OUR_AXES = "synthdid"  # the label of axes in a figure of our own, whose size is
 # In inches. With type of 8 to 10 points, this fills an article's line and can shrink to a column.
 WIDTH, HEIGHT, PANEL_HEIGHT = 4.5, 2.9, 1.45
 LEAST_DPI = 150
+LETTERS_IN_TITLES = 54  # of a row of panels
 LETTERS_PER_ROW = 19  # of a label beside rows of panels
 
 
@@ -50,6 +51,7 @@ def small_multiples(
         first = panels[0] if panels else None
         place = grid[divmod(i, n_columns)]
         ax = _styled(figure.add_subplot(place, sharex=first, sharey=first if same_y else None))
+        title = textwrap.fill(title, LETTERS_IN_TITLES // n_columns)
         ax.set_title(plain(title), fontsize="small", loc="left", pad=3)
         is_left, is_lowest = i % n_columns == 0, i + n_columns >= len(titles)
         ax.tick_params(labelleft=is_left or not same_y, labelbottom=is_lowest)
@@ -93,9 +95,8 @@ def legend(ax: "Axes", panels: Sequence["Axes"] = ()) -> None:
     if not entries:
         return
     # A distance in points clears the ticks and the label, however short the axes become.
-    tick_lines = max((tick.get_text().count("\n") for tick in ax.get_xticklabels()), default=0)
-    lines_of_text = 1.2 if panels else 3.0 + tick_lines
-    distance = lines_of_text * ax.xaxis.label.get_fontproperties().get_size_in_points()
+    below = ax.xaxis.get_tightbbox()
+    distance = 72 * (ax.bbox.y0 - below.y0) / ax.figure.dpi if below else 0.0
     figure = ax.figure.figure
     style: dict[str, Any] = {
         "loc": "upper center",

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 # Markers can be told apart up to so many event times, and so many of all fits together.
 MOST_TIMES, MOST_MARKERS = 24, 40
 MOST_TIMES_IN_PANEL = 12
-LETTERS_IN_AXIS, MOST_NAMED = 52, 6
+LETTERS_IN_AXIS, MOST_UPRIGHT = 52, 6
 
 
 @checked
@@ -183,7 +183,7 @@ def coefplot(
     places = [names.get_indexer(view.tidy.index).astype(float) for view in views]
     ticks = [str(labels.get(name, name)) for name in names]
     # With one coefficient, the axis is free to name the fits.
-    by_fit = len(names) == 1 and 1 < len(views) <= MOST_NAMED
+    by_fit = len(names) == 1 and len(views) > 1
     if by_fit:
         ax.set_xlabel(plain(ticks[0]))
         places, ticks = list(np.arange(len(views), dtype=float)[:, None]), [v.name for v in views]
@@ -192,6 +192,8 @@ def coefplot(
     confidence_entry(ax, every)
     letters = max(LETTERS_IN_AXIS // len(ticks), 10)
     ax.set_xticks(range(len(ticks)), [plain(textwrap.fill(tick, letters)) for tick in ticks])
+    if len(ticks) > MOST_UPRIGHT:
+        ax.tick_params("x", labelrotation=90)
     ax.set(xlim=(-0.5, len(ticks) - 0.5), ylabel=plain(_effect_on(views)))
     legend(ax)
     unbounded = unbounded_lines(every, by_event_time=False)

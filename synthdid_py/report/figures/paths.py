@@ -47,6 +47,10 @@ def trends(
     if cohorts is None and len(shown) < len(known):
         caveats = [*caveats, f"Shown: {len(shown)} of the {len(known)} cohorts."]
 
+    for name, frame in frames.items():
+        if np.isinf(frame.filter(like="range_")).any(axis=None):
+            caveats = [*caveats, f"{name} range: not drawn where it is unbounded."]
+
     panels: dict[str, tuple[Paths, object]] = {}  # each with its date of adoption
     for cohort in shown:
         own = {name: _of_cohort(frame, cohort) for name, frame in frames.items()}

@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from synthdid_py.report.formats.table import Row, Table, one_line, placed, shown, spread
+from synthdid_py.report.formats.table import Row, Table, one_line, placed, shown
 
 NOTE_SIZE = 9  # points
 

@@ -20,7 +20,10 @@ Facts = dict[str, dict[int, str]]  # by row and column; a fit that does not appl
 def facts(panels: Panels, title: str, estimates: Estimates, keys: list) -> Facts:
     """Describe the fits of one panel, in the rows for which any fit of the table has a value."""
     views, label = panels.views, panels.label
-    absorbed = dict.fromkeys(effect for view in views for effect in view.further_effects)
+    absorbed = dict.fromkeys(effect for view in views for effect in view.further_effects or ())
+    departures = dict.fromkeys(
+        row for view in views for row, setting in view.settings.items() if not setting.is_default
+    )
     levels = [one_lower_level(estimates.shown(view, keys)) for view in views]
 
     def listed(names: Iterable[str] | None) -> str:
@@ -43,7 +46,10 @@ def facts(panels: Panels, title: str, estimates: Estimates, keys: list) -> Facts
             if any(getattr(each, field) for each in views):
                 rows[name] = listed(getattr(view, field))
         for effect in absorbed:
-            rows[f"Absorbs {label(effect)}"] = "Yes" if effect in view.further_effects else "No"
+            answer = "Yes" if effect in (view.further_effects or ()) else "No"
+            rows[f"Absorbs {label(effect)}"] = "" if view.further_effects is None else answer
+        for row in departures:
+            rows[row] = view.settings[row].text if row in view.settings else ""
         if any(levels):
             level = one_lower_level(estimates.shown(view, keys))
             rows["Confidence level"] = Figures(numbers.percent(level) if level else view.level)
