@@ -226,6 +226,8 @@ def test_a_plans_table_lists_both_sides_also_after_loading(tmp_path):
         listed = rows.iloc[1:-1].astype(float).rename(int)
         np.testing.assert_allclose(listed, weights[side][weights[side] > 0], atol=1e-6)
         assert list(listed.index) == list(weights.index[weights[side] > 0])
+    with pytest.raises(sd.SynthdidError, match="Plan has its own etable"):
+        sd.etable(plan)
     data = experiment()[0]
     doubtful = sd.design("y ~ 1 | unit + time", data[data["time"] <= 3], max_treated=3)
     doubtful.save(tmp_path / "plan.json")

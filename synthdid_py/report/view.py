@@ -261,6 +261,8 @@ def _view(fit: Any) -> FitView:
             inference=_covariance_name(fit).lower(),
             base_period=_omitted(tidy),
         )
+    if hasattr(fit, "etable") and _package(fit) == "synthdid_py":
+        raise SynthdidError(f"A {type(fit).__name__} has its own etable() and plot(). Call those.")
     raise SynthdidError(
         f"A {type(fit).__name__} cannot be shown. Pass results of this package, of pyfixest or of "
         "linearmodels."
