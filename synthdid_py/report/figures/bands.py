@@ -31,7 +31,7 @@ def draw_bands(ax: "Axes", every: list[Series], label: str) -> None:
             ends = bounded(series.confidence)
             edge = ax.plot(series.x, ends, color="0.1", linewidth=0.5)[0]
             if ((ends > series.ranges[:, :1]) & (ends < series.ranges[:, 1:])).any():
-                edge.set_label(entry(prefix, "ends of the confidence set"))
+                edge.set_label(entry(prefix, "confidence limits"))
             if np.isfinite(series.points).any():
                 name = entry(prefix, "pre-trend miss")
                 _line(ax, series.x, series.points, linestyle=(0, (2.5, 1)), label=name, **line)
