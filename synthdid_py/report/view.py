@@ -306,7 +306,6 @@ def _omitted(tidy: pd.DataFrame) -> int | str:
 
 def base_note(views: list[FitView]) -> list[str]:
     """Say what event studies are measured against."""
-
     names: dict[str, list[str]] = {}
     for view in views:
         base = view.base_period
