@@ -1,9 +1,17 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
+
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # Searching the loaded libraries for garbage would take a tenth of the tests' time.
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)

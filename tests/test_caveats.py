@@ -49,10 +49,11 @@ def written(figure):
     return " ".join(word for text in figure.axes[0].texts for word in text.get_text().split())
 
 
-def assert_readable(ax):
+def assert_readable(ax, draw=True):
     """Check that the footnote is whole and below the legend, and that it covers nothing."""
     figure = ax.figure.figure
-    figure.canvas.draw()
+    if draw:
+        figure.canvas.draw()
     (note,) = ax.texts
     box, legend = note.get_window_extent(), ax.get_legend().get_window_extent()
     assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
@@ -122,7 +123,7 @@ def test_a_footnote_fits_on_the_users_axes(layout, shape, flags):
     for ax in figure.axes:
         sd.iplot(view("A", *flags), ax=ax)
     for ax in figure.axes:
-        assert_readable(ax)
+        assert_readable(ax, draw=ax is figure.axes[0])
     if shape == (1, 1):
         assert np.array_equal(figure.get_size_inches(), (9, 6))
 

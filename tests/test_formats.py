@@ -17,8 +17,7 @@ LAYOUT = {"groups": {"DiD": 2, "Weighted": 2}, "rows": {"007": ["@a", "1-2", "+b
 
 
 @needs_latex
-@pytest.mark.parametrize("size", ["10pt", "12pt"])
-def test_default_tables_fit_an_articles_line_and_page(tmp_path, size):
+def test_default_tables_fit_an_articles_line_and_page(tmp_path):
     tables = [compared(kind).to_latex() for kind in KINDS]
     tables.append(compared("long").to_latex(event_study=True))
     tables.append(compared("few donors").to_latex(event_study=True, caption="Events", label="t"))
@@ -28,7 +27,8 @@ def test_default_tables_fit_an_articles_line_and_page(tmp_path, size):
     }
     tables.append(compared("daily").to_latex(labels=wordy, **LAYOUT))
     tables.append(sd.etable({"A": compared("short"), "B": compared("daily")}, "tex", panels=True))
-    compile_tables(tmp_path, tables, size)
+    for size in ("10pt", "12pt"):
+        compile_tables(tmp_path, tables, size)
     assert tables[6].count(r"\label{t}") == 1 and "Events (continued)" in tables[6]
     assert all(tables[5].count(f"\n${time}$ &") == 1 for time in range(-97, 8))
 

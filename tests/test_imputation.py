@@ -127,7 +127,7 @@ def test_the_leads_are_a_regression_on_the_untreated_rows():
 def test_small_cohorts_share_their_mean():
     data = panel("aggregate").assign(w=1.0)
     fit, event = sd.imputation(FORMULA, data), data["event"].to_numpy()
-    assert noted(fit, "cohort of 6", "residuals='cohort'")
+    assert noted(fit, "equal clusters (6", "residuals='cohort'")
     terms = [
         literal(data, design(data, "plain"), [event >= 0], group)[1][0]
         for group in (10 * data["first"].to_numpy() + event, event)

@@ -67,7 +67,9 @@ def test_the_python_of_a_page_runs(page):
     assert_written(WRITTEN.get(page, ()))
 
 
-def test_the_demo_of_the_readme_runs():
+def test_the_demo_of_the_readme_runs(monkeypatch):
+    # That release had no appendix. It is slow, and test_package.py runs the demo with it.
+    monkeypatch.setattr("synthdid_py.cli.demo.appendix_files", lambda *_: {})
     (line,) = re.findall(r"python -m synthdid_py (.*)", code("README.sh"))
     run(shlex.split(line))
     assert_written(["synthdid_demo/table.tex", "synthdid_demo/event_study.png"])

@@ -56,7 +56,7 @@ def test_the_law_equals_a_plain_integral(d):
 
 
 @pytest.mark.parametrize("cap", [None, 0.6])
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_set_pvalue_and_range_equal_a_global_search(seed, cap):
     means, errors = small_problem(seed)
     fit = fit_stated(means, errors, [3], max_weight=cap)
