@@ -1,11 +1,13 @@
 """Settings shared by the tests and the docstring examples."""
 
 import gc
+import os
 
-import matplotlib
 import pytest
 
-matplotlib.use("Agg")
+# Both are read on import. The workers already fill the cores, so further threads only compete.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
 
 
 def pytest_collection_finish():
