@@ -95,6 +95,11 @@ class Note(str):
         return self.severity in ("doubt", "alarm")
 
     @property
+    def is_remark(self) -> bool:
+        """Whether tables show the note to explain a number, without doubting it."""
+        return self.in_tables and not self.casts_doubt
+
+    @property
     def warns(self) -> bool:
         """Whether the note is also raised as a warning."""
         return self.severity in ("warning", "alarm")

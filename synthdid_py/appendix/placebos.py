@@ -83,7 +83,7 @@ def _backdated(fit: Result) -> FitView:
         view.name, view.outcome, pd.concat(rows).droplevel(1), "", view.alpha,
         inference=view.inference, labels=view.labels, range_of=view.range_of,
         flags=tuple(note for note in notes if note.casts_doubt),
-        remarks=tuple(note for note in notes if note.in_tables and not note.casts_doubt),
+        remarks=tuple(note for note in notes if note.is_remark),
     )  # fmt: skip
 
 

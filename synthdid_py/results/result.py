@@ -443,7 +443,7 @@ class Result:
             labels=dict(sample.names.labels),
             further_effects=sample.further_effects,
             range_of=self._range_of,
-            remarks=tuple(n for n in self.notes if n.in_tables and not n.casts_doubt),
+            remarks=tuple(n for n in self.notes if n.is_remark),
             treated_clusters=sample.n_treated_clusters,
             pre_mean=sample.pre_mean,
             weights=(sample.names.weights,) if sample.names.weights else (),

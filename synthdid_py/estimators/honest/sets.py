@@ -171,9 +171,7 @@ class Sets(Tables):
             base_period=self.events.base,
             rebased=None,
             range_of=self._range_at("m"),  # the same for each m, so that a table says it once
-            remarks=tuple(
-                n for n in (*on_data, *self.notes()) if n.in_tables and not n.casts_doubt
-            ),
+            remarks=tuple(n for n in (*on_data, *self.notes()) if n.is_remark),
         )
 
     @property
