@@ -24,16 +24,11 @@ from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls
 from synthdid_py.estimators.registry import SHORT_NAMES
 from synthdid_py.options import check_flag
 from synthdid_py.report.figures import effects, paths
+from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.render import for_screen
 from synthdid_py.report.summary import short_line, the_rest
 from synthdid_py.report.tables.api import etable, laid_out
-from synthdid_py.report.view import (
-    FitView,
-    as_views,
-    base_note,
-    caveat_lines,
-    on_common_base,
-)
+from synthdid_py.report.view import FitView, base_note, caveat_lines, on_common_base
 from synthdid_py.results.frames import tidy_frame
 from synthdid_py.results.result import Result
 

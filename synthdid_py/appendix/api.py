@@ -13,8 +13,9 @@ from synthdid_py.backtesting.result import Backtest
 from synthdid_py.core.shared import Resampling
 from synthdid_py.errors import SynthdidError, one_call, silently, warn
 from synthdid_py.options import check_count, check_flag, check_window
+from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.document import Block, Document, Picture, check_ending
-from synthdid_py.report.view import FitView, as_views
+from synthdid_py.report.view import FitView
 from synthdid_py.results.result import Result
 from synthdid_py.writing import check_writable, write_files
 

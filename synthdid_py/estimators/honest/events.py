@@ -13,7 +13,8 @@ from synthdid_py.core.shared import as_list
 from synthdid_py.errors import OptionError, SynthdidError, listing
 from synthdid_py.estimators.honest.target import Target
 from synthdid_py.notes import Note, doubt, info
-from synthdid_py.report.view import FAR, FitView, as_views, dummy_sets, is_pyfixest
+from synthdid_py.report.fits import FAR, as_views, dummy_sets, is_pyfixest
+from synthdid_py.report.view import FitView
 from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Baseline
 

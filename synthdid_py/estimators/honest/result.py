@@ -13,9 +13,10 @@ from synthdid_py.estimators.honest.sets import ASSUMPTIONS, Sets
 from synthdid_py.notes import Note
 from synthdid_py.options import check_flag
 from synthdid_py.report.figures import curves
+from synthdid_py.report.fits import as_views
 from synthdid_py.report.summary import Summary, estimates_table
 from synthdid_py.report.tables.api import etable
-from synthdid_py.report.view import BOUNDS, FitView, as_views, interval_names
+from synthdid_py.report.view import BOUNDS, FitView, interval_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -23,10 +23,10 @@ from synthdid_py.report.figures.canvas import (
 )
 from synthdid_py.report.figures.intervals import Series, confidence_label, unbounded_lines
 from synthdid_py.report.figures.marks import confidence_entry, draw_marks
+from synthdid_py.report.fits import as_views
 from synthdid_py.report.view import (
     FitView,
     all_labels,
-    as_views,
     base_note,
     caveat_lines,
     on_common_base,

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from synthdid_py.errors import OptionError
-from synthdid_py.report.view import FitView, all_labels, as_label, as_views, on_common_base
+from synthdid_py.report.fits import as_views
+from synthdid_py.report.view import FitView, all_labels, as_label, on_common_base
 
 
 @dataclass(frozen=True)
