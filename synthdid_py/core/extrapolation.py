@@ -18,6 +18,7 @@ import numpy as np
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.absorb import orthonormal_dummies
 from synthdid_py.core.dummies import Sparse, dense, weighted_transpose
+from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.errors import SolverError
 
@@ -32,8 +33,11 @@ class Extrapolation:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        own = [effect for effect in effects if np.array_equal(effect.level, unit)]
-        others = [effect for effect in effects if not np.array_equal(effect.level, unit)]
+        own: list[FixedEffect] = []
+        others: list[FixedEffect] = []
+        for effect in effects:  # the units' effect groups the rows as they do, under any codes
+            is_own = is_fixed(effect.level, unit) and is_fixed(unit, effect.level)
+            (own if is_own else others).append(effect)
         slopes = {name: values for effect in own for name, values in effect.slopes.items()}
         of_units = FixedEffect("unit", unit, slopes, any(effect.intercept for effect in own))
         self.effects, self.weight = effects, weight

@@ -10,7 +10,7 @@ import pandas as pd
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
 from synthdid_py.data.columns import as_labels, as_numbers
-from synthdid_py.data.fixed_effects import find_time, read_fixed_effects
+from synthdid_py.data.fixed_effects import read_fixed_effects
 from synthdid_py.data.formula.parse import parse_formula
 from synthdid_py.data.formula.regressors import read_regressors
 from synthdid_py.data.formula.table import Table
@@ -19,6 +19,7 @@ from synthdid_py.data.formula.trend import Trend
 from synthdid_py.data.formula.variables import Variables
 from synthdid_py.data.panel import Names, Panel, Shape
 from synthdid_py.data.periods import as_periods
+from synthdid_py.data.roles import find_roles
 from synthdid_py.data.sources import as_frame
 from synthdid_py.data.starts import date_adoption, drop_already_treated
 from synthdid_py.errors import SynthdidError, count, listing, show
@@ -69,13 +70,14 @@ def check_rows(draft: Draft, *, absorbing: bool, treatment: bool, chained: bool 
     if absorbing:
         panel.require_adoption()
     panel = settle(drop_unusable(panel), treatment, chained)
-    return replace(panel, shape=_detect_shape(panel))
+    return replace(panel, shape=_detect_shape(panel, regression=not absorbing))
 
 
 def subset(panel: Panel, rows: Bools, chained: bool) -> Panel:
     """Return some rows as a panel of their own, checked again and without the earlier notes."""
     panel = settle(replace(panel.keep(rows), notes=()), True, chained)
-    return replace(panel, shape=_detect_shape(panel))
+    regression = panel.shape == "repeated cross-sections"  # no other has them within clusters
+    return replace(panel, shape=_detect_shape(panel, regression))
 
 
 def settle(panel: Panel, treatment: bool, chained: bool) -> Panel:
@@ -111,10 +113,13 @@ def read_rows(
     note = notes.append
     table = Table(data, note)
     parts = parse_formula(formula, table.names, treatment=treatment, regression=regression)
+    roles = find_roles(parts, data, cluster, note)
+    if not regression:
+        roles.refuse_further(formula, parts.effects)
     variables = Variables(table)
 
-    unit, units = as_labels(variables.series(parts.unit, labels=True), parts.unit.name)
-    clock = find_time(parts, variables, unit)
+    entity, clock = roles.unit.variable, roles.time
+    unit, units = as_labels(variables.series(entity, labels=True), entity.name)
     time, periods, instants = as_periods(variables.series(clock, labels=True), clock.name, note)
     table.trend = Trend(time, periods, instants)
     group, clusters = unit, units
@@ -146,7 +151,8 @@ def read_rows(
     right = read_regressors(parts, variables, unit, time, from_adoption)
     x, covariates, origins = right.covariates
     y = as_numbers(variables.series(parts.outcome), parts.outcome.name, note)
-    effects = read_fixed_effects(parts, variables, {parts.unit: unit, clock: time})
+    further = roles.further(parts.effects)
+    effects = read_fixed_effects(parts.effects, further, variables, {entity: unit, clock: time})
     weight = np.ones(len(y))
     if weights is not None:
         weight = as_numbers(table.column(weights), weights, note)
@@ -244,7 +250,8 @@ def _refuse_lone_rows(panel: Panel) -> None:
         )
 
 
-def _detect_shape(panel: Panel) -> Shape:
+def _detect_shape(panel: Panel, regression: bool) -> Shape:
+    """Name the shape. Only a `regression` takes cross-sections of units within clusters."""
     nested = len(panel.clusters) < len(panel.units)
     cell = panel.unit * panel.n_periods + panel.time
     if len(panel.units) * panel.n_periods > 20 * len(cell):  # too sparse to count directly
@@ -254,6 +261,8 @@ def _detect_shape(panel: Panel) -> Shape:
         return "micro panel" if nested else "aggregate panel"
     if not nested and (rows > 1).sum() > (rows == 1).sum():
         return "repeated cross-sections"
+    if nested and regression and rows[rows > 1].sum() > (rows == 1).sum():
+        return "repeated cross-sections"  # of counties, say, of which the small have one row
     raise SynthdidError(
         f"There are duplicate rows for {panel.locate(rows[cell] > 1)}. A panel has one row for "
         "each unit and period: drop or average the duplicates. For repeated cross-sections, with "

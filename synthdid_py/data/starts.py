@@ -139,7 +139,7 @@ def _with_row(panel: Panel, rows: Bools) -> Bools:
 
 def _units_are_redrawn(panel: Panel) -> bool:
     """Recognize cross-sections whose units, such as villages, are mostly not followed over time."""
-    if panel.collapsed_unit is not None or len(panel.clusters) < len(panel.units):
+    if panel.collapsed_unit is not None:
         return False
     cells, cell = np.unique(panel.unit * panel.n_periods + panel.time, return_inverse=True)
     several_rows = np.bincount(cell, panel.sums.get("rows")) > 1

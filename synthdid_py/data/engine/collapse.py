@@ -9,14 +9,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import narwhals as nw
 import numpy as np
+import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data import build
+from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.engine.micro import micro_panel, spread_by_unit, usable_cells
 from synthdid_py.data.engine.query import as_rows, cell_sums, prepare
-from synthdid_py.data.formula.parse import parse_formula
+from synthdid_py.data.formula.parse import ParsedFormula, parse_formula
 from synthdid_py.data.panel import Panel
+from synthdid_py.data.roles import Roles, is_named_as_time, possible_roles
 
 SUMS = ("rows", "squares", "cubes", "cross", "spread")
 
@@ -35,8 +39,14 @@ def collapse(
 ) -> Panel:
     """Aggregate a lazy frame. `complete` drops a micro panel's units that lack a period."""
     parts = parse_formula(formula, frame.collect_schema().names(), treatment=treatment)
-    query = prepare(frame, parts, cluster, weights, extra)
-    table, keys = cell_sums(query)
+    for roles in _likely_roles(parts, frame):
+        roles.refuse_further(formula, parts.effects)
+        query = prepare(frame, parts, roles, cluster, weights, extra)
+        table, keys = cell_sums(query)
+        # If each period lies in one cluster, those are the units. Without clusters, the cells are
+        # the same either way, and `read_rows` finds the roles in them.
+        if not query.nested or not is_fixed(table["cluster"], pd.factorize(table["time"])[0]):
+            break
     rows, called = as_rows(query, table)
     carried = {name: called[f"x{j}"] for j, name in enumerate(extra)}
     draft = build.read_rows(
@@ -58,6 +68,14 @@ def collapse(
         if census.is_micro:
             return micro_panel(query, draft, census, treatment, complete, noise, trim)
     return trim(build.check_rows(draft, absorbing=True, treatment=treatment))
+
+
+def _likely_roles(parts: ParsedFormula, frame: Any) -> list[Roles]:
+    """List the roles to try: those whose time is named or stored as one, or else all."""
+    schema, possible = frame.collect_schema(), possible_roles(parts)
+    dates = [name for name, dtype in schema.items() if dtype in (nw.Date, nw.Datetime)]
+    plain = [r for r in possible if r.time.name in dates or is_named_as_time(r.time.name)]
+    return plain or possible
 
 
 def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ import pandas as pd
 from synthdid_py.data.engine.types import as_key, as_number, is_blank, needs_key
 from synthdid_py.data.formula.atoms import Variable, is_transform, term_name
 from synthdid_py.data.formula.parse import ParsedFormula
+from synthdid_py.data.roles import Roles
 from synthdid_py.data.sources import needs_rows, select_columns, to_pandas
 from synthdid_py.errors import SynthdidError, nearest
 from synthdid_py.notes import Note
@@ -55,19 +56,20 @@ class Query:
 
 
 def prepare(
-    frame: Any, parts: ParsedFormula, cluster: str | None, weights: str | None, extra: list[str]
-) -> Query:
+    frame: Any, parts: ParsedFormula, roles: Roles, cluster: str | None, weights: str | None,
+    extra: list[str],
+) -> Query:  # fmt: skip
     """Select and classify the rows, without reading more than the first thousand.
 
     Only numbers that are stored as text take a pass of their own.
     """
     if parts.covariates:
         raise needs_rows(f"The covariate {term_name(parts.covariates[0])!r}", "Leave it out")
-    for variable in (parts.outcome, parts.unit, *parts.times):
+    for variable in (parts.outcome, roles.unit.variable, roles.time):
         if variable.tree is not None:
             raise needs_rows(f"The expression {variable.name!r}")
-    unit, outcome = parts.unit.name, parts.outcome.name
-    names = {"unit": unit, "cluster": cluster or unit, "time": parts.times[0].name}
+    unit, outcome = roles.unit.variable.name, parts.outcome.name
+    names = {"unit": unit, "cluster": cluster or unit, "time": roles.time.name}
     if parts.treatment:
         names["treat"] = _treatment_column(parts.treatment[0])
     schema = frame.collect_schema()

@@ -1,4 +1,4 @@
-"""Read the fixed effects after the bar: the unit, the time, and fixest's further ones."""
+"""Read the fixed effects after the bar. `data.roles` finds the unit and the time among them."""
 
 import ast
 import re
@@ -19,12 +19,16 @@ _SLOPES = re.compile(r"([\w.]+|`[^`]*`|[\w.]+\(.*\))\[(.*)\]", re.DOTALL)
 
 
 class Effect(NamedTuple):
-    """A constant (if `intercept`) and `slopes` for each combination of the `groups`' levels."""
+    """A constant (if `intercept`) and `slopes` for each combination of the `groups`' levels.
+
+    `time` is the one of the groups that the user marked as ``time(year)``, if any.
+    """
 
     name: str
     groups: Term
     slopes: Term = ()
     intercept: bool = True
+    time: Variable | None = None
 
     @property
     def variable(self) -> Variable:
@@ -36,11 +40,7 @@ class Effect(NamedTuple):
 
 
 def read_effects(tokens: list[Token], columns: Container[str] | None) -> list[Effect]:
-    """Return the unit's effect, then the others with a constant, then those with slopes alone.
-
-    The unit is the first that is not an interaction, if another is left to be the time. Else it is
-    the very first, as in ``state^industry + year``.
-    """
+    """Return the effects with a constant in the order written, then those with slopes alone."""
     pieces: list[list[Token]] = [[]]
     if tokens and (tokens[0].text, tokens[-1].text) == ("(", ")"):
         tokens = tokens[1:-1]
@@ -52,13 +52,11 @@ def read_effects(tokens: list[Token], columns: Container[str] | None) -> list[Ef
         else:
             pieces[-1].append(token)
     effects = _merged([_effect(p, columns) for p in pieces if p and not _is_intercept(p)])
-    constants = [effect for effect in effects if effect.intercept]
-    if len(constants) < 2:
+    if sum(effect.intercept for effect in effects) < 2:
         raise FormulaError("needs two different names after '|': the unit, then the time")
-    simple = [effect for effect in constants if len(effect.groups) == 1]
-    unit = simple[0] if len(simple) > 1 else constants[0]
-    others = [effect for effect in effects if effect != unit]
-    return [unit, *sorted(others, key=lambda effect: not effect.intercept)]
+    if len({effect.time for effect in effects if effect.time}) > 1:
+        raise FormulaError("marks more than one variable with time(); mark just one")
+    return sorted(effects, key=lambda effect: not effect.intercept)
 
 
 def _is_intercept(piece: list[Token]) -> bool:
@@ -79,7 +77,7 @@ def _effect(piece: list[Token], columns: Container[str] | None) -> Effect:
         )
     groups: list[Variable] = []
     slopes: list[Variable] = []
-    intercept = True
+    intercept, time = True, None
     for token in operands:
         text = token.text
         if is_number(text):
@@ -100,14 +98,18 @@ def _effect(piece: list[Token], columns: Container[str] | None) -> Effect:
                     f"has {text!r} after '|'; write a[[x]] for slopes, or a^b for an interaction"
                 )
             groups.append(_group(variable))
+            if variable.function == "time":
+                time = groups[-1]
     if not groups:
         raise FormulaError(f"has {name!r} after '|', which has no groups; put it before the bar")
-    return Effect(name, tuple(dict.fromkeys(groups)), tuple(slopes), intercept)
+    return Effect(name, tuple(dict.fromkeys(groups)), tuple(slopes), intercept, time)
 
 
 def _group(variable: Variable) -> Variable:
-    """Return the column behind ``i.x`` or ``i(x)``: every fixed effect is a set of dummies."""
+    """Return what ``time(x)``, ``i.x`` or ``i(x)`` marks: every effect is a set of dummies."""
     tree = variable.tree
+    if isinstance(tree, ast.Call) and variable.function == "time" and len(tree.args) == 1:
+        return Variable.of(tree.args[0])
     if isinstance(tree, ast.Call) and re.match(r"i[.(]", variable.name):
         return Variable(dotted_name(tree.args[0]) or variable.name)
     return variable
@@ -133,5 +135,6 @@ def _merged(effects: list[Effect]) -> list[Effect]:
                 earlier.groups,
                 tuple(dict.fromkeys(earlier.slopes + effect.slopes)),
                 earlier.intercept or effect.intercept,
+                earlier.time or effect.time,
             )
     return list(merged.values())

@@ -32,30 +32,13 @@ class ParsedFormula:
     treatment
         The first term. It is empty without a treatment, and a product only in a regression.
     effects
-        All fixed effects, the unit's first. Only a regression has more than it and the time's.
+        All fixed effects. Only a regression has more than the unit's and the time's.
     """
 
     outcome: Variable
     treatment: Term
     covariates: tuple[Term, ...]
     effects: tuple[Effect, ...]
-
-    @property
-    def unit(self) -> Variable:
-        """The variable that labels the units."""
-        return self.effects[0].variable
-
-    @property
-    def times(self) -> list[Variable]:
-        """The variables that could label the periods, the likeliest first. Usually there is one."""
-        others = sorted(self.effects[1:], key=lambda effect: len(effect.groups) > 1)
-        return [variable for effect in others for variable in reversed(effect.groups)]
-
-    @property
-    def further(self) -> list[Effect]:
-        """The fixed effects that are more than a constant for each unit and for each period."""
-        usual = (self.effects[0].groups, (self.times[0],))
-        return [effect for effect in self.effects if effect.slopes or effect.groups not in usual]
 
 
 def parse_formula(
@@ -67,8 +50,8 @@ def parse_formula(
 ) -> ParsedFormula:
     """Split a formula into its parts. `columns` tell a name such as ``i.x`` from Stata's prefix.
 
-    With ``treatment=False`` every term between '~' and '|' is a covariate. A `regression` may have
-    further fixed effects, and interactions with the treatment.
+    With ``treatment=False`` every term between '~' and '|' is a covariate. Only a `regression` may
+    have interactions with the treatment.
     """
     form = FORM if treatment else UNTREATED_FORM
     if not isinstance(text, str):
@@ -76,7 +59,7 @@ def parse_formula(
     try:
         parts = _parse(text, columns, treatment)
         if not regression:
-            _refuse_regression_syntax(parts)
+            _refuse_interactions(parts)
     except FormulaError as error:
         problem = str(error)
         shape = "" if ";" in problem else f" Write it as {form!r}."
@@ -166,13 +149,8 @@ def _refuse_event_dummies(first: Term) -> None:
             )
 
 
-def _refuse_regression_syntax(parts: ParsedFormula) -> None:
-    """Refuse what only `twfe` can take."""
-    if parts.further:
-        raise FormulaError(
-            f"has {parts.further[0].name!r} after '|', but only twfe and imputation absorb further "
-            "effects and trends; use one of those, or keep just the unit and the time there"
-        )
+def _refuse_interactions(parts: ParsedFormula) -> None:
+    """Refuse an interaction with the treatment, which only `twfe` can take."""
     for term in (parts.treatment, *parts.covariates) if parts.treatment else ():
         if len(term) > 1 and parts.treatment[0] in term:
             product = " * ".join(ast.unparse(_inner(variable)) for variable in term)

@@ -73,6 +73,12 @@ def read_regressors(
     return _interacted(terms, values, unit, time)
 
 
+def treatment_terms(first: Term, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    """Return the terms that may be the treatment: all of ``a * b``, if `first` is ``a``."""
+    partners = {variable for term in terms if set(first) <= set(term) for variable in term}
+    return tuple(term for term in terms if set(term) <= partners)
+
+
 def _distinct(terms: tuple[Term, ...]) -> list[Variable]:
     """List each variable once, as Stata's ``c.x`` if it is written so anywhere."""
     every = [variable for term in terms for variable in term]
@@ -117,10 +123,7 @@ def _treatment_term(
 
     That is the product in ``ever * post``, and `treat` in ``female * treat``.
     """
-    partners = {variable for term in terms if set(terms[0]) <= set(term) for variable in term}
-    for term in terms:
-        if not set(term) <= partners:
-            continue
+    for term in treatment_terms(terms[0], terms):
         if not _is_one_dummy(term, terms, values, dummies):
             break
         product = np.prod([dummies[variable] for variable in term], axis=0)
