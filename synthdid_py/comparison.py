@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from synthdid_py.appendix.api import Paths, write_appendix
+from synthdid_py.arguments import checked
 from synthdid_py.core.shared import as_list
 from synthdid_py.data.sources import as_frame, lazy_frame
 from synthdid_py.errors import (
@@ -22,7 +23,6 @@ from synthdid_py.errors import (
 )
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
 from synthdid_py.estimators.registry import SHORT_NAMES
-from synthdid_py.options import check_flag
 from synthdid_py.report.figures import effects, paths
 from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.render import for_screen
@@ -37,11 +37,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@checked
 def compare(
     formula: str,
     data: Any,
     *,
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = USUAL_METHODS,
+    methods: Iterable[str] | Mapping[str, Mapping[str, Any]] = USUAL_METHODS,
     options: Mapping[str, Mapping[str, Any]] | None = None,
     **shared: Any,
 ) -> "Comparison":
@@ -97,6 +98,7 @@ def compare(
     return Comparison(outcomes)
 
 
+@checked
 class Comparison(Mapping[str, Result]):
     """Results by the name of their method. It prints as a table.
 
@@ -220,7 +222,7 @@ class Comparison(Mapping[str, Result]):
         tables = {name: view.events for name, view in views.items()}
         return pd.concat(tables, names=["method", "event_time"])
 
-    def etable(self, *arguments: Any, notes: str | Sequence[str] = (), **options: Any) -> Any:
+    def etable(self, *arguments: Any, notes: str | Iterable[str] = (), **options: Any) -> Any:
         """Return the table; the arguments are those of `etable` after the fits."""
         return etable(self, *arguments, notes=notes, **options)
 
@@ -233,7 +235,6 @@ class Comparison(Mapping[str, Result]):
 
         With `full`, it has every note with its advice.
         """
-        check_flag("full", full)
         table = laid_out(self, caveats=not full)
         if full:
             failures = [f"{name} does not apply: {why}" for name, why in self.failed.items()]

@@ -1,37 +1,15 @@
-"""Checks of the options that users pass. An option is applied or refused, never ignored."""
+"""Checks of the options' values; `arguments` checks their kinds. No option is ever ignored."""
 
-import functools
-import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 
-from synthdid_py.errors import OptionError, UnusedOptionError, nearest, one_call
+from synthdid_py.errors import OptionError, UnusedOptionError, nearest
 
 MOST_REPS = 1_000_000
-
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def checked(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a public function answer an unknown keyword with the nearest one, and warn once."""
-    valid = inspect.signature(function).parameters
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        for name in kwargs:
-            if name not in valid:
-                raise OptionError(
-                    f"{function.__name__}() has no option {name!r}. {nearest(name, valid)}"
-                )
-        with one_call():
-            return function(*args, **kwargs)
-
-    return wrapper
 
 
 def check_choice(name: str, value: object, *valid: str) -> None:
@@ -40,9 +18,9 @@ def check_choice(name: str, value: object, *valid: str) -> None:
         raise OptionError(f"{name}={value!r} is not known. {nearest(value, valid)}")
 
 
-def check_alpha(alpha: object) -> None:
+def check_alpha(alpha: float) -> None:
     """Refuse a significance level outside (0, 0.5]."""
-    if not isinstance(alpha, Real) or not 0 < float(alpha) <= 0.5:
+    if not 0 < alpha <= 0.5:
         raise OptionError(
             f"alpha={alpha!r} must be above 0 and at most 0.5; alpha=0.05 gives 95% intervals."
         )
@@ -70,27 +48,11 @@ def check_numbers(name: str, values: Any) -> list[float]:
     return [float(value) for value in listed]
 
 
-def check_flag(name: str, value: object) -> None:
-    """Refuse anything but True or False."""
-    if not isinstance(value, bool | np.bool_):
-        raise OptionError(f"{name}={value!r} must be True or False.")
-
-
-def check_window(window: Any) -> None:
-    """Refuse anything but a pair of event times, each whole or None."""
-    ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
-    numbers = [end for end in ends if end is not None]
-    if len(ends) != 2 or any(isinstance(n, bool) or not isinstance(n, Integral) for n in numbers):
-        raise OptionError(
-            f"window={window!r} must be a pair of whole event times, such as window=(-4, 3)."
-        )
-
-
-def check_resampling(reps: object, seed: object, n_jobs: object) -> None:
+def check_resampling(reps: int | None, seed: int, n_jobs: int) -> None:
     """Check the options that every resampling method shares; `reps` may be None."""
     if reps is not None:
         check_count("reps", reps, 2)
-        if isinstance(reps, Integral) and int(reps) > MOST_REPS:
+        if reps > MOST_REPS:
             raise OptionError(f"reps={reps:,} is above the limit of {MOST_REPS:,}.")
     check_count("seed", seed, 0)
     if n_jobs != -1:

@@ -147,7 +147,7 @@ def test_an_empty_set_is_a_rejection():
     [
         ({"leads": 6}, "leaves no period before adoption"),
         ({"leads": [-1]}, "at least 0"),
-        ({"effects": ["big"]}, "finite numbers"),
+        ({"effects": [float("inf")]}, "finite numbers"),
         ({"stand_ins": [0]}, "which is treated"),
         ({"stand_ins": "similiar"}, "Did you mean 'similar'"),
         ({"by": "state"}, "no by="),

@@ -37,7 +37,7 @@ def test_a_case_study_keeps_one_adopter():
     assert data["state"].nunique() == 30
 
 
-@pytest.mark.parametrize("state", ["Ohio", "michigan", 23])
+@pytest.mark.parametrize("state", ["Ohio", "michigan", "23"])
 def test_a_case_study_needs_an_adopter(state):
     with pytest.raises(sd.SynthdidError, match="Choose from Alabama, California"):
         sd.datasets.seat_belts(state)

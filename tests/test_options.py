@@ -408,7 +408,7 @@ def test_a_refused_question_says_why(name, ask, words):
 @pytest.mark.parametrize(
     "options, words",
     [
-        ({"window": 3}, "pair of whole event times"),
+        ({"window": 3}, "pair of whole numbers"),
         ({"window": (1, 3)}, "must hold event time 0"),
         ({"balanced": True}, "add window="),
         ({"window": (-2, 9), "balanced": True}, "no cohort is seen.*3 at the latest"),

@@ -44,7 +44,7 @@ def test_importing_loads_no_heavy_library():
 
 
 def test_the_base_layers_import_no_other():
-    shared = ("arrays", "errors", "notes", "options", "writing")
+    shared = ("arguments", "arrays", "errors", "notes", "options", "writing")
     for layer in ("data", "solvers", "report"):
         for path in (Path(sd.__file__).parent / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

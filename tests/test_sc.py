@@ -265,7 +265,7 @@ def test_notes_on_levels_and_predictors():
         ({"predictors": ["xx"]}, "Did you mean 'x'"),
         ({"predictors": [("x", 7)]}, "before the first adoption, 1 to 6. They include 7"),
         ({"predictors": ["first"]}, "'first' has no value before 7 for unit 2"),
-        ({"predictors": [3]}, "must list columns"),
+        ({"predictors": [3]}, "list of names or pairs"),
         ({"predictors": "x", "inference": "conformal"}, "inference='placebo'"),
         ({"predictors": "x", "solver": "synthdid"}, "no effect with solver"),
         ({"penalty": -1}, "zero or a positive"),

@@ -230,7 +230,7 @@ def test_a_failed_linear_program_is_run_again_from_a_cold_start(monkeypatch):
     "options, words",
     [
         ({"min_share": 10}, "from 0 to 1"),
-        ({"min_share": True}, "from 0 to 1"),
+        ({"min_share": True}, "must be a number"),
         ({"min_share": np.nan}, "from 0 to 1"),
         ({"min_share": 0.1, "over": "time"}, "convex weights on donors"),
         ({"min_share": 0.1, "constraint": "affine"}, "convex weights on donors"),

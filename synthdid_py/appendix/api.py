@@ -12,7 +12,7 @@ from synthdid_py.appendix.reproduction import method_name, reproduction
 from synthdid_py.backtesting.result import Backtest
 from synthdid_py.core.shared import Resampling
 from synthdid_py.errors import SynthdidError, one_call, silently, warn
-from synthdid_py.options import check_count, check_flag, check_window
+from synthdid_py.options import check_count
 from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.document import Block, Document, Picture, check_ending
 from synthdid_py.report.view import FitView
@@ -39,10 +39,7 @@ class Request:
 
     def __post_init__(self) -> None:
         check_count("runs", self.runs, 0)
-        check_flag("standalone", self.standalone)
         Resampling(None, self.seed, self.n_jobs)
-        if self.window is not None:
-            check_window(self.window)
 
 
 def write_appendix(outcomes: Mapping[str, Result | FitView], path: Paths, **options: Any) -> None:

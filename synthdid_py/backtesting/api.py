@@ -2,13 +2,13 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.backtesting.result import Backtest, Run
 from synthdid_py.backtesting.scenarios import RULES, Scenario, draw_scenarios
 from synthdid_py.core.shared import Resampling, as_list
@@ -20,19 +20,20 @@ from synthdid_py.errors import OptionError, SynthdidError, one_call, show, silen
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
 from synthdid_py.estimators.registry import METHODS
 from synthdid_py.inference.parallel import run
-from synthdid_py.options import check_choice, check_count, check_flag
+from synthdid_py.options import check_choice, check_count
 
 RUNS_PER_TASK = 10  # a task carries the data to a process, which should be worth the while
 
 
+@checked
 def backtest(
     formula: str,
     data: Any,
     *,
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] = USUAL_METHODS,
+    methods: Iterable[str] | Mapping[str, Mapping[str, Any]] = USUAL_METHODS,
     effects: Iterable[float] | float | None = None,
     runs: int = 100,
-    stand_ins: str | Iterable[object] = "random",
+    stand_ins: str | Iterable[Hashable] = "random",
     leads: Iterable[int] | int = 0,
     event_study: bool = False,
     options: Mapping[str, Mapping[str, Any]] | None = None,
@@ -92,7 +93,6 @@ def backtest(
     """
     Resampling(None, seed, n_jobs)
     check_count("runs", runs)
-    check_flag("event_study", event_study)
     sizes, leads = _effect_sizes(effects), as_list(leads) or [leads]
     for lead in leads:
         check_count("leads", lead, 0)
@@ -156,7 +156,7 @@ class Trial:
 
 
 def _calls(
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    methods: Iterable[str] | Mapping[str, Mapping[str, Any]],
     options: Mapping[str, Mapping[str, Any]],
     shared: dict[str, Any],
 ) -> dict[str, dict[str, Any]]:
@@ -185,6 +185,6 @@ def _effect_sizes(effects: Iterable[float] | float | None) -> list[float] | None
     sizes = as_list(effects)
     if sizes is None:
         return None
-    if not all(isinstance(size, Real) and math.isfinite(size) for size in sizes):
+    if not all(map(math.isfinite, sizes)):
         raise OptionError(f"effects={effects!r} must be finite numbers, in the outcome's units.")
     return list(dict.fromkeys(float(size) for size in sizes))

@@ -1,19 +1,19 @@
 """The result of `backtest`: every run, and their rates in tables and a figure."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats
 from synthdid_py.backtesting.scenarios import Scenarios
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.notes import Note, info
-from synthdid_py.options import check_flag
 from synthdid_py.report import backtests
 from synthdid_py.report.formats.render import for_screen, render
 from synthdid_py.report.formats.table import Table
@@ -103,6 +103,7 @@ def _reliability(runs: pd.DataFrame) -> dict[str, float]:
     }
 
 
+@checked
 class Backtest:
     """How each method did where the true effect is zero. It prints as a table.
 
@@ -213,7 +214,7 @@ class Backtest:
         digits: int | None = None,
         caption: str | None = None,
         label: str | None = None,
-        notes: str | Sequence[str] = (),
+        notes: str | Iterable[str] = (),
     ) -> Any:
         """Return the table, with a column for each method. The arguments are those of `etable`."""
         return render(self._table(digits).noting(notes), type, file_name, caption, label)
@@ -227,7 +228,6 @@ class Backtest:
 
         With `full`, it has all notes: which runs failed, and the methods' commonest caveats.
         """
-        check_flag("full", full)
         notes = [note for note in self.notes if note not in self._scenarios.notes]
         if full or not notes:
             return for_screen(self._table().noting(notes))

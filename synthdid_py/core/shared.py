@@ -3,22 +3,20 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ParamSpec, TypedDict, TypeVar, cast
 
 import numpy as np
 
+from synthdid_py.arguments import checked
 from synthdid_py.core.call import Call
 from synthdid_py.errors import OptionError
 from synthdid_py.options import (
     check_alpha,
     check_choice,
     check_count,
-    check_flag,
     check_resampling,
-    check_window,
-    checked,
     refuse_unused,
 )
 
@@ -32,12 +30,12 @@ class Shared(TypedDict, total=False):
     cluster: str | None
     weights: str | None
     alpha: float
-    donors: Iterable[object] | None
+    donors: Iterable[Hashable] | None
     min_size: int | None
     window: tuple[int | None, int | None] | None
     balanced: bool
     anticipation: int
-    by: str | Sequence[str] | None
+    by: str | Iterable[str] | None
     unbalanced: str
 
 
@@ -75,19 +73,18 @@ class Options:
     cluster: str | None = None
     weights: str | None = None
     alpha: float = 0.05
-    donors: Iterable[object] | None = None
+    donors: Iterable[Hashable] | None = None
     min_size: int | None = None
     window: tuple[int | None, int | None] | None = None
     balanced: bool = False
     anticipation: int = 0
-    by: str | Sequence[str] | None = None
+    by: str | Iterable[str] | None = None
     unbalanced: str = "keep"
 
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
         if self.min_size is not None:
             check_count("min_size", self.min_size)
-        check_flag("balanced", self.balanced)
         check_count("anticipation", self.anticipation, 0)
         check_choice("unbalanced", self.unbalanced, "keep", "drop")
         if self.window is not None:
@@ -122,8 +119,7 @@ def as_list(given: Any) -> list | None:
     return [given]
 
 
-def _check_window(window: Any) -> None:
-    check_window(window)
+def _check_window(window: tuple[int | None, int | None]) -> None:
     first, last = window
     if (first or 0) > 0 or (last or 0) < 0:
         raise OptionError(
@@ -167,9 +163,6 @@ def estimator(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def recorded(formula: str, data: Any, **options: Any) -> Any:
-        for name, value in options.items():
-            if isinstance(value, Iterator | list):  # it would be used up, or might be changed
-                options[name] = list(value)
         result = cast("Callable", function)(formula, data, **options)
         return replace(result, _call=Call(public, formula, options).on(data))
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats
-from synthdid_py.options import check_choice, check_count, checked
+from synthdid_py.options import check_choice, check_count
 
 PERIODS = 6
 # The three donors' paths until their trends become parallel, if they do, and their later slopes.

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.errors import SynthdidError
 
 # `driving` numbers the states and the District of Columbia from 1, in this order.
@@ -84,6 +85,7 @@ def death_penalty() -> pd.DataFrame:
     return data.assign(treat=(data["year"] >= restored).astype(int), restored=restored)
 
 
+@checked
 def seat_belts(state: str | None = None) -> pd.DataFrame:
     """Load road deaths and primary seat-belt laws in 48 US states, from 1980 to 2004.
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from synthdid_py.options import check_count, check_number, checked
+from synthdid_py.arguments import checked
+from synthdid_py.options import check_count, check_number
 
 
 @checked

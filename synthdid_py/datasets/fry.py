@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.errors import SynthdidError
-from synthdid_py.options import check_count, checked
+from synthdid_py.options import check_count
 
 FACTORS, MOST_LAGS, BURN_IN = 4, 3, 100
 
@@ -19,7 +20,7 @@ def simulate_gmmsc(
     *,
     pre_periods: int = 100,
     post_periods: int = 50,
-    growth: pd.DataFrame | None = None,
+    growth: pd.DataFrame | np.ndarray | None = None,
     effect: float = 0.0,
     seed: int = 0,
 ) -> pd.DataFrame:

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SynthdidError
-from synthdid_py.options import check_count, check_number, checked
+from synthdid_py.options import check_count, check_number
 
 STATES, YEARS = 50, 40
 VIOLATION = 0.11  # of parallel trends in design 2
@@ -16,7 +17,7 @@ SHIFT = 5.0  # of the irrelevant donors in design 4
 def simulate_spt(
     design: int = 1,
     *,
-    means: pd.DataFrame | None = None,
+    means: pd.DataFrame | np.ndarray | None = None,
     rows_per_cell: int = 423,
     sd: float = 0.7,
     effect: float = 0.0,

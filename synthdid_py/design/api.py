@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.design.diagnostics import plan_notes
 from synthdid_py.design.permutation import PAPER, WHITENED
 from synthdid_py.design.plan import Plan
@@ -13,14 +14,7 @@ from synthdid_py.design.population import Reading, read_population
 from synthdid_py.design.problem import Problem, k_means
 from synthdid_py.design.solve import solve
 from synthdid_py.errors import SynthdidError, listing
-from synthdid_py.options import (
-    check_choice,
-    check_count,
-    check_flag,
-    check_number,
-    checked,
-    refuse_unused,
-)
+from synthdid_py.options import check_choice, check_count, check_number, refuse_unused
 
 FLOOR = 0.01  # the default min_weight, where units could otherwise count as treated without weight
 
@@ -43,8 +37,8 @@ def design(
     clusters: str | int | None = None,
     cost: str | None = None,
     budget: float | None = None,
-    include: Hashable | Iterable[Hashable] = None,
-    exclude: Hashable | Iterable[Hashable] = None,
+    include: Hashable | Iterable[Hashable] | None = None,
+    exclude: Hashable | Iterable[Hashable] | None = None,
     min_weight: float | None = None,
     standardize: bool = True,
     unbalanced: str = "keep",
@@ -125,7 +119,6 @@ def design(
     _check_method(method, xi, clusters, max_controls)
     _check_limits(min_treated, max_treated, min_weight, cost, budget)
     check_choice("unbalanced", unbalanced, "keep", "drop")
-    check_flag("standardize", standardize)
     check_count("seed", seed, 0)
     check_choice("inference", inference, WHITENED, PAPER)
     if blank_periods is not None and not pd.api.types.is_list_like(blank_periods):

@@ -1,7 +1,7 @@
 """The plan of an experiment: whom to treat, and how to measure the effect afterwards."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats
 from synthdid_py.core.call import Call
 from synthdid_py.design import describe, plots, storage
@@ -24,14 +25,7 @@ from synthdid_py.design.result import ExperimentResult
 from synthdid_py.design.solve import Solution
 from synthdid_py.errors import SynthdidError, silently
 from synthdid_py.notes import Note, as_notes
-from synthdid_py.options import (
-    check_alpha,
-    check_choice,
-    check_count,
-    check_flag,
-    check_number,
-    checked,
-)
+from synthdid_py.options import check_alpha, check_choice, check_count, check_number
 from synthdid_py.report.formats.render import render
 from synthdid_py.report.formats.table import Table
 from synthdid_py.report.summary import Summary
@@ -41,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
     """What `design` and `load` return. It is immutable, and holds each unit's earlier outcomes.
@@ -104,10 +99,8 @@ class Plan:
 
     def summary(self, full: bool = False) -> Summary:
         """Return the treated units and the serious notes; with `full`, all details and notes."""
-        check_flag("full", full)
         return describe.summary(self._problem, self._solution, self._gaps(), self.notes, full)
 
-    @checked
     def etable(
         self,
         type: str | None = None,
@@ -116,7 +109,7 @@ class Plan:
         digits: int = 3,
         caption: str | None = None,
         label: str | None = None,
-        notes: str | Sequence[str] = (),
+        notes: str | Iterable[str] = (),
     ) -> Any:
         """Return a table of both sides' weights and their fit. The arguments are `etable`'s.
 
@@ -135,7 +128,6 @@ class Plan:
         """Return a booktabs table, and write it to `path`."""
         return str(self.etable("tex", path, **options))
 
-    @checked
     def plot(self, kind: str = "fit", ax: "Axes | None" = None) -> "Figure":
         """Plot the 'fit' of both sides to the population, their 'gap', or the 'weights'."""
         check_choice("kind", kind, "fit", "gap", "weights")
@@ -145,7 +137,6 @@ class Plan:
         table = self.paths()[["gap"] if kind == "gap" else ["treated", "control", "population"]]
         return plots.series(table, population.blank, population.outcome, ax)
 
-    @checked
     def frontier(
         self,
         max_treated: int | None = None,
@@ -166,7 +157,6 @@ class Plan:
             check_number("time_limit", time_limit)
         return frontier(self._problem, self._solution, max_treated, time_limit, progress)
 
-    @checked
     def power(
         self,
         effects: float | Sequence[float],
@@ -227,7 +217,6 @@ class Plan:
         rows = [(curve, size, curve(size)) for curve in curves for size in sizes]
         return power_table(rows, self._level(), procedure)
 
-    @checked
     def mde(
         self,
         periods: int | Sequence[int] | None = None,
@@ -253,7 +242,6 @@ class Plan:
         rows = [(curve, curve.detectable(power), power) for curve in curves]
         return power_table(rows, self._level(), procedure)
 
-    @checked
     def estimate(
         self,
         data: Any,
@@ -300,7 +288,6 @@ class Plan:
             `lift()` the effect in percent and in total.
         """
         check_alpha(alpha)
-        check_flag("bias_correction", bias_correction)
         check_choice("unbalanced", unbalanced, "keep", "drop")
         procedure = self._procedure(inference, alternative, statistic, reps, seed)
         treated, control = self._sides()

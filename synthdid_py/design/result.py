@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.errors import SynthdidError, count
 from synthdid_py.report.view import FitView, interval_names
 from synthdid_py.results.percent import is_logarithm
 from synthdid_py.results.result import Result
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ExperimentResult(Result):
     """A `Result` whose summary and table add the rows of `lift`.

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self, Unpack
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.cell_study import cell_study
 from synthdid_py.core.model import BATCH_CELLS, SeriesModel, Solution
@@ -33,7 +34,7 @@ from synthdid_py.estimators.predictors import (
 from synthdid_py.estimators.sc.model import weights_not_unique
 from synthdid_py.inference.choice import PROCEDURES, check_folds, procedure
 from synthdid_py.notes import Note, doubt
-from synthdid_py.options import check_choice, check_flag, check_number
+from synthdid_py.options import check_choice, check_number
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.result import Result
 from synthdid_py.results.robustness import DonorEffects
@@ -115,7 +116,6 @@ def ascm(
         check_choice("penalty", penalty, "cv")
     else:
         check_number("penalty", penalty)
-    check_flag("intercept", intercept)
     check_choice("inference", inference, "auto", *PROCEDURES)
     inference, wanted = check_folds(inference, folds, holdout), parse_predictors(predictors)
 
@@ -414,6 +414,7 @@ class AugmentedControl(SeriesModel[Augmented]):
         return notes
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AscmResult(Result):
     """A `Result` that also shows what the ridge correction did.
@@ -433,7 +434,6 @@ class AscmResult(Result):
 
         Both are fitted on all pre-periods. Their difference is the estimated bias of the first.
         """
-        check_flag("event_study", event_study)
         model, grid = self._model, self._model.study.grid
         estimands = grid.by_event_time if event_study else grid.overall
         plain, own = estimands.average(np.array([model.convex_gaps, model.gaps]))

@@ -1,11 +1,10 @@
 """Hand one set of options out to several methods, for `compare` and `backtest`."""
 
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import pandas as pd
-
+from synthdid_py.arguments import keywords_for
 from synthdid_py.errors import OptionError, SynthdidError, UnusedOptionError, nearest
 from synthdid_py.estimators.registry import METHODS
 from synthdid_py.estimators.twfe.api import INFERENCES
@@ -39,23 +38,22 @@ def fit_method(name: str, formula: str, data: Any, keywords: dict, shared: dict)
 def shares(method: str, option: str, value: object) -> bool:
     """Say whether a method gets an option that is given for all of them."""
     if (method, option) == ("twfe", "inference"):  # it keeps its errors beside any other procedure
-        return value in (*INFERENCES, "placebo")
+        return isinstance(value, str) and value in (*INFERENCES, "placebo")
     if (method, option) == ("drsc", "constraint"):  # whose default differs from the others'
         return False
     return option in inspect.signature(METHODS[method]).parameters
 
 
 def method_calls(
-    methods: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    methods: Iterable[str] | Mapping[str, Mapping[str, Any]],
     options: Mapping[str, Mapping[str, Any]],
     shared: dict[str, Any],
 ) -> dict[str, dict[str, Any]]:
     """Give each method its keywords, and refuse those that would reach none."""
-    if isinstance(shared.get("donors"), Iterator):  # every method must see all of them
-        shared["donors"] = list(shared["donors"])
-    if not isinstance(options, Mapping):
-        raise OptionError(f"options={options!r} must be a dict of options by method.")
-    names: list = list(methods) if pd.api.types.is_list_like(methods) else [methods]
+    for key, value in shared.items():
+        if isinstance(value, Iterator):  # every method must see all of its entries
+            shared[key] = list(value)
+    names = list(methods)
     if not names or len(set(names)) < len(names):
         raise OptionError("methods must name each method once. For variants of one, use etable.")
     calls, known = {}, {"methods", "options"}
@@ -76,10 +74,8 @@ def method_calls(
                 raise OptionError(
                     f"options names {name!r}, not among methods. {nearest(name, calls)}"
                 )
-            if not isinstance(keywords, Mapping):
-                raise OptionError(f"The options of {name!r} must be a dict, not {keywords!r}.")
             calls[name] |= keywords
-    return calls
+    return {name: keywords_for(METHODS[name], own) for name, own in calls.items()}
 
 
 def no_method_applies(errors: Mapping[str, SynthdidError]) -> SynthdidError:

@@ -23,7 +23,7 @@ from synthdid_py.data.cells import signature
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.inference.choice import PROCEDURES, check_folds, procedure
 from synthdid_py.notes import Note, doubt, info
-from synthdid_py.options import check_choice, check_count, check_flag
+from synthdid_py.options import check_choice, check_count
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.result import Result
 from synthdid_py.results.robustness import DonorEffects
@@ -108,7 +108,6 @@ def factor(
         check_choice("factors", factors, *RULES)
     else:
         check_count("factors", factors, 0)
-    check_flag("fixed_effects", fixed_effects)
     check_choice("inference", inference, "auto", *PROCEDURES)
     inference = check_folds(inference, folds, holdout)
 

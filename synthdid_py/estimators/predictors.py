@@ -58,18 +58,13 @@ def parse_predictors(wanted: Wanted) -> list[tuple[str, list | None]]:
     """Return each predictor's column and periods; None stands for all before adoption."""
     if wanted is None:
         return []
-    if isinstance(wanted, Mapping):
-        wanted = list(wanted.items())
-    entries = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
-    pairs = [(entry, None) if isinstance(entry, str) else entry for entry in entries]
-    if not pairs or not all(
-        isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)
-        for pair in pairs
-    ):
+    entries = list(wanted.items()) if isinstance(wanted, Mapping) else as_list(wanted)
+    if not entries:
         raise SynthdidError(
-            f"predictors={wanted!r} must list columns or (column, periods) pairs, as in "
+            "predictors= is empty. List columns or (column, periods) pairs, as in "
             "['income', ('beer', range(1984, 1989)), ('sales', 1975)]."
         )
+    pairs = [(entry, None) if isinstance(entry, str) else entry for entry in entries]
     return [(column, as_list(when)) for column, when in pairs]
 
 

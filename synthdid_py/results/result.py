@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.core.call import Call
 from synthdid_py.core.shared import as_list
 from synthdid_py.errors import SynthdidError, one_call, warn
 from synthdid_py.notes import Note
-from synthdid_py.options import check_alpha, check_flag, checked
+from synthdid_py.options import check_alpha
 from synthdid_py.report.figures import effects, paths
 from synthdid_py.report.summary import Summary, estimates_table
 from synthdid_py.report.tables.api import etable
@@ -45,6 +46,7 @@ BRIEF = (
 )
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """What every estimator returns. It is immutable, and its pickle holds no micro data.
@@ -208,7 +210,6 @@ class Result:
         >>> fit.percent()["Estimate"].round(0).to_dict()
         {'treat': -14.0}
         """
-        check_flag("event_study", event_study)
         observed = self._tables.observed(event_study)
         if isinstance(observed, str):
             raise SynthdidError(observed)
@@ -304,7 +305,6 @@ class Result:
 
         With `full`, it has every detail of the fit, and every note with its advice.
         """
-        check_flag("full", full)
         facts = {**self.sample.facts(), **self._facts}
         table = estimates_table(self._view()).noting(self._reading(full))
         return Summary(self._title, table, self.notes, facts, BRIEF, full)
@@ -345,7 +345,6 @@ class Result:
         """Return a booktabs table, and write it to `path`. `options` are those of `etable`."""
         return str(etable(self, type="tex", file_name=path, **options))
 
-    @checked
     def report(
         self,
         path: str | PathLike | Iterable[str | PathLike],

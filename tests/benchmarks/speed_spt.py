@@ -126,10 +126,13 @@ if __name__ == "__main__":
     ours, fit = best_time(lambda: sd.spt(FORMULA, data, progress=False))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     plain = recipe(data)
-    print(f"{len(data):,} rows: spt {ours:.2f} s, recipe {plain:.0f} s, ratio {plain / ours:.0f}")
+    print(f"{len(data):,} rows: spt {ours:.2f} s, the paper's recipe {plain:.0f} s")
     print(f"peak memory of the process, with the data: {peak:.2f} GB")
     drawn, _ = best_time(lambda: sd.spt(FORMULA, data, inference="bootstrap", progress=False))
     print(f"with inference='bootstrap': {drawn:.2f} s")
+    as_paper = {"multiplier": "exponential", "reps": DRAWS, "progress": False}
+    same, _ = best_time(lambda: sd.spt(FORMULA, data, **as_paper), 2)
+    print(f"with the paper's row multipliers: {same:.1f} s, {plain / same:.0f} times as fast")
     with tempfile.TemporaryDirectory() as cache:
         print(f"first call: {first_call(cache):.1f} s compiling, {first_call(cache):.1f} s cached")
 

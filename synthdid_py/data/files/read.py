@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.data.dates import ORDERS
 from synthdid_py.data.files.binary import read_parquet, read_workbook
 from synthdid_py.data.files.convert import Conventions, tidy_frame, typed_frame
@@ -18,7 +19,7 @@ from synthdid_py.data.files.stata import read_stata
 from synthdid_py.data.files.unpack import open_file
 from synthdid_py.errors import OptionError, SynthdidError
 from synthdid_py.notes import Note
-from synthdid_py.options import check_choice, check_count, checked, refuse_unused
+from synthdid_py.options import check_choice, check_count, refuse_unused
 
 _OPTIONS = {  # those that only some formats have
     "text": ("header_row", "sep", "encoding"),
@@ -43,7 +44,7 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
-    missing: str | Iterable[str] | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
 ) -> pd.DataFrame:
     r"""Open a Stata, CSV, TSV, Excel, Parquet, R, SPSS or SAS file.
 

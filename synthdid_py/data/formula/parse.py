@@ -54,8 +54,6 @@ def parse_formula(
     have interactions with the treatment.
     """
     form = FORM if treatment else UNTREATED_FORM
-    if not isinstance(text, str):
-        raise SynthdidError(f"The first argument is the formula, as text: {form!r}.")
     try:
         parts = _parse(text, columns, treatment)
         if not regression:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Bools
 from synthdid_py.core.estimands import Estimands
 from synthdid_py.estimators.csdid.effects import GroupTime
@@ -16,6 +17,7 @@ from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Effects
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CsdidResult(Result):
     """A `Result` that also holds the effect on each cohort in each period.

@@ -10,7 +10,7 @@ from synthdid_py.estimators.drsc.outsiders import read_outsiders
 from synthdid_py.estimators.drsc.pools import PoolRule
 from synthdid_py.estimators.drsc.result import DrscResult
 from synthdid_py.estimators.drsc.settings import Nuisances
-from synthdid_py.options import check_choice, check_count, check_flag, refuse_unused
+from synthdid_py.options import check_choice, check_count, refuse_unused
 from synthdid_py.results.assemble import estimate
 
 __all__ = ["DrscResult", "drsc"]
@@ -117,7 +117,6 @@ def drsc(
     options, resampling = Options(**shared), Resampling(reps, seed, n_jobs, progress)
     check_choice("inference", inference, "auto", "bootstrap", "placebo", "prediction", "none")
     check_choice("constraint", constraint, "affine", "convex")
-    check_flag("nonnegative", nonnegative)
     if horizon is not None:
         check_count("horizon", horizon, 0)
     if max_donors is not None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.drsc.unit_effects import UnitEffects
 from synthdid_py.results.frames import Answer, available
@@ -12,6 +13,7 @@ from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Effects
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DrscResult(Result):
     """A `Result` with effects by cohort and period, by treated cluster, and by donor.

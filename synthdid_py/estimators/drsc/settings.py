@@ -12,7 +12,7 @@ from synthdid_py.errors import SynthdidError, listing, nearest
 from synthdid_py.estimators.drsc.pools import Weighting
 from synthdid_py.estimators.drsc.smoothers import seeded
 from synthdid_py.estimators.drsc.units import MOST_LEVELS
-from synthdid_py.options import check_choice, check_count, check_flag, check_number, refuse_unused
+from synthdid_py.options import check_choice, check_count, check_number, refuse_unused
 
 MOST_DEGREE, MOST_SMOOTHED = 3, 3
 FOLDS, SPLITS = 2, 11  # the defaults where something is smoothed
@@ -54,7 +54,6 @@ class Nuisances:
             raise SynthdidError(f"degree={self.degree} must be at most {MOST_DEGREE}.")
         check_choice("moment", self.moment, "pooled", "by_donor")
         check_number("ridge", self.ridge, zero=True)
-        check_flag("nonnegative", self.nonnegative)
 
     @property
     def weighting(self) -> Weighting:

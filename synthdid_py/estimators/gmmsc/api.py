@@ -1,6 +1,6 @@
 """The public function `gmmsc`, and the checks of its options."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Unpack
@@ -25,7 +25,7 @@ from synthdid_py.inference import choice
 from synthdid_py.inference.conformal import Conformal
 from synthdid_py.inference.refits import Refits
 from synthdid_py.inference.subsampling import LEAST_POST, Subsampling, spans_enough
-from synthdid_py.options import check_choice, check_count, check_flag, refuse_unused
+from synthdid_py.options import check_choice, check_count, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.robustness import DonorEffects
 
@@ -37,7 +37,7 @@ def gmmsc(
     formula: str,
     data: Any,
     *,
-    instruments: Iterable[object] | None = None,
+    instruments: Iterable[Hashable] | None = None,
     selection: str = "auto",
     selection_alpha: float = 0.05,
     weighting: str = "identity",
@@ -48,7 +48,7 @@ def gmmsc(
     predictors: Wanted = None,
     lags: int = 0,
     differences: bool = False,
-    period_weights: Iterable[float] | Mapping[Any, float] | None = None,
+    period_weights: Sequence[float] | Mapping[Any, float] | None = None,
     inference: str = "auto",
     block_length: int | None = None,
     folds: int | None = None,
@@ -143,8 +143,6 @@ def gmmsc(
         refuse_unused("with constraint='uniform'", selection_alpha=level)
         refuse_unused("with constraint='uniform'", instruments=instruments, predictors=predictors)
     wanted, instruments = parse_predictors(predictors), as_list(instruments)
-    if isinstance(period_weights, Iterable) and not isinstance(period_weights, Mapping | pd.Series):
-        period_weights = list(period_weights)
 
     def fit(study: Study) -> Fit[GmmscResult]:
         # Clusters that lack a period after adoption have no complete series, and stand apart.
@@ -201,10 +199,6 @@ def _make_spec(
     check_choice("weighting", weighting, "identity", "efficient")
     check_choice("constraint", constraint, "convex", "none", "uniform")
     check_count("lags", lags, 0)
-    check_flag("standardize", standardize)
-    check_flag("intercept", intercept)
-    check_flag("trend", trend)
-    check_flag("differences", differences)
     if constraint == "uniform":
         refuse_unused(
             "with constraint='uniform'",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.errors import count, listing
 from synthdid_py.estimators.gmmsc.model import GmmControl
 from synthdid_py.estimators.gmmsc.selection import COLUMNS, USED, selection_rule
@@ -50,6 +51,7 @@ DOUBTS = {
 }
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GmmscResult(Result):
     """A `Result` that also shows how each treated cluster was fitted.

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from synthdid_py.arguments import checked
 from synthdid_py.core.shared import Shared, estimator
 from synthdid_py.errors import OptionError, SynthdidError
 from synthdid_py.estimators.csdid.api import csdid
@@ -18,7 +19,6 @@ from synthdid_py.options import (
     check_choice,
     check_number,
     check_numbers,
-    checked,
     refuse_unused,
 )
 from synthdid_py.results.assemble import restate

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.honest.sets import ASSUMPTIONS, Sets
 from synthdid_py.notes import Note
-from synthdid_py.options import check_flag
 from synthdid_py.report.figures import curves
 from synthdid_py.report.fits import as_views
 from synthdid_py.report.summary import Summary, estimates_table
@@ -31,6 +31,7 @@ BRIEF = ("Effect", "Event study", "Assumption", "Breakdown")
 SCAN = 2.0 ** np.arange(-8, 40, 0.5)  # the values of m that bracket the breakdown, in usual ones
 
 
+@checked
 class Honest:
     """Confidence sets for one effect, under ever larger violations of parallel trends.
 
@@ -104,7 +105,6 @@ class Honest:
 
     def summary(self, full: bool = False) -> Summary:
         """Return the sets and the serious notes; with `full`, all details and notes."""
-        check_flag("full", full)
         first, views = self._sets[0], self._views()
         facts = {"Effect": f"{first.name}, on {views[0].outcome}", **first.facts()}
         facts["Assumption"] = ASSUMPTIONS[self.restriction].format(m="m")

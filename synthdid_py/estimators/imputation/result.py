@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats
 from synthdid_py.results.frames import OnDemand, counterfactual_frame
 from synthdid_py.results.hypothesis import HypothesisTest, available_test
@@ -42,6 +43,7 @@ class ImputedEffects(Effects):
         return effects if isinstance(effects, str) else effects.baseline()
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ImputationResult(Result):
     """A `Result` with the pre-trend test, and the treated cells that have no effect.

@@ -1,6 +1,6 @@
 """The public function `sc`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -26,7 +26,7 @@ from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import REPS, Placebos, count_placebos
 from synthdid_py.inference.prediction import LEAST_DONORS
 from synthdid_py.inference.refits import Refits
-from synthdid_py.options import check_choice, check_flag, check_number, check_numbers, refuse_unused
+from synthdid_py.options import check_choice, check_number, check_numbers, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.robustness import DonorEffects
 
@@ -40,8 +40,8 @@ def sc(
     data: Any,
     *,
     predictors: Wanted = None,
-    fit_periods: Iterable[object] | None = None,
-    v: Iterable[float] | Mapping[str, float] | None = None,
+    fit_periods: Iterable[Hashable] | None = None,
+    v: Sequence[float] | Mapping[str, float] | None = None,
     intercept: bool = False,
     penalty: float = 0.0,
     solver: str = "exact",
@@ -107,7 +107,6 @@ def sc(
     ({'treat': -0.079}, {'treat': 0.422})
     """
     options, resampling = Options(**shared), Resampling(reps, seed, n_jobs, progress)
-    check_flag("intercept", intercept)
     check_number("penalty", penalty, zero=True)
     check_choice("solver", solver, "exact", "synthdid")
     check_choice("inference", inference, "auto", *INFERENCES)

@@ -1,12 +1,13 @@
 """The result of `sc`, with the usual checks of a synthetic control."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from synthdid_py.arguments import checked
 from synthdid_py.arrays import Floats
 from synthdid_py.errors import SynthdidError, listing, show
 from synthdid_py.estimators.sc.model import SyntheticControl
@@ -33,6 +34,7 @@ def require_period_refits(model: SyntheticControl) -> None:
         )
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ScResult(Result):
     """A `Result` with the placebos themselves, conformal tests and the predictors' balance.
@@ -112,7 +114,7 @@ class ScResult(Result):
         footnote(ax, [*hidden, *self._caveats()])
         return figure
 
-    def conformal_test(self, effect: ArrayLike = 0.0) -> HypothesisTest:
+    def conformal_test(self, effect: float | Sequence[float] = 0.0) -> HypothesisTest:
         """Test one effect for all treated periods, or a path with one effect per event time."""
         grid = self._model.study.grid
         n = len(grid.cumulative)

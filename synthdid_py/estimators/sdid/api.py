@@ -5,12 +5,13 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.core.cell_study import cell_study
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.estimators.sdid.model import SyntheticDid
 from synthdid_py.estimators.sdid.resampling import procedure
-from synthdid_py.options import check_choice, check_flag, refuse_unused
+from synthdid_py.options import check_choice, refuse_unused
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.result import Result
 from synthdid_py.results.robustness import DonorEffects
@@ -18,6 +19,7 @@ from synthdid_py.results.robustness import DonorEffects
 INFERENCES = ("auto", "placebo", "prediction", "bootstrap", "jackknife", "none")
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SdidResult(Result):
     """A `Result` that also has weights on the pre-periods.
@@ -102,7 +104,6 @@ def sdid(
     check_choice("inference", inference, *INFERENCES)
     check_choice("solver", solver, "exact", "synthdid")
     check_choice("adjust", adjust, "projected", "optimized")
-    check_flag("collapse", collapse)
     if inference in ("prediction", "jackknife", "none"):
         resampling.refuse_draws(inference)
 

@@ -75,9 +75,9 @@ def group_traits(panel: Panel, group: Ints, gaps: dict[str, tuple[float, float]]
     return Traits(traits, ranges, pulls, varying)
 
 
-def check_share(share: object, name: str = "min_share") -> None:
+def check_share(share: float, name: str = "min_share") -> None:
     """Refuse anything but a number from 0 to 1."""
-    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) <= 1:
+    if not 0 <= share <= 1:
         raise OptionError(f"{name}={share!r} must be a number from 0 to 1; 0.1 is a tenth.")
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.spt import diagnostics
 from synthdid_py.estimators.spt.analysis import Analysis
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SptResult(Result):
     """A `Result` whose effect is a set. Its own methods all concern the overall effect.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from synthdid_py.options import check_flag
+from synthdid_py.arguments import checked
 from synthdid_py.report.figures import curves
 from synthdid_py.results.frames import Answer, OnDemand, available
 from synthdid_py.results.result import Result
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TwfeResult(Result):
     """A `Result` with the comparisons and the weights behind the treatment's coefficient.
@@ -43,7 +44,6 @@ class TwfeResult(Result):
         by_kind : bool
             Give each kind of comparison one row, with its mean estimate and its total weight.
         """
-        check_flag("by_kind", by_kind)
         table = available(self._bacon())
         if not by_kind:
             return table

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.errors import OptionError, SynthdidError
-from synthdid_py.options import check_flag, check_window, checked
 from synthdid_py.report.figures.bands import draw_bands
 from synthdid_py.report.figures.canvas import (
     GUIDE,
@@ -83,10 +83,6 @@ def iplot(
     >>> sd.iplot(fits).axes[0].get_ylabel()
     'Effect on murdrate'
     """
-    if window is not None:
-        check_window(window)
-    if panels is not None:
-        check_flag("panels", panels)
     if panels and ax is not None:
         raise OptionError("panels=True makes a figure of its own. Leave out ax=.")
     applied = [view for view in as_views(fits) if view.applies]

@@ -1,12 +1,12 @@
 """The public function `etable`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
 import pandas as pd
 
-from synthdid_py.options import check_flag, checked
+from synthdid_py.arguments import checked
 from synthdid_py.report.formats.render import render
 from synthdid_py.report.formats.table import Table
 from synthdid_py.report.tables.estimates import Estimates
@@ -24,14 +24,14 @@ def etable(
     digits: int | None = None,
     stars: bool = True,
     event_study: bool = False,
-    keep: str | Sequence[str] | None = None,
+    keep: str | Iterable[str | int] | None = None,
     window: tuple[int | None, int | None] | None = None,
     rows: Mapping[str, Any] | None = None,
-    groups: Mapping[str, int] | Sequence[str] | None = None,
+    groups: Mapping[str, int] | Sequence[object] | None = None,
     panels: bool = False,
     caption: str | None = None,
     label: str | None = None,
-    notes: str | Sequence[str] = (),
+    notes: str | Iterable[str] = (),
 ) -> str | pd.DataFrame:
     """Set fits side by side in one table.
 
@@ -102,7 +102,6 @@ def laid_out(
     **shown: Any,
 ) -> Table:
     """Lay out a table that has no format yet. `shown` are the fields of `Estimates`."""
-    check_flag("panels", panels)
     estimates = Estimates(**shown)
     arranged = arrange(fits, panels, estimates.event_study, labels)
     return lay_out(arranged, estimates, groups=groups, rows=rows, merge=merge, caveats=caveats)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.errors import SynthdidError, listing, nearest
-from synthdid_py.options import check_count, check_window, refuse_unused
+from synthdid_py.options import check_count, refuse_unused
 from synthdid_py.report import numbers
 from synthdid_py.report.formats.table import Figures, Row
 from synthdid_py.report.tables.panels import Panels
@@ -31,8 +31,6 @@ class Estimates:
             check_count("digits", self.digits, 0)
         if not self.event_study:
             refuse_unused("without event_study=True", window=self.window)
-        if self.window is not None:
-            check_window(self.window)
 
     def frame(self, view: FitView) -> pd.DataFrame:
         """Return all the rows that a fit has to offer."""

@@ -13,7 +13,7 @@ from synthdid_py.report.tables.legend import legend
 from synthdid_py.report.tables.panels import Panels
 from synthdid_py.report.view import as_label
 
-Groups = Mapping[str, int] | Sequence[str]
+Groups = Mapping[str, int] | Sequence[object]
 
 
 def lay_out(
@@ -61,7 +61,7 @@ def _group_row(groups: Groups, n_columns: int) -> Row:
     if isinstance(groups, Mapping):
         for width in groups.values():
             check_count("groups", width)
-        spans = list(groups.items())
+        spans: list[tuple[object, int]] = list(groups.items())
     else:
         titles = [groups] * n_columns if isinstance(groups, str) else groups
         spans = [(title, len(list(run))) for title, run in groupby(titles)]
