@@ -107,8 +107,9 @@ def test_affine_weights_agree_with_ordinary_least_squares(kind):
 
 
 def test_affine_weights_stay_accurate_when_warm_started_from_afar():
-    rng = np.random.default_rng(3)
-    points, weights = rng.normal(size=(200, 20, 7)), 0.0
+    # In about one problem in 5,000, the first points are nearly dependent by chance.
+    draws = [np.random.default_rng(seed).normal(size=(200, 20, 7)) for seed in range(100)]
+    points, weights = np.concatenate(draws), 0.0
     for distance in (1e4, -1e4, 1.0, 1e4, 0.0):
         target = distance * np.eye(7)[-1]
         weights, value = simplex_least_squares(points, target, lower=-np.inf, start=weights)

@@ -24,6 +24,7 @@ OPTIMAL, INFEASIBLE, UNBOUNDED, STALLED = range(4)
 
 FLAT = 1e-13  # a slope below this share of its rounding scale counts as zero
 DEPENDENT = 1e-13  # as does a squared Cholesky pivot below this share of its diagonal entry
+WELL_APART = 1e-2  # a squared pivot above this share keeps the factor well conditioned
 
 # Nothing here allocates, so reference counts can go. That and fewer wrappers cut compile time.
 _FLAGS: dict[str, Any] = {
@@ -63,9 +64,9 @@ def _backward(chol: Floats, x: Floats, n: int) -> None:
 @_compile
 def _append(
     j: int, n: int, points: Floats, ridge: float, block: Ints, anchor: Ints,
-    free: Ints, edges: Floats, chol: Floats,
+    free: Ints, edges: Floats, chol: Floats, least: float,
 ) -> bool:  # fmt: skip
-    """Write weight `j` into row `n` of the factor; say whether it is independent of the others."""
+    """Write weight `j` into row `n` of the factor; say whether its pivot's share passes `least`."""
     dim = points.shape[1]
     a = anchor[block[j]]
     for t in range(dim):
@@ -78,7 +79,34 @@ def _append(
     _forward(chol, chol[n], n)
     pivot = diagonal - _dot(chol[n], chol[n], n)
     chol[n, n] = np.sqrt(max(pivot, 0.0))
-    return pivot > DEPENDENT * diagonal and n + 1 < len(free)
+    return pivot > least * diagonal and n + 1 < len(free)
+
+
+@_compile
+def _factorize(
+    points: Floats, ridge: float, block: Ints, lo: Floats, hi: Floats, w: Floats, anchor: Ints,
+    free: Ints, edges: Floats, chol: Floats, deferred: Floats,
+) -> int:  # fmt: skip
+    """Free as many of the weights between their bounds as are independent, and count them.
+
+    Unbounded weights on nearly dependent points would grow huge and lose their digits. So such a
+    point is `deferred` until all others have had their turn, which is threshold pivoting.
+    """
+    k = len(block)
+    n = k - k  # a zero that numba does not take for a literal
+    for j in range(k):
+        deferred[j] = 0.0
+        if lo[j] < w[j] < hi[j] and anchor[block[j]] != j:
+            is_unbounded = lo[j] == -np.inf and ridge == 0
+            least = WELL_APART if is_unbounded else DEPENDENT
+            if _append(j, n, points, ridge, block, anchor, free, edges, chol, least):
+                n += 1
+            elif is_unbounded:
+                deferred[j] = 1.0
+    for j in range(k):
+        if deferred[j] and n + 1 < len(free):
+            n += _append(j, n, points, ridge, block, anchor, free, edges, chol, DEPENDENT)
+    return n
 
 
 @_compile
@@ -193,10 +221,8 @@ def _solve(
     n, refactor, settled = none, True, False
     for _ in range(200 + 50 * k):
         if refactor:
-            n, refactor, settled = none, False, False
-            for j in range(k):
-                if lo[j] < w[j] < hi[j] and anchor[block[j]] != j:
-                    n += _append(j, n, points, ridge, block, anchor, free, edges, chol)
+            n = _factorize(points, ridge, block, lo, hi, w, anchor, free, edges, chol, move)
+            refactor, settled = False, False
 
         size = _residual(points, offset, w, length, residual)
         moving, entering = n, none - 1
@@ -224,7 +250,9 @@ def _solve(
                     entering = none - 1
             if entering >= 0:
                 moving = n + 1
-                n += _append(entering, n, points, ridge, block, anchor, free, edges, chol)
+                n += _append(
+                    entering, n, points, ridge, block, anchor, free, edges, chol, DEPENDENT
+                )
 
         flat = moving > n
         if flat:  # the entering point depends on the free ones: trade it for them
