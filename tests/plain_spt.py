@@ -1,5 +1,7 @@
 """Synthetic parallel trends as the paper writes it, slowly, on SciPy's solvers."""
 
+import warnings
+
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.optimize import linprog, minimize, nnls
@@ -24,14 +26,17 @@ def system(means, n_pre, post):
 def capped_least_squares(a, b, caps):
     settings = {"bounds": [(0, cap) for cap in caps], "method": "SLSQP", "tol": 1e-14}
     total = {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like}
-    answer = minimize(
-        lambda w: (np.sum((a @ w - b) ** 2), 2 * (a @ w - b) @ a),
-        caps / caps.sum(),
-        jac=True,
-        constraints=total,
-        options={"maxiter": 1000},
-        **settings,
-    )
+    with warnings.catch_warnings():
+        # The SLSQP of older SciPy steps beyond a bound by a rounding error, and says so.
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        answer = minimize(
+            lambda w: (np.sum((a @ w - b) ** 2), 2 * (a @ w - b) @ a),
+            caps / caps.sum(),
+            jac=True,
+            constraints=total,
+            options={"maxiter": 1000},
+            **settings,
+        )
     return answer.x, answer.fun
 
 
