@@ -11,13 +11,17 @@ An info or a warning that is given a `sentence` reaches tables too, without a da
 number that is right, but that a reader would misread: an unbounded interval, say.
 """
 
-from collections.abc import Iterable
-from typing import Any, Literal
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, ParamSpec
 
-from synthdid_py.errors import warn
+from numpy.linalg import LinAlgError
+
+from synthdid_py.errors import SolverError, warn
 
 Severity = Literal["info", "warning", "doubt", "alarm"]
 Scope = Literal["all", "event study", "cohorts", "subgroup"]
+P = ParamSpec("P")
 
 
 class Note(str):
@@ -164,6 +168,28 @@ def alarm(
     note = Note(code, "alarm", finding, advice, sentence, scope, rows, stars)
     warn(note)
     return note
+
+
+def not_checked(question: str) -> Note:
+    """Say that a solver failed on a `question` on which no estimate or interval depends."""
+    finding = f"A solver failed in checking {question}. No estimate or interval depends on that."
+    return info("not_checked", finding, sentence=f"it could not be checked {question}.")
+
+
+def checks(question: str) -> Callable[[Callable[P, list[Note]]], Callable[P, list[Note]]]:
+    """Mark a function that runs a solver only for its notes, so that a failure spares the fit."""
+
+    def decorate(make_notes: Callable[P, list[Note]]) -> Callable[P, list[Note]]:
+        @functools.wraps(make_notes)
+        def guarded(*args: P.args, **kwargs: P.kwargs) -> list[Note]:
+            try:
+                return make_notes(*args, **kwargs)
+            except (SolverError, LinAlgError):
+                return [not_checked(question)]
+
+        return guarded
+
+    return decorate
 
 
 def as_notes(texts: Iterable[str], code: str) -> tuple[Note, ...]:

@@ -12,7 +12,7 @@ from synthdid_py.design.persistence import panel_correlation
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.solve import INTERRUPTED, OPTIMAL, Solution
 from synthdid_py.errors import listing
-from synthdid_py.notes import Note, doubt, info, warning
+from synthdid_py.notes import Note, checks, doubt, info, warning
 
 SLIGHT = 0.05  # a weight below this, and below a quarter of an equal share, is almost none
 LASTING = 0.3  # a first autocorrelation of the placebos' gaps from which it matters
@@ -61,8 +61,13 @@ def plan_notes(problem: Problem, solution: Solution) -> list[Note]:
     if not population.blank.any():
         finding = "There are no blank periods, so there will be no test, interval or power."
         notes.append(info("no_blank_periods", finding))
-    gaps = contrast(solution.treated, solution.control, population.outcomes)
-    return [*notes, *gap_notes(problem, BlankGaps.of(problem, gaps, problem.inference))]
+    return [*notes, *_blank_notes(problem, solution)]
+
+
+@checks("whether the blank gaps suit the test")
+def _blank_notes(problem: Problem, solution: Solution) -> list[Note]:
+    gaps = contrast(solution.treated, solution.control, problem.population.outcomes)
+    return gap_notes(problem, BlankGaps.of(problem, gaps, problem.inference))
 
 
 def _weight_notes(problem: Problem, solution: Solution) -> list[Note]:

@@ -31,7 +31,7 @@ from synthdid_py.estimators.predictors import (
     parse_predictors,
     read_predictors,
 )
-from synthdid_py.estimators.sc.model import weights_not_unique
+from synthdid_py.estimators.sc.model import uniqueness_notes
 from synthdid_py.inference.choice import PROCEDURES, check_folds, procedure
 from synthdid_py.notes import Note, doubt
 from synthdid_py.options import check_choice, check_number
@@ -396,11 +396,11 @@ class AugmentedControl(SeriesModel[Augmented]):
 
     def notes(self) -> list[Note]:
         """Name the cohorts whose weights are not unique, or leave the simplex by far."""
-        notes, sums = [], self.extrapolation["Their sum"]
-        points = [self.points(g, *self.study.roles(g)) for g in self.study.cohorts]
-        loose = [not is_unique(own[1:] - own[0]) for own in points]
-        if any(loose):
-            notes.append(weights_not_unique(sums.index[loose], "the most even"))
+        study, sums = self.study, self.extrapolation["Their sum"]
+        own = {g: self.points(g, *study.roles(g)) for g in study.cohorts}
+        notes = uniqueness_notes(
+            study, lambda g: is_unique(own[g][1:] - own[g][0]), "the most even"
+        )
         if sums.min() < -FAR_OUTSIDE:
             note = doubt(
                 "far_outside_simplex",

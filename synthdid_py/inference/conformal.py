@@ -18,7 +18,7 @@ from synthdid_py.inference.inversion import Hull, invert, rank_needed, rank_pval
 from synthdid_py.inference.refits import AfterOnset
 from synthdid_py.inference.stationarity import drift_notes
 from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Tests, untested
-from synthdid_py.notes import Note, Scope, doubt, info
+from synthdid_py.notes import Note, Scope, checks, doubt, info
 
 TIE = 1e-9  # statistics closer than this share of a typical residual are equal
 
@@ -55,6 +55,11 @@ class Conformal(AfterOnset):
         return self._hulls[key]
 
     def notes(self) -> list[Note]:
+        """Say what the test assumes, and what is unusual about its intervals."""
+        return [*self._null_notes(), *self._interval_notes(), *drift_notes(self.model)]
+
+    @checks("whether the intervals are bounded and hold their estimates")
+    def _interval_notes(self) -> list[Note]:
         """Say which intervals are unbounded, empty or hulls, and why."""
         alpha, grid = self.model.study.alpha, self.grid
         hulls, short, estimates = [], [], []  # the overall effect comes first
@@ -66,7 +71,7 @@ class Conformal(AfterOnset):
                 short.append(self._n_blocks(cells) <= reps_needed(alpha))
                 estimates.append(estimate[row])
 
-        notes = [*self._null_notes(), *_shape_notes(hulls, estimates), *drift_notes(self.model)]
+        notes = _shape_notes(hulls, estimates)
         if any(short):
             finding = (
                 f"{'All' if all(short) else 'Some'} intervals are unbounded: at "

@@ -171,10 +171,10 @@ class Placebos(InSpace):
 
     def describe(self) -> str:
         """Say what is compared, and which placebos were fitted."""
-        statistic = None
-        if self._ranks(self.deal):
+        statistic = "effect" if self._ranks(self.deal) else None
+        if self._scales is not None:
             misfit = "pre-period" if self.model.held_out_misfits() is None else "held-out"
-            statistic = "effect" if self._scales is None else f"effect over {misfit} RMSPE"
+            statistic = f"effect over {misfit} RMSPE"
         return self.deal.describe(statistic) + ("" if self.sizes is None else f"; {CORRECTED}")
 
     def notes(self) -> list[Note]:

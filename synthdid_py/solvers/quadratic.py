@@ -40,6 +40,9 @@ class Lasso:
         model = self._model
         model.changeRowBounds(0, -np.inf, budget)
         model.run()
+        if model.modelStatusToString(model.getModelStatus()) != "Optimal":
+            model.clearSolver()  # the last solution may be to blame
+            model.run()
         status = model.modelStatusToString(model.getModelStatus())
         if status != "Optimal":
             raise SolverError(

@@ -23,7 +23,7 @@ from synthdid_py.estimators.drsc.cell_errors import CellErrors, cell_errors
 from synthdid_py.estimators.drsc.pools import Pool, Weighting
 from synthdid_py.estimators.drsc.sample import MicroSample
 from synthdid_py.inference.shocks import cluster_shocks, excess_variance
-from synthdid_py.notes import Note
+from synthdid_py.notes import Note, checks
 
 LEVEL, MATERIAL = 0.05, 1.2  # of step 1: the level, and the least ratio of variances that matters
 LUCK = 0.01  # the chance that shocks pass for an assumption in step 2
@@ -51,6 +51,7 @@ class Misfit(NamedTuple):
         return float(chdtrc(self.df, self.squares)) if self.df > 0 else 1.0
 
 
+@checks("whether there are shocks to whole clusters")
 def shock_notes(sample: MicroSample) -> list[Note]:
     """Flag shocks that neither assumption accounts for."""
     errors, cells = cell_errors(sample), sample.cells.cells

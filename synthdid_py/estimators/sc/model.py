@@ -1,5 +1,6 @@
 """Synthetic control on cell means, for real cohorts and for placebos."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
+from synthdid_py.core.cell_study import CellStudy
 from synthdid_py.core.model import DonorModel, Solution
 from synthdid_py.errors import SynthdidError, listing
 from synthdid_py.estimators.predictors import Predictors, balance_table, span_of
@@ -19,7 +21,7 @@ from synthdid_py.estimators.sc.weights import (
     predictor_weights,
 )
 from synthdid_py.estimators.sdid.weights import noise_level
-from synthdid_py.notes import Note, doubt, info
+from synthdid_py.notes import Note, checks, doubt, info
 from synthdid_py.solvers.ridge import is_unique
 
 EXACT = 1e-6  # a misfit below this share of the donors' distance is an exact fit
@@ -168,22 +170,17 @@ class SyntheticControl(DonorModel[Matched]):
 
     def notes(self) -> list[Note]:
         """Name the cohorts whose weights are not unique, or that no convex weights can reach."""
-        loose, outside, dates = [], [], self.study.cells.dates
-        for (cohort, pair), solution in zip(self.series.items(), self.solutions, strict=True):
-            points = self.apart(cohort, *pair)[1]
-            if not self._is_unique(cohort, points, solution):
-                loose.append(cohort)
-            levels = points.mean(axis=1)
+        outside, dates = [], self.study.cells.dates
+        for cohort, pair in self.series.items():
+            levels = self.apart(cohort, *pair)[1].mean(axis=1)
             if not self.intercept and ((levels > 0).all() or (levels < 0).all()):
                 outside.append(cohort)
-        notes = []
-        if loose:
-            used = "the most even"
-            if self.penalty or self.solver == "synthdid":
-                used = "those at which the solver stopped"
-            elif self.predictors is not None:
-                used = "those that track the outcome best"
-            notes.append(weights_not_unique(dates[loose], used))
+        used = "the most even"
+        if self.penalty or self.solver == "synthdid":
+            used = "those at which the solver stopped"
+        elif self.predictors is not None:
+            used = "those that track the outcome best"
+        notes = uniqueness_notes(self.study, self._is_unique, used)
         if outside:
             note = doubt(
                 "level_gap",
@@ -223,7 +220,9 @@ class SyntheticControl(DonorModel[Matched]):
         sentence = f"the weights do not match {listing(worst.index)}."
         return [info("collapsed_importance", finding, advice, sentence=sentence)]
 
-    def _is_unique(self, cohort: int, points: Floats, solution: Matched) -> bool:
+    def _is_unique(self, cohort: int) -> bool:
+        points = self.apart(cohort, *self.series[cohort])[1]
+        solution = self.solutions[self.study.cohorts.index(cohort)]
         if self.predictors is not None:
             if solution.matches[0].exact:
                 return False
@@ -236,15 +235,20 @@ class SyntheticControl(DonorModel[Matched]):
         return bool(np.isclose(points[:, None], used, 1e-12, 0).all(axis=2).sum() == len(used))
 
 
-def weights_not_unique(cohorts: pd.Index, used: str) -> Note:
-    """Say that some cohorts have several best weights, and which are `used`."""
-    return doubt(
+@checks("whether the weights are unique")
+def uniqueness_notes(study: CellStudy, unique: Callable[[int], bool], used: str) -> list[Note]:
+    """Name the cohorts that have several best weights, and say which are `used`."""
+    cohorts = study.cells.dates[[cohort for cohort in study.cohorts if not unique(cohort)]]
+    if cohorts.empty:
+        return []
+    note = doubt(
         "weights_not_unique",
         f"The weights are not unique for the cohort of {listing(cohorts)}: several match equally "
         f"well, and {used} are used. Others may give another estimate.",
         "spt bounds the effect over all weights that fit the trends.",
         sentence=NOT_UNIQUE,
     )
+    return [note]
 
 
 def _standardized(x: Floats, x_treated: Floats, donors: Ints) -> Floats:

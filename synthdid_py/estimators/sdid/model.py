@@ -12,7 +12,7 @@ from synthdid_py.core.model import DonorModel, PlaceboUnits, Solution
 from synthdid_py.data.collinear import pseudo_inverse
 from synthdid_py.errors import SolverError, listing
 from synthdid_py.estimators.sdid.weights import noise_level, time_points, unit_penalty, unit_points
-from synthdid_py.notes import Note, info
+from synthdid_py.notes import Note, checks, info
 from synthdid_py.solvers.ridge import is_unique, ridge_weights
 
 
@@ -148,6 +148,7 @@ class SyntheticDid(DonorModel[DoublyWeighted]):
             how += ", mean over cohorts"
         return facts | {"Adjusted for": f"{study.projection.describe(slopes)}; {how}"}
 
+    @checks("whether the time weights are unique")
     def notes(self) -> list[Note]:
         """Name the cohorts whose time weights are not unique. The unit weights always are."""
         loose = []

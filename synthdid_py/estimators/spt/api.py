@@ -10,7 +10,7 @@ from synthdid_py.core.cell_study import average_cells
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
 from synthdid_py.data.cells import average, cell_notes
-from synthdid_py.errors import OptionError, SynthdidError, show
+from synthdid_py.errors import OptionError, SolverError, SynthdidError, show
 from synthdid_py.estimators.spt import caveats, diagnostics, notes, restrictions, set_notes, sets
 from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.layout import Estimand, Layout
@@ -206,6 +206,20 @@ def _assumption(
     return Assumption(over == "time", constraint == "affine", cap, min_share=float(min_share))
 
 
+def _smallest_tolerance(analysis: Analysis, exact: bool) -> float:
+    """Return the tolerance that an exact fit needs; NaN for time weights, or if unsolved."""
+    model = analysis.model
+    if model.assumption.over_time:
+        return np.nan
+    if exact and not model.assumption.tolerance:
+        return 0.0
+    try:
+        least = least_tolerance(model.assumption, model.layout.overall(), analysis.data)
+    except SolverError:  # it is only advice, and must not cost the fit
+        return np.nan
+    return model.scale * least
+
+
 def _bound(
     model: Model, study: Study, outcomes: Floats, facts: dict[str, str], testing: InferenceOptions
 ) -> Fit[SptResult]:
@@ -231,9 +245,7 @@ def _bound(
         estimands |= zip(names, events, strict=True)
 
     exact = analysis.bounder.exact(overall)
-    smallest = np.nan if over_time else 0.0
-    if not over_time and (model.assumption.tolerance or not exact):
-        smallest = model.scale * least_tolerance(model.assumption, overall, analysis.data)
+    smallest = _smallest_tolerance(analysis, exact)
     feasibility = None if model.inference.method == "none" else diagnostics.feasibility(analysis)
     facts["Fit"] = "exact" if exact else "not exact"
     if feasibility:

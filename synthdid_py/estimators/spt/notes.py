@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from synthdid_py.errors import SolverError, count, listing, show
+from synthdid_py.errors import count, listing, show
 from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.model import Model
-from synthdid_py.notes import Note, doubt, info
+from synthdid_py.notes import Note, checks, doubt, info, not_checked
 
 
 def describe_assumption(model: Model, balance: list[str]) -> str:
@@ -101,14 +101,10 @@ def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[Note]:
             f"{layout.grid.base + 1} are the closest fit's misses, not effects."
         )
         advice = f"An exact fit comes with tolerance={smallest_tolerance * 1.001:.4g}."
-        notes.append(info("inexact_fit", finding, advice))
-    if model.assumption.affine:
-        notes += _affine_notes(analysis)
-    elif _has_many_weights(analysis):
-        finding = "The weights that fit best are not unique."
-        notes.append(
-            info("many_weights", finding, "weights() shows one set for each end of bounds().")
-        )
+        notes.append(info("inexact_fit", finding, "" if np.isnan(smallest_tolerance) else advice))
+    if np.isnan(smallest_tolerance) and not model.assumption.over_time:
+        notes.append(not_checked("which tolerance gives an exact fit"))
+    notes += _affine_notes(analysis) if model.assumption.affine else _uniqueness_notes(analysis)
     if not model.assumption.over_time and any(len(part.pre) == 1 for part in parts):
         finding = (
             "With one pre-period there is no trend to fit, so every donor's trend is admissible."
@@ -125,12 +121,13 @@ def fit_notes(analysis: Analysis, smallest_tolerance: float) -> list[Note]:
     return notes
 
 
-def _has_many_weights(analysis: Analysis) -> bool:
+@checks("whether the weights are unique")
+def _uniqueness_notes(analysis: Analysis) -> list[Note]:
     parts = analysis.model.layout.overall()
-    try:
-        return not all(analysis.bounder.admissible(part).is_unique() for part in parts)
-    except SolverError:  # no number depends on the answer, so the fit goes without the note
-        return False
+    if all(analysis.bounder.admissible(part).is_unique() for part in parts):
+        return []
+    finding = "The weights that fit best are not unique."
+    return [info("many_weights", finding, "weights() shows one set for each end of bounds().")]
 
 
 def _affine_notes(analysis: Analysis) -> list[Note]:
