@@ -29,7 +29,7 @@ def frame(y, z=0.0, starts=(PRE,)):
 
 
 def literal(y, periods, penalty, intercept=False, traits=None):
-    """Return the gaps of synthetic control, less the bias by a ridge regression (equation 9)."""
+    """Return the gaps of synthetic control, less the bias by a ridge regression."""
     if intercept:
         y = y - y[:, periods].mean(axis=1, keepdims=True)
     x = y[:, periods] if traits is None else np.column_stack([y[:, periods], traits])
@@ -59,7 +59,7 @@ def test_against_a_ridge_regression_for_each_fold(units, intercept, balanced):
     fit, pre = sd.ascm(FORMULA, frame(y, z), inference="none", **options), np.arange(PRE)
     net = y[1:, pre] - y[1:, pre].mean(axis=0)
     net = net - intercept * net.mean(axis=1, keepdims=True)
-    traits = z * net.std() / z[1:].std() if balanced else None
+    traits = z * net.std(ddof=1) / z[1:].std(ddof=1) if balanced else None
 
     search = fit.cross_validation()
     for penalty, row in search.iloc[[0, 4, 9]].iterrows():

@@ -160,12 +160,13 @@ def balanced(series: Floats, periods: Ints, n_periods: int, intercept: bool) -> 
     if intercept:
         outcomes = outcomes - outcomes.mean(axis=2, keepdims=True)
 
-    # Each predictor gets the spread that the donors' outcomes have.
+    # Each predictor gets the standard deviation of the donors' outcomes, with n - 1 in both.
     traits = series[..., n_periods:] - series[:, 1:, n_periods:].mean(axis=1, keepdims=True)
-    spread = traits[:, 1:].std(axis=1, keepdims=True)
+    ddof = int(series.shape[1] > 2)  # one donor has no spread
+    spread = traits[:, 1:].std(axis=1, ddof=ddof, keepdims=True)
     varies = spread > 1e-12 * np.abs(series[..., n_periods:]).max(axis=1, keepdims=True)
-    scale = outcomes[:, 1:].std(axis=(1, 2), keepdims=True) / np.where(varies, spread, np.inf)
-    return np.concatenate([outcomes, traits * scale], axis=2)
+    wanted = outcomes[:, 1:].std(axis=(1, 2), ddof=ddof, keepdims=True)
+    return np.concatenate([outcomes, traits * wanted / np.where(varies, spread, np.inf)], axis=2)
 
 
 def augment(points: Floats, penalties: Floats) -> tuple[Floats, Floats]:
@@ -397,10 +398,8 @@ class AugmentedControl(SeriesModel[Augmented]):
     def notes(self) -> list[Note]:
         """Name the cohorts whose weights are not unique, or leave the simplex by far."""
         study, sums = self.study, self.extrapolation["Their sum"]
-        own = {g: self.points(g, *study.roles(g)) for g in study.cohorts}
-        notes = uniqueness_notes(
-            study, lambda g: is_unique(own[g][1:] - own[g][0]), "the most even"
-        )
+        x = {g: self.points(g, *study.roles(g)) for g in study.cohorts}
+        notes = uniqueness_notes(study, lambda g: is_unique(x[g][1:] - x[g][0]), "the most even")
         if sums.min() < -FAR_OUTSIDE:
             note = doubt(
                 "far_outside_simplex",
