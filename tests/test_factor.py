@@ -1,12 +1,15 @@
 """factor against exact factor models and a slow literal version."""
 
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
-from support import FORMULA, noted, prop99
+from support import FORMULA, noted, prop99, reference_file
 from test_gmmsc import POST, PRE, frame, gaps, table
 
 import synthdid_py as sd
-from synthdid_py.estimators.factor import held_out_errors
+from synthdid_py.estimators.factor_imputation import held_out_errors
 
 Y = table(25)
 
@@ -37,6 +40,50 @@ def test_cross_validation_leaves_out_each_pre_period():
         sum(plain(Y, r, np.delete(range(PRE), t))[t] ** 2 for t in range(PRE)) for r in range(11)
     ]
     np.testing.assert_allclose(gaps(run(Y, factors="cv")), plain(Y, np.argmin(errors)), atol=1e-9)
+
+
+def xus_count(treated, starts, donors):
+    """Leave out each pre-period of each treated unit, and add up all the squared errors."""
+
+    def loss(r):
+        return sum(
+            plain(np.vstack([unit, donors]), r, np.delete(range(start), t))[t] ** 2
+            for unit, start in zip(treated, starts, strict=True)
+            for t in range(start)
+        )
+
+    return min(range(min(min(starts) - 2, len(donors) - 1, 10) + 1), key=loss)
+
+
+@pytest.mark.parametrize("starts", [(9, 9, 9), (6, 6, 11), (4, 12, 13)])
+def test_cross_validation_gives_all_treated_units_one_count(starts):
+    counts = set()
+    for seed in range(4):
+        y = np.random.default_rng(seed).normal(size=(15, 16)).cumsum(axis=1)
+        counts.add(best := xus_count(y[:3], starts, y[3:]))
+        expected = run(y, starts, factors=best).cohorts()["Estimate"]
+        np.testing.assert_allclose(run(y, starts, factors="cv").cohorts()["Estimate"], expected)
+    assert len(counts) > 1
+
+
+def test_each_placebo_cross_validates_its_own_stand_ins():
+    y, starts = np.random.default_rng(0).normal(size=(8, 14)).cumsum(axis=1), (7, 10)
+    estimates = []
+    for pair in itertools.permutations(range(2, 8), 2):
+        donors = np.delete(y, [0, 1, *pair], axis=0)
+        r = xus_count(y[list(pair)], starts, donors)
+        own = zip(pair, starts, strict=True)
+        effects = [plain(np.vstack([y[i], donors]), r, slice(g))[g:] for i, g in own]
+        estimates.append(np.concatenate(effects).mean())
+    fit = run(y, starts, factors="cv", inference="placebo")
+    assert fit.se().item() == pytest.approx(np.std(estimates))
+
+
+def test_election_day_registration_as_in_xu():
+    data = pd.read_csv(reference_file("turnout.csv"))
+    fit = sd.factor("turnout ~ policy_edr | abb + year", data, factors="cv", inference="none")
+    assert fit.coef().item() == pytest.approx(5.1305, abs=5e-5)
+    assert "2, by cross-validation" in str(fit.summary(full=True))
 
 
 @pytest.mark.parametrize("factors", ["horizon", "threshold", "cv", 2])

@@ -9,6 +9,7 @@ import pytest
 from support import FORMULA, simulate
 
 import synthdid_py as sd
+from synthdid_py.design.gaps import BlankGaps
 from synthdid_py.errors import SolverError
 from synthdid_py.inference.conformal import Conformal
 from synthdid_py.solvers.compiling import cached_njit
@@ -103,6 +104,6 @@ def test_a_failed_conformal_interval_of_one_period_spares_the_overall_one(monkey
 
 
 def test_a_failed_model_of_the_blank_gaps_spares_the_plan(monkeypatch):
-    monkeypatch.setattr("synthdid_py.design.gaps.fit_persistence", fail)
+    monkeypatch.setattr(BlankGaps, "of", fail)
     plan = sd.design("y ~ 1 | unit + time", PANEL, max_treated=2, blank_periods=3)
     assert plan.status == "optimal" and "not_checked" in {note.code for note in plan.notes}

@@ -16,11 +16,20 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.cell_study import cell_study
-from synthdid_py.core.model import SeriesModel, Solution
+from synthdid_py.core.model import SeriesModel
 from synthdid_py.core.shared import Options, Resampling, Shared, estimator
 from synthdid_py.core.study import Needs, Study, read_study
-from synthdid_py.data.cells import signature
 from synthdid_py.errors import SynthdidError, count, listing
+from synthdid_py.estimators.factor_imputation import (
+    THRESHOLD,
+    Components,
+    Imputation,
+    best_count,
+    cross_validate,
+    decompose,
+    held_out_errors,
+    impute,
+)
 from synthdid_py.inference.choice import PROCEDURES, check_folds, procedure
 from synthdid_py.notes import Note, doubt, info
 from synthdid_py.options import check_choice, check_count
@@ -28,9 +37,6 @@ from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.result import Result
 from synthdid_py.results.robustness import DonorEffects
 
-THRESHOLD = 2.858  # times the median singular value (Gavish and Donoho, 2014)
-MOST_TRIED = 10  # factors, in cross-validation
-DONOR_FOLDS = 5
 FEW_DONORS = 30  # up to this many, every placebo holds out its donors anew
 RULES = {
     "horizon": "the error on held-out donors in the treated periods",
@@ -71,7 +77,7 @@ def factor(
     factors : {"horizon", "threshold", "cv"} or int
         The number of factors: the one up to 10 that best predicts held-out donors in the treated
         periods, that of the singular values above 2.858 times their median, the one up to 10 that
-        best predicts the treated's held-out pre-periods, or the one given.
+        best predicts all treated clusters' held-out pre-periods (Xu's rule), or the one given.
     fixed_effects : bool
         Add unit and period effects to the factors. Without them, as in Fry's simulations, the
         estimate depends on the outcome's origin.
@@ -135,146 +141,6 @@ def _min_periods(factors: int | str, fixed_effects: bool) -> int:
     return 1 + int(fixed_effects) + (0 if isinstance(factors, str) else factors)
 
 
-class Components(NamedTuple):
-    """The donors' mean path b, and the decomposition ``U diag(s) V`` of what is left of them.
-
-    The rows of V are the factors. Every array has a leading axis for a batch of problems.
-    """
-
-    period_effects: Floats
-    u: Floats
-    s: Floats
-    v: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Imputation(Solution):
-    """A fit, with the number of factors that the rule calls for and that the periods allow."""
-
-    wanted: Ints
-    used: Ints
-
-
-def decompose(donors: Floats, fixed_effects: bool) -> Components:
-    """Find the principal components of `donors`, which is (batch, donors, periods)."""
-    period_effects, net = np.zeros_like(donors[:, 0]), donors
-    if fixed_effects:
-        period_effects = donors.mean(axis=1)
-        net = donors - period_effects[:, None]
-        net = net - net.mean(axis=2, keepdims=True)
-    u, s, v = np.linalg.svd(net, full_matrices=False)
-
-    # Singular values that are mere rounding are zero. Removing the means always leaves one such.
-    rounding = 1e-13 * np.linalg.norm(donors, axis=(1, 2))[:, None]
-    s = np.where(s > rounding, s, 0.0)
-    rank = max(min(donors.shape[1:]) - int(fixed_effects), 1)
-    return Components(period_effects, u[..., :rank], s[:, :rank], v[:, :rank])
-
-
-def held_out_errors(donors: Floats, cohort: int, fixed_effects: bool) -> Floats:
-    """Impute each donor from the other folds, as if it adopted with the `cohort`.
-
-    Return the gaps from then on, for each number of factors: (batch, counts, donors, periods).
-    """
-    batch, n_donors, n_periods = donors.shape
-    # With more than half as many factors as donors, a factor is little but one donor's noise.
-    most = min(MOST_TRIED, n_donors // 2, cohort - int(fixed_effects) - 1)
-    errors = np.zeros((batch, most + 1, n_donors, n_periods - cohort))
-    if n_donors == 1:
-        return errors
-
-    # Deal the donors out in an order that depends only on their paths before the onset.
-    early = donors[..., :cohort] - donors[..., :1]
-    order = np.argsort(signature(early.reshape(-1, cohort)).reshape(batch, -1), kind="stable")
-    donors = np.take_along_axis(donors, order[..., None], axis=1)
-    for fold in range(min(DONOR_FOLDS, n_donors)):
-        held = slice(fold, None, DONOR_FOLDS)
-        others = decompose(np.delete(donors, held, axis=1), fixed_effects)
-        x = _regressors(others, np.minimum((others.s > 0).sum(axis=1), most), fixed_effects)
-        y = donors[:, held] - others.period_effects[:, None]
-
-        # Gram-Schmidt over the pre-periods: each step takes one more regressor out of y, and out
-        # of the later regressors. So step r leaves the gaps of the regression on r factors.
-        for r in range(most + 1):
-            if r < x.shape[1]:
-                regressor = x[:, [r]]
-                fitted = regressor[..., :cohort].swapaxes(1, 2)
-                square = (fitted**2).sum(axis=1, keepdims=True)
-                slope = fitted / np.where(square > 1e-20, square, np.inf)
-                y = y - y[..., :cohort] @ slope * regressor
-                x = x - x[..., :cohort] @ slope * regressor
-            errors[:, r, held] = y[..., cohort:]
-    return np.take_along_axis(errors, np.argsort(order)[:, None, :, None], axis=2)
-
-
-def best_count(losses: Floats) -> Ints:
-    """Return the count with the least of `losses` (batch, counts); of exact fits, the smallest."""
-    tie = 1e-12 * losses[:, :1]
-    return (losses <= losses.min(axis=1, keepdims=True) + tie).argmax(axis=1)
-
-
-def impute(
-    treated: Floats,
-    donors: Components,
-    periods: Ints,
-    factors: Ints | int | str,
-    fixed_effects: bool,
-) -> Imputation:
-    """Regress `treated` (batch, periods) on the factors, in the `periods` (batch, n)."""
-    y = treated - donors.period_effects
-
-    # Choose the number of factors. The regression must keep one degree of freedom.
-    most = np.minimum((donors.s > 0).sum(axis=1), periods.shape[1] - int(fixed_effects) - 1)
-    if not isinstance(factors, str):
-        wanted = np.full(len(donors.s), factors)
-    elif factors == "threshold":
-        wanted = (donors.s > THRESHOLD * np.median(donors.s, axis=1, keepdims=True)).sum(axis=1)
-    else:
-        wanted = _cross_validated(y, donors, periods, most, fixed_effects)
-    used = np.minimum(wanted, most)
-
-    # Least squares on the pre-periods gives (a, loadings). The gaps are y less that fit.
-    x = _regressors(donors, used, fixed_effects)
-    coefficients = _in(periods, y[:, None]) @ np.linalg.pinv(_in(periods, x), 1e-10)
-    gaps = y - (coefficients @ x)[:, 0]
-
-    # As V = diag(1 / s) U' (donors - b), the fit weights the donors by U (loadings / s).
-    loadings = coefficients[:, 0, 1:]
-    n_factors = loadings.shape[1]
-    per_value = loadings / np.where(donors.s > 0, donors.s, np.inf)[:, :n_factors]
-    weights = (donors.u[..., :n_factors] @ per_value[..., None])[..., 0]
-    if fixed_effects:  # b, their mean, adds an equal share for each
-        weights = weights + 1 / weights.shape[1]
-    return Imputation(gaps, weights, wanted, used)
-
-
-def _in(periods: Ints, values: Floats) -> Floats:
-    """Take each problem's `periods` from `values`, which is (batch, variables, periods)."""
-    return np.take_along_axis(values, periods[:, None], axis=2)
-
-
-def _regressors(donors: Components, used: Ints, fixed_effects: bool) -> Floats:
-    """Return the constant and the factors, with zeros for those that a problem does not use."""
-    is_used = np.arange(used.max()) < used[:, None]
-    factors = np.where(is_used[..., None], donors.v[:, : used.max()], 0.0)
-    return np.pad(factors, ((0, 0), (1, 0), (0, 0)), constant_values=float(fixed_effects))
-
-
-def _cross_validated(
-    y: Floats, donors: Components, periods: Ints, most: Ints, fixed_effects: bool
-) -> Ints:
-    """Return the number of factors that best predicts each of `periods` from the others."""
-    target, errors = _in(periods, y[:, None]), []
-    for n_factors in range(min(MOST_TRIED, most.max()) + 1):
-        x = _in(periods, _regressors(donors, np.minimum(n_factors, most), fixed_effects))
-        inverse = np.linalg.pinv(x, 1e-10)
-        # Leaving a period out turns its residual e into e / (1 - leverage).
-        residuals = (target - target @ inverse @ x)[:, 0]
-        leverage = np.einsum("btr,brt->bt", inverse, x)
-        errors.append(((residuals / (1 - leverage).clip(1e-12)) ** 2).mean(axis=1))
-    return np.minimum(best_count(np.column_stack(errors)), most)
-
-
 class Donors(NamedTuple):
     """The donors' components, and the number of factors or the rule that `impute` applies."""
 
@@ -308,23 +174,39 @@ class FactorModel(SeriesModel[Imputation]):
         return summaries
 
     def prepare(self, donors: Floats, groups: Ints, cohort: int) -> Donors:
-        """Decompose the donors, and count the factors if that needs no treated series."""
-        return Donors(decompose(donors, self.fixed_effects), self._count(donors, groups, cohort))
+        """Decompose the donors, and count the factors for the real treated."""
+        components = decompose(donors, self.fixed_effects)
+        treated = [self.study.members(g)[None] for g in self.study.cohorts]
+        rule = self._rule(components, treated, groups)
+        return Donors(components, self._count(rule, donors, groups, cohort))
 
     def placebo_cohorts(self, treated: list[Ints], donors: Ints, sizes: list[Floats]) -> Floats:
         """Decompose the donors once for all cohorts."""
         study, gaps = self.study, []
         y_donors = study.series(treated[0], donors)[1]
         components = decompose(y_donors, self.fixed_effects)
+        rule = self._rule(components, treated, donors)
         for cohort, own, own_sizes in zip(study.cohorts, treated, sizes, strict=True):
-            prepared = Donors(components, self._count(y_donors, donors, cohort))
+            prepared = Donors(components, self._count(rule, y_donors, donors, cohort))
             y_treated = study.treated_series(own, donors, own_sizes)
             gaps.append(self.solve(y_treated, prepared, self.pre_periods(cohort)[None]).gaps)
         return np.stack(gaps, axis=1)
 
-    def _count(self, donors: Floats, groups: Ints, cohort: int) -> Ints | int | str:
-        if self.factors != "horizon":
+    def _rule(self, components: Components, treated: list[Ints], donors: Ints) -> Ints | int | str:
+        """Settle "cv" for several treated groups. For one, `impute` does, on a refit's periods."""
+        if self.factors != "cv" or sum(own.shape[1] for own in treated) == 1:
             return self.factors
+        cohorts = []
+        for cohort, own in zip(self.study.cohorts, treated, strict=True):
+            series = [self.study.treated_series(unit[:, None], donors) for unit in own.T]
+            cohorts.append((np.stack(series, axis=1), self.pre_periods(cohort)[None]))
+        return cross_validate(cohorts, components, self.fixed_effects)
+
+    def _count(
+        self, rule: Ints | int | str, donors: Floats, groups: Ints, cohort: int
+    ) -> Ints | int | str:
+        if self.factors != "horizon":
+            return rule
         if len(self.study.donors) <= FEW_DONORS:
             errors = held_out_errors(donors, cohort, self.fixed_effects)
             return best_count((errors**2).mean(axis=(2, 3)))

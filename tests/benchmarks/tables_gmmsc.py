@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from design_gmmsc import calibrate, draw_sets, powell
 
-from synthdid_py.estimators.factor import decompose, impute
+from synthdid_py.estimators.factor_imputation import decompose, impute
 from synthdid_py.estimators.gmmsc.moments import Spec
 from synthdid_py.estimators.gmmsc.weights import Series, fit
 from synthdid_py.estimators.sc.weights import sc_weights
