@@ -155,8 +155,8 @@ def test_conformal_sets_can_be_empty_or_unbounded():
     assert np.isinf(fit.confint()).all(axis=None) and noted(fit, "unbounded", "19 pre-periods")
 
 
-def test_too_few_donors_give_an_unbounded_interval():
-    fit = sd.sc(FORMULA, simulate("aggregate", (7,), 18))
+def test_too_few_placebos_give_an_unbounded_interval():
+    fit = sd.sc(FORMULA, simulate("aggregate", (7,), 18), inference="placebo")
     assert fit.confint().iloc[0].tolist() == [-np.inf, np.inf] and noted(fit, "19", "unbounded")
     assert np.isfinite(fit.confint(0.1)).all(axis=None)
 

@@ -82,10 +82,10 @@ def ascm(
         What to balance beside the outcome, written as for `sc`. Each counts as much as one period.
     intercept : bool
         Let the counterfactual differ from the donors' weighted mean by a constant.
-    inference : {"auto", "placebo", "prediction", "end_of_sample", "ttest", \
-"conformal", "conformal_average", "none"}
-        "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
-        errors. With one donor, or two and gaps that do not drift, it is a test over time.
+    inference : {"auto", "placebo", "prediction", "conservative_prediction", "end_of_sample", \
+"ttest", "conformal", "conformal_average", "none"}
+        "auto" is placebos if there are 19, else prediction intervals or, with one or two donors,
+        usually a test over time. A test that cannot reject gives way to conservative prediction.
         The paper uses "conformal".
     folds : int, optional
         Of the t-test, which it selects under "auto". Default: 3.

@@ -81,10 +81,10 @@ def factor(
     fixed_effects : bool
         Add unit and period effects to the factors. Without them, as in Fry's simulations, the
         estimate depends on the outcome's origin.
-    inference : {"auto", "placebo", "prediction", "end_of_sample", "ttest", \
-"conformal", "conformal_average", "none"}
-        "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
-        errors. With one donor, or two and gaps that do not drift, it is a test over time.
+    inference : {"auto", "placebo", "prediction", "conservative_prediction", "end_of_sample", \
+"ttest", "conformal", "conformal_average", "none"}
+        "auto" is placebos if there are 19, else prediction intervals or, with one or two donors,
+        usually a test over time. A test that cannot reject gives way to conservative prediction.
     folds : int, optional
         Of the t-test, which it selects under "auto". Default: 3.
     holdout : {"last", "first"}, optional

@@ -1,5 +1,7 @@
 """Choose among the procedures for a model that can be refitted on other periods and units."""
 
+import numpy as np
+
 from synthdid_py.core.model import DonorModel
 from synthdid_py.core.shared import Resampling
 from synthdid_py.inference.conformal import AverageConformal, Conformal
@@ -7,16 +9,25 @@ from synthdid_py.inference.crossfit import FOLDS, CrossFit
 from synthdid_py.inference.end_of_sample import WINDOWS, EndOfSample
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import Placebos, count_placebos
-from synthdid_py.inference.prediction import LEAST_DONORS, Prediction
-from synthdid_py.inference.refits import Refits
+from synthdid_py.inference.prediction import LEAST_DONORS, ConservativePrediction, Prediction
+from synthdid_py.inference.refits import AfterOnset, Refits
 from synthdid_py.inference.stationarity import gaps_drift
 from synthdid_py.options import check_choice, check_count, refuse_unused
 
 PROCEDURES: dict[str, type[Refits]] = {
     kind.name: kind
-    for kind in (Placebos, Prediction, EndOfSample, CrossFit, Conformal, AverageConformal, Refits)
+    for kind in (
+        Placebos,
+        Prediction,
+        ConservativePrediction,
+        EndOfSample,
+        CrossFit,
+        Conformal,
+        AverageConformal,
+        Refits,
+    )
 }
-USUAL = reps_needed(0.05)  # "auto" ignores alpha, which must not change the estimate
+USUAL = reps_needed(0.05)  # alpha must not change the estimate, as a switch to the t-test would
 
 
 def across_donors(model: DonorModel) -> str | None:
@@ -39,6 +50,24 @@ def placebos_or_prediction(model: DonorModel) -> str:
     return (
         "prediction" if too_few and (units.start == n_periods).sum() >= LEAST_DONORS else "placebo"
     )
+
+
+def or_prediction(default: Refits) -> Refits:
+    """Replace a default test that leaves the overall effect unbounded, if the donors allow it.
+
+    The estimate stays the same. Prediction errors that are scaled down undercover in such designs.
+    """
+    model, overall = default.model, default.grid.overall
+    if len(model.study.donors) < LEAST_DONORS:
+        return default
+    if isinstance(default, Placebos):
+        is_unbounded = placebos_or_prediction(model) == "prediction"
+    elif isinstance(default, AfterOnset):
+        test = default.test(overall, overall.average(default.gaps))
+        is_unbounded = bool(np.isinf(test.intervals(model.study.alpha)).any())
+    else:  # t intervals are always bounded
+        is_unbounded = False
+    return ConservativePrediction(model, default.resampling) if is_unbounded else default
 
 
 def needs_prediction(model: DonorModel) -> bool:
@@ -79,6 +108,7 @@ def procedure(
     """Set up one of the `PROCEDURES`, or for "auto" the one that suits the data."""
     if name == "auto":
         name = across_donors(model) or over_time(model)
+        return or_prediction(procedure(model, name, resampling, folds, holdout))
     if name != "placebo":
         resampling.refuse_draws(name)
     if name == "ttest":

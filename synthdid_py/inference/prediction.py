@@ -89,7 +89,7 @@ class Prediction(InSpace):
                 "rough_scales",
                 f"The donors' errors are scaled by misfits that rest on {periods}. A close fit may "
                 "then be luck, and the intervals too short.",
-                "Use more pre-periods, or enough donors for placebos.",
+                "Use inference='conservative_prediction', more pre-periods, or more donors.",
                 sentence=f"with few donors and {periods}, the intervals may be too short.",
             )
             notes.append(note)
@@ -125,6 +125,19 @@ class Prediction(InSpace):
         """Return the pre-period RMSPE of gaps (..., cohorts, periods), for each cohort."""
         fitted = self.model.fitted
         return np.sqrt((gaps**2 * fitted).sum(axis=-1) / fitted.sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ConservativePrediction(Prediction):
+    """The intervals for designs in which a close fit may be luck: few periods, or many treated."""
+
+    scales_down: bool = False
+
+    name = "conservative_prediction"
+
+    def describe(self) -> str:
+        """Count the donors."""
+        return f"conservative {super().describe()}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,10 +97,10 @@ def gmmsc(
         Use differences between the instruments, in which a common trend cancels.
     period_weights : list or mapping, optional
         Weights of the treated periods in the average effect: by event time from 0, or by period.
-    inference : {"auto", "placebo", "prediction", "subsampling", "end_of_sample", "ttest", \
-"conformal", "conformal_average", "none"}
-        "auto" is placebos if there are 19, and otherwise prediction intervals from the donors'
-        errors. With one donor, or two and gaps that do not drift, it is a test over time.
+    inference : {"auto", "placebo", "prediction", "conservative_prediction", "subsampling", \
+"end_of_sample", "ttest", "conformal", "conformal_average", "none"}
+        "auto" is placebos if there are 19, else prediction intervals or, with one or two donors,
+        usually a test over time. A test that cannot reject gives way to conservative prediction.
     block_length, folds : int, optional
         Of subsampling (default: pre-periods to the power 2/3), and of the t-test (default: 3).
         Under "auto", each selects its procedure.
@@ -274,7 +274,8 @@ def _procedure(
     study, spec = model.study, model.spec
     weights, n_pre = study.grid.overall.weights(0), model.n_pre
     if name == "auto":
-        name = choose(model)
+        default = _procedure(model, choose(model), resampling, block_length, folds, holdout)
+        return choice.or_prediction(default)
 
     if name == "subsampling":
         resampling.refuse_draws(name)

@@ -21,7 +21,7 @@ from synthdid_py.estimators.predictors import (
 )
 from synthdid_py.estimators.sc.model import SyntheticControl
 from synthdid_py.estimators.sc.result import ScResult, require_period_refits
-from synthdid_py.inference.choice import PROCEDURES, needs_prediction
+from synthdid_py.inference.choice import PROCEDURES, needs_prediction, or_prediction
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.placebo import REPS, Placebos, count_placebos
 from synthdid_py.inference.prediction import LEAST_DONORS
@@ -30,7 +30,14 @@ from synthdid_py.options import check_choice, check_number, check_numbers, refus
 from synthdid_py.results.assemble import Fit, estimate
 from synthdid_py.results.robustness import DonorEffects
 
-INFERENCES = ("placebo", "prediction", "conformal", "conformal_average", "none")
+INFERENCES = (
+    "placebo",
+    "prediction",
+    "conservative_prediction",
+    "conformal",
+    "conformal_average",
+    "none",
+)
 SEARCHED_REPS = 199  # placebos by default, when each needs a search over the predictors' importance
 
 
@@ -82,9 +89,11 @@ def sc(
         Abadie and L'Hour's lambda, which favours donors that each resemble the treated group.
     solver : {"exact", "synthdid"}
         "synthdid" stops where R's ``synthdid::sc_estimate`` stops, to replicate its estimates.
-    inference : {"auto", "placebo", "prediction", "conformal", "conformal_average", "none"}
+    inference : {"auto", "placebo", "prediction", "conservative_prediction", "conformal", \
+"conformal_average", "none"}
         "auto" is placebo. Where the donors are too few for that and the periods are not, it is
-        conformal or, if the gaps before adoption trend or wander, prediction.
+        conformal or, if the gaps before adoption trend or wander, prediction. A test that would
+        leave the effect unbounded gives way to conservative prediction.
         Placebos give a rank test for one treated cluster, and standard errors for several.
     reps : int, optional
         The most placebos with several treated clusters. Default: 500, or 199 if v is searched.
@@ -130,7 +139,9 @@ def sc(
             importance = _importance(given, traits, len(wanted))
         settings = bool(intercept), float(penalty), solver, periods, importance
         model = SyntheticControl(cells, traits, *settings)
-        procedure = _procedure(model, inference, resampling)
+        # The result keeps placebos for placebos() and its plot, even if they are too few to test.
+        first_choice = _procedure(model, inference, resampling)
+        procedure = or_prediction(first_choice) if inference == "auto" else first_choice
         return Fit(
             result=ScResult,
             method="SC",
@@ -142,7 +153,7 @@ def sc(
             notes=[*cells.notes, *skipped, *model.notes()],
             base_period="the mean gap before adoption" if intercept else "the synthetic control",
             predictors=columns_of(wanted),
-            extras={"_model": model, "_procedure": procedure},
+            extras={"_model": model, "_procedure": first_choice},
         )
 
     needs = Needs("sc", 2 if intercept or solver == "synthdid" else 1, columns=columns_of(wanted))
@@ -195,7 +206,7 @@ def _procedure(model: SyntheticControl, name: str, resampling: Resampling) -> Re
 
 
 def _choose(model: SyntheticControl) -> str:
-    """Settle ``inference="auto"``: placebo, unless only the periods suffice for the level."""
+    """Name the first choice of "auto": placebo, unless only the periods suffice for the level."""
     n_periods, needed = model.study.n_periods, reps_needed(model.study.alpha)
     n_placebos = count_placebos(model.placebo_units(), n_periods)
     if (

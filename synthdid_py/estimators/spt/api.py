@@ -92,7 +92,7 @@ def spt(
     inference : {"auto", "weighted", "bootstrap", "studentized", "placebo", "prediction", "none"}
         "auto" is the weighted test, or the paper's bootstrap with time or affine weights,
         `multiplier` or `step`. For an aggregate panel without `se` it is a permutation test or,
-        with too few placebos for `alpha`, a prediction interval.
+        where that leaves the effect unbounded, a prediction interval.
     statistic : {"auto", "scaled", "raw"}
         What the permutation test ranks. "scaled" whitens the moments and divides by each unit's
         misfit before adoption; "raw" does neither. "auto" is scaled, except for time weights.
@@ -232,6 +232,8 @@ def _bound(
         layout.split(grid.by_cohort),
     )
     main, *rest = analysis.rows([overall, *events, *cohorts], alpha)
+    if np.isinf(main.hull[:2]).any() and (predicting := testing.with_prediction(model)):
+        return _bound(predicting, study, outcomes, facts, testing)
     event_rows, cohort_rows = rest[: len(events)], rest[len(events) :]
     # The rows that notes may name, and their estimands.
     named, estimands = {set_notes.OVERALL: main}, dict[str, Estimand]()

@@ -9,7 +9,7 @@ from synthdid_py.core.shared import Resampling
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, count, listing
 from synthdid_py.estimators.spt.layout import Layout
-from synthdid_py.estimators.spt.model import Procedure
+from synthdid_py.estimators.spt.model import Model, Procedure
 from synthdid_py.estimators.spt.program import Assumption
 from synthdid_py.estimators.spt.sampling import (
     Adjusted,
@@ -102,6 +102,19 @@ class InferenceOptions:
             require_two_donors(len(layout.study.donors), "Use inference='none'.")
         least = {"auto": reps_needed(layout.study.alpha), "placebo": 0, "prediction": np.inf}
         return replace(inference, scaled=True, least_placebos=least[self.method])
+
+    def with_prediction(self, model: Model) -> Model | None:
+        """Put prediction intervals in place of a default permutation test, if they apply.
+
+        Even with enough placebos that test can be unbounded, where many of them hold the treated.
+        """
+        is_default = self.method == "auto" and model.inference.least_placebos > 0
+        if not is_default or model.inference_name != "placebo":
+            return None
+        if self.resampling.reps is not None and not model.placebos[1]:  # the user's reps are few
+            return None
+        other = replace(model, inference=replace(model.inference, least_placebos=np.inf))
+        return other if other.inference_name == "prediction" else None
 
     def _method(self, panel: Panel, assumption: Assumption) -> str:
         aggregate = panel.shape == "aggregate panel"
