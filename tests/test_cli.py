@@ -19,6 +19,7 @@ import synthdid_py as sd
 from synthdid_py.cli.flags import dashed, flags_of, in_flags
 from synthdid_py.cli.main import main
 from synthdid_py.cli.records import to_csv, to_json
+from synthdid_py.design import solve
 from synthdid_py.estimators import registry
 
 DATA = simulate("aggregate", starts=(7,))
@@ -224,11 +225,21 @@ def test_an_experiment_from_plan_to_estimate(run):
     assert saved["estimates"][0]["estimate"] == plan.estimate(after, start=8).coef().iloc[0]
 
 
-@pytest.mark.parametrize("mark", ["(D)", "[x]", "-x", "n/a", "don't know"])
+@pytest.mark.parametrize("mark", ["(D)", "[x]", "-x", "n.d.", "don't know"])
 def test_the_way_out_in_a_message_works_as_it_is_printed(run, mark):
     DATA.assign(y=DATA["y"].astype(object).mask(DATA["unit"] == 9, mark)).to_csv("data.csv")
     way_out = run(*SPT, status=1).partition("read the file with ")[2].removesuffix(".\n")
     assert "Dropped 8 rows" in run(*SPT, *shlex.split(way_out))
+
+
+def test_an_interrupted_design_keeps_its_best_plan_and_says_so_in_its_status(run, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(solve._Solver, "tick", interrupt)
+    message = run("design", "y ~ 1 | unit + time", "data.csv", "--out", "plan.json", status=130)
+    assert "best design found" in message and sd.load("plan.json").status == "interrupted"
+    run("power", "plan.json", "--effects", "1", "--no-relative", "--alpha", "0.5", "--reps", "19")
 
 
 def test_messages_and_the_readers_notes_name_options_and_not_keywords(run):

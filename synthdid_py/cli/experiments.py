@@ -13,6 +13,7 @@ import pandas as pd
 import synthdid_py as sd
 from synthdid_py.cli import fits, inputs, output, records, tables
 from synthdid_py.cli.flags import flags_of, keywords
+from synthdid_py.design.solve import INTERRUPTED
 from synthdid_py.errors import show
 from synthdid_py.report.formats import plain
 from synthdid_py.report.formats.table import Figures, Part, Row, Table
@@ -55,6 +56,7 @@ def _design(options: argparse.Namespace) -> output.Report:
     if "blank_periods" in given:
         given["blank_periods"] = _blank_periods(options.blank_periods)
     plan = sd.design(options.formula, data, **given)
+    options.interrupted = plan.status == INTERRUPTED  # its best plan is delivered all the same
 
     def text(kind: str) -> str:
         if kind in output.SUMMARIES:

@@ -34,6 +34,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(prog="synthdid", description=sd.__doc__, epilog=f"Example: {_EXAMPLE}")
     parser.add_argument("--version", action="version", version=f"synthdid {sd.__version__}")
+    parser.set_defaults(interrupted=False)
     commands = parser.add_subparsers(required=True, dest="command", metavar="command")
     fits.add_commands(commands)
     sensitivity.add_command(commands)
@@ -57,10 +58,12 @@ def _run(options: argparse.Namespace, unknown: list[str], flags: Collection[str]
         return
     output.check_paths(options, [getattr(options, n) for n in ("data", "plan") if n in options])
     output.deliver(options.run(options), options)
+    if options.interrupted:
+        raise KeyboardInterrupt
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, or 1 for bad data or files, or 2 for bad options."""
+    """Run a command. It exits with 0; 1 for bad data or files, 2 for bad options, 130 on Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     flags: list[str] = []
