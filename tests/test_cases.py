@@ -167,7 +167,7 @@ def test_numbers_held_as_text(name):
     text = data["y"].map(repr).mask(data["unit"] == 30, ".")
     fit = dropping(name, data.assign(y=text), "'y'", "read as numbers")
     assert_same(fit, run(name, data[data["unit"] != 30]))
-    refused(name, data.assign(y=text.replace(".", "n/a")), "'y'", "'n/a'")
+    refused(name, data.assign(y=text.replace(".", "n.d.")), "'y'", "'n.d.'")
 
 
 @every

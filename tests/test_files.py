@@ -195,10 +195,18 @@ def test_months_with_a_dot_are_not_numbers(read):
 
 
 def test_na_among_names_is_kept_with_a_note(read):
-    content = "state,y\nOhio,1\nNA,-99\nUtah,n/a\n"
+    content = "state,y\nOhio,1\nNA,-99\nUtah,n.d.\n"
     assert read(content)["state"][1] == "NA" and "missing='NA'" in read(content).attrs["notes"][0]
-    frame = read(content, missing=["NA", "n/a", -99])
+    frame = read(content, missing=["NA", "n.d.", -99])
     assert frame.isna().sum().tolist() == [1, 2] and frame["y"].dtype == float
+
+
+@pytest.mark.parametrize("mark", ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "n/a", "N/A"])
+def test_spreadsheet_errors_are_missing(read, mark):
+    frame = read(f"id,y,day,region\n1,{mark},{mark},{mark}\n2,2.5,2020-01-31,West\n")
+    assert frame["y"].dtype == float and frame["day"].dtype.kind == "M"
+    # Among names only an error is missing: n/a may be a category.
+    assert frame.iloc[0].isna().tolist() == [False, True, True, mark.startswith("#")]
 
 
 def test_a_unit_called_total_is_data(read):

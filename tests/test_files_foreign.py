@@ -136,6 +136,77 @@ def test_spss_labels_dates_and_declared_missing_values(tmp_path):
         np.testing.assert_array_equal(panel.y, DATA["y"])
 
 
+@pytest.mark.parametrize("encoding", [None, "utf-8"])
+def test_spss_labels_on_text(tmp_path, encoding):
+    import pyreadstat
+
+    labels = {"Å": "Åland", "OH": "Ohio", "IA": "Iowa", "ME": "Maine", "TX": "Texas"}
+    data = DATA.assign(unit=np.array(list(labels))[DATA["unit"]])
+    pyreadstat.write_sav(data, str(tmp_path / "a"), variable_value_labels={"unit": labels})
+    frame = sd.read(tmp_path / "a", encoding=encoding)
+    assert frame.attrs["value_labels"] == {"unit": labels}
+    assert set(build_panel(FORMULA, frame).units) == set(labels)
+
+
+def with_format(numbers, form, version):
+    """Write a Stata file whose one variable has a display format."""
+    file = io.BytesIO()
+    pd.DataFrame({"t": np.array(numbers, float)}).to_stata(file, write_index=False, version=version)
+    return file.getvalue().replace(b"%10.0g".ljust(30, b"\0"), form.encode().ljust(30, b"\0"))
+
+
+@pytest.mark.parametrize("version", [114, 118])
+@pytest.mark.parametrize(
+    "form, number, expected",
+    [
+        ("%-tm", 481, "2000-02"),
+        ("%-tmMon_CCYY", 481, "2000-02"),
+        ("%-tqCCYY!qq", 161, "2000Q2"),
+        ("%-th", 81, "2000-07-01 00:00:00"),
+        ("%-tw", 2081, "2000-01-08 00:00:00"),
+        ("%-tdDD/NN/CCYY", 14611, "2000-01-02 00:00:00"),
+        ("%-d", 14611, "2000-01-02 00:00:00"),
+        ("%-tc", 86_400_000, "1960-01-02 00:00:00"),
+        ("%tC", 86_400_000, "1960-01-02 00:00:00"),
+        # 2017 began 20,820 days after 1960 did, and just after the 27th leap second.
+        ("%tCDDmonCCYY_HH:MM", (20_820 * 86_400 + 27) * 1000, "2017-01-01 00:00:00"),
+        ("%-tC", (20_820 * 86_400 + 25) * 1000, "2016-12-31 23:59:59"),
+        ("%-ty", 2000, 2000),
+        ("%-9.0g", 481, 481),
+    ],
+)
+def test_stata_date_formats(read, version, form, number, expected):
+    assert values(read(with_format([number, np.nan], form, version))["t"]) == [expected, None]
+
+
+@pytest.mark.parametrize("kind", ["xpt5", "xpt8", "sav", "zsav", "dta", "sas7bdat"])
+def test_a_file_that_is_cut_short_is_refused(tmp_path, read, kind):
+    import pyreadstat
+
+    data, path = DATA.assign(code="seven!!"), tmp_path / "whole"  # rows of 39 bytes, not of 80
+    if kind.startswith("xpt"):
+        pyreadstat.write_xport(data, str(path), file_format_version=int(kind[-1]))
+    elif kind.endswith("sav"):
+        pyreadstat.write_sav(data, str(path), compress=kind == "zsav")
+    elif kind == "dta":
+        data.to_stata(path, version=118, value_labels={"treat": {0: "no", 1: "yes"}})
+    else:
+        path.write_bytes(gzip.decompress((FIXTURES / "panel.sas7bdat.gz").read_bytes()))
+    content = path.read_bytes()
+    assert len(read(content))
+    for lost in (36, 160, 240, 800):
+        with pytest.raises(sd.SynthdidError, match="cut short|cannot be read"):
+            read(content[:-lost])
+
+
+def test_a_transport_file_with_fewer_rows_than_it_states_is_refused(tmp_path, read):
+    import pyreadstat
+
+    pyreadstat.write_xport(DATA, str(tmp_path / "whole"), file_format_version=8)
+    with pytest.raises(sd.SynthdidError, match="cut short"):
+        read((tmp_path / "whole").read_bytes()[:-160])  # five whole rows
+
+
 def test_sas_data_sets():
     frame = sd.read(FIXTURES / "panel.sas7bdat.gz")
     expected = [["São Paulo", None], [1.5, None], ["2020-01-31 00:00:00", None]]

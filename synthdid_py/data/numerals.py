@@ -10,7 +10,12 @@ import pyarrow.compute as pc
 from synthdid_py.arrays import Bools, Floats
 
 BLANKS = ("", ".", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"))  # Stata's
-MISSING = (*BLANKS, "na", "nan", "<na>", "#n/a", "null", "..", ":")  # in lower case
+SPREADSHEET_ERRORS = (
+    "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!",
+    "#FIELD!", "#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", "#GETTING_DATA", "#ERROR!",
+)  # fmt: skip
+_WORDS = ("na", "n/a", "nan", "<na>", "null", "..", ":")
+MISSING = (*BLANKS, *_WORDS, *map(str.lower, SPREADSHEET_ERRORS))  # in lower case
 # Eurostat writes : for missing, and flags after a value or the colon: 12.5 p, 3 be, : c, : @C.
 FLAG = r"\(?(?:[bcdefimnprsuvz]{1,4}(?:@[A-Z])?|@[A-Z])\)?"
 _FLAGGED = rf"^(?P<value>:|[-\d., ]*\d ) *(?P<flag>{FLAG})$"

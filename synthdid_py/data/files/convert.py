@@ -16,6 +16,7 @@ from synthdid_py.data.dates import DOTTED_MONTH, ORDERS, disagreement, read_date
 from synthdid_py.data.files.grid import Grid
 from synthdid_py.data.numerals import (
     MISSING,
+    SPREADSHEET_ERRORS,
     Numerals,
     among,
     as_bools,
@@ -82,6 +83,8 @@ class _Column:
 
 def typed_frame(grid: Grid, given: Conventions, note: Callable[[Note], None]) -> pd.DataFrame:
     """Turn cells into a frame. Columns that prove a convention settle those that do not."""
+    # An error is no name either, and is missing in every column, as it is in a workbook.
+    given = replace(given, missing=(*given.missing, *SPREADSHEET_ERRORS))
     if any(name.lower().endswith(_EUROSTAT_CORNERS) for name in grid.names):
         given = replace(given, decimal=given.decimal or ".")
         grid = _unflagged(grid, given, note)

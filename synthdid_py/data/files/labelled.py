@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ class Dataset:
 
     frame: pd.DataFrame
     variable_labels: dict[str, str]
-    value_labels: dict[str, dict[float, str]]
+    value_labels: dict[str, dict[Any, str]]  # the codes are numbers, or in SPSS and R also text
 
 
 def decoded(
@@ -32,7 +33,8 @@ def decoded(
     """
     frame = raw.frame
     strings = {*frame.columns, *raw.variable_labels.values()}
-    strings.update(label for labels in raw.value_labels.values() for label in labels.values())
+    for labels in raw.value_labels.values():
+        strings.update(labels.values(), (code for code in labels if isinstance(code, str)))
     wide_columns = []
     for column in frame:
         if is_string_dtype(frame[column].dtype) or frame[column].dtype == "category":
@@ -52,7 +54,7 @@ def decoded(
         frame.rename(columns=text),
         {text(column): text(label) for column, label in raw.variable_labels.items()},
         {
-            text(column): {code: text(label) for code, label in labels.items()}
+            text(column): {text(code): text(label) for code, label in labels.items()}
             for column, labels in raw.value_labels.items()
         },
     )
@@ -79,6 +81,8 @@ def labelled_frame(data: Dataset, program: str, note: Callable[[Note], None]) ->
                 frame[column] = frame[column].map(labels)
             else:
                 kept[column] = labels
+        elif column in data.value_labels and is_string_dtype(values.dtype):
+            kept[column] = {code.strip(): text for code, text in data.value_labels[column].items()}
     frame.attrs["variable_labels"] = {c: text for c, text in data.variable_labels.items() if text}
     frame.attrs["value_labels"] = kept
     return frame

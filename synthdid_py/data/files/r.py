@@ -159,6 +159,10 @@ def _dataset(table: "RObject", name: str, note: Callable[[Note], None]) -> Datas
             value_labels[title] = {
                 code: text for code, text in pairs if text and not np.isnan(code)
             }
+        elif "labels" in attributes and _type(attributes["labels"]) == _type(vector) == "STR":
+            texts = _texts(_attributes(attributes["labels"]), "names")
+            named = zip(_texts(attributes, "labels"), texts, strict=False)
+            value_labels[title] = {code: text for code, text in named if code and text}
     if nested:
         finding = (
             f"Left out {listing(map(repr, nested))}: lists, matrices and the like are not read."

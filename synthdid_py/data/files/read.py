@@ -73,7 +73,7 @@ def read(
     date_order : {"dmy", "mdy", "ymd"}, optional
         The order of day, month and year, for dates such as 01/02/2020 that no other settles.
     missing : str or list of str, optional
-        More values that mean missing, in every column, such as "n/a" or "-99".
+        More values that mean missing, in every column, such as "n.d." or "-99".
 
     Returns
     -------
@@ -151,5 +151,5 @@ def _conventions(decimal: str | None, date_order: str | None, missing: object) -
     several = isinstance(missing, Iterable) and not isinstance(missing, str)
     marks = list(missing) if several else [] if missing is None else [missing]  # type: ignore[call-overload]
     if not all(isinstance(mark, str | int | float) for mark in marks):
-        raise OptionError(f"missing={missing!r} must be a value, such as 'n/a', or a list of them.")
+        raise OptionError(f"missing={missing!r} must be a value, such as 'n.d.', or a list.")
     return Conventions(decimal, date_order, tuple(str(mark).strip() for mark in marks))

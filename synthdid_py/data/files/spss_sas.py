@@ -31,6 +31,7 @@ _SAS_DAYS = r"DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|Y
 _SAS_DAYS += r"|(WEEK|WORD)DAT[EX]|WEEK[UVW]|(E|B|IS)8601DA|NLDATE\w*|EURDF(DD|DE|MY|WDX|WKX)"
 
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD")
+_ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD!{7}(?P<count>.{15}).{17}")
 
 
 def read_spss_or_sas(
@@ -51,6 +52,8 @@ def read_spss_or_sas(
         frame, meta = getattr(pyreadstat, _READERS[kind])(
             io.BytesIO(content), encoding=assumed, disable_datetime_conversion=True
         )
+        if kind == "SAS transport":
+            _check_last_row(content, sum(meta.variable_storage_width.values()), name)
         for column, form in meta.original_variable_types.items():
             if form and frame[column].dtype.kind in "if":
                 frame[column] = _with_dates(frame[column].to_numpy(float), form, kind)
@@ -87,7 +90,7 @@ def _transport_member(content: bytes, table: str | None, name: str) -> bytes:
     """Cut a transport file down to one data set, or the later ones would be read as its rows."""
     starts = [header.start() for header in _MEMBER.finditer(content) if header.start() % 80 == 0]
     if not starts or len(content) % 80:  # every record has 80 bytes
-        raise SynthdidError(f"{name} is a SAS transport file that is damaged or cut short.")
+        raise _cut_short(name)
     members = {}
     for start, end in zip(starts, [*starts[1:], len(content)], strict=True):
         # The name is in a member's third record, after "SAS     ".
@@ -95,3 +98,20 @@ def _transport_member(content: bytes, table: str | None, name: str) -> bytes:
         title = content[start + 168 : start + 168 + width].decode("latin-1").strip()
         members[title] = slice(start, end)
     return content[: starts[0]] + content[members[choose_table(members, table, name, "data set")]]
+
+
+def _check_last_row(content: bytes, width: int, name: str) -> None:
+    """Refuse a data set that ends within a row of `width` bytes, or before its stated last row."""
+    header = _ROWS.search(content)
+    if header is None or not width:
+        raise _cut_short(name)
+    n_rows, n_left = divmod(len(content) - header.end(), width)
+    stated = int(header["count"]) if header["count"].strip().isdigit() else 0  # 0 in version 5
+    if n_rows < stated or content[len(content) - n_left :].strip(b" "):  # only blanks may follow
+        raise _cut_short(name)
+
+
+def _cut_short(name: str) -> SynthdidError:
+    return SynthdidError(
+        f"{name} is a SAS transport file that is damaged or cut short. Copy or download it again."
+    )

@@ -5,16 +5,25 @@ import struct
 import warnings
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from synthdid_py.data.files.labelled import Dataset, decoded, labelled_frame
+from synthdid_py.arrays import Floats
+from synthdid_py.data.files.labelled import Dataset, decoded, labelled_frame, to_dates
 from synthdid_py.errors import SynthdidError
 from synthdid_py.notes import Note
 
 _DAMAGE = (ValueError, struct.error, OSError, EOFError, LookupError, OverflowError, StopIteration)
 _DATE_FORMATS = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")  # %ty stays a number
 _UNICODE_RELEASES = (b"118", b"119")  # Stata 14 and later; earlier files declare no encoding
+# The months that began just after a leap second.
+_AFTER_LEAPS = (
+    "1972-07", "1973-01", "1974-01", "1975-01", "1976-01", "1977-01", "1978-01", "1979-01",
+    "1980-01", "1981-07", "1982-07", "1983-07", "1985-07", "1988-01", "1990-01", "1991-01",
+    "1992-07", "1993-07", "1994-07", "1996-01", "1997-07", "1999-01", "2006-01", "2009-01",
+    "2012-07", "2015-07", "2017-01",
+)  # fmt: skip
 
 
 class _Reader(StataReader):
@@ -23,6 +32,10 @@ class _Reader(StataReader):
     def _set_encoding(self) -> None:
         """Keep every byte of the text, for `decoded`. pandas takes no encoding."""
         self._encoding = "latin-1"
+
+    def _get_fmtlist(self) -> list[str]:
+        """Drop the minus that aligns a format to the left. pandas knows %tm, but not %-tm."""
+        return [form.replace("%-", "%", 1) for form in super()._get_fmtlist()]
 
     def formats(self) -> list[str]:
         """Return each variable's display format, once the data are read."""
@@ -37,6 +50,10 @@ def read_stata(
     content: bytes, name: str, encoding: str | None, note: Callable[[Note], None]
 ) -> pd.DataFrame:
     """Read a .dta file, with its labels in ``attrs``."""
+    if content.startswith(b"<stata_dta>") and content.rfind(b"</stata_dta>") < 0:
+        raise SynthdidError(
+            f"{name} cannot be read as a Stata file: it is cut short. Copy or download it again."
+        )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # pandas' remarks on its own arithmetic and speed
@@ -63,5 +80,15 @@ def _read(content: bytes) -> Dataset:
             frame[column] = dates[column]
             if formats[column].startswith(("%tm", "%tq")):
                 frame[column] = dates[column].dt.to_period(formats[column][2].upper())
+    for column in frame:
+        if formats[column].startswith("%tC"):
+            frame[column] = _without_leap_seconds(frame[column].to_numpy(float) / 1000)
     labels = {column: sets[key] for column, key in label_sets.items() if key in sets}
     return Dataset(frame, titles, labels)
+
+
+def _without_leap_seconds(seconds: Floats) -> np.ndarray:
+    """Turn the seconds of %tC, which count leap seconds since 1960, into times on the clock."""
+    midnights = (np.array(_AFTER_LEAPS, "M8[s]") - np.datetime64("1960-01-01", "s")).astype(float)
+    starts = midnights + np.arange(len(midnights))  # each comes later by the leap seconds before it
+    return to_dates(seconds - np.searchsorted(starts, seconds, side="right"), "1960-01-01")
