@@ -4,7 +4,7 @@ Let X hold the donors' pre-period outcomes and x the treated's, both less the do
 period. Synthetic control's weights w leave the misfit r = x - X'w. A ridge regression of the later
 outcomes on X says how much bias that misfit causes, and removing it amounts to the weights
 
-    w + X inv(X'X + penalty I) r                                                    (Lemma 1)
+    w + X inv(X'X + penalty I) r
 
 which sum to one, but may be negative. A large penalty gives synthetic control back.
 """

@@ -166,7 +166,7 @@ class Conformal(AfterOnset):
 
 @dataclass(frozen=True, eq=False)
 class AverageConformal(Conformal):
-    """The test of the average effect, as Fry (section 6) proposes it.
+    """The paper's test of the average effect, which Fry (section 6) describes.
 
     The data are averaged over separate blocks as long as the treatment. The last block is then one
     treated period, whose effect is the average, however the effect changes within it.
