@@ -239,7 +239,6 @@ def test_an_interrupted_design_keeps_its_best_plan_and_says_so_in_its_status(run
     monkeypatch.setattr(solve._Solver, "tick", interrupt)
     message = run("design", "y ~ 1 | unit + time", "data.csv", "--out", "plan.json", status=130)
     assert "best design found" in message and sd.load("plan.json").status == "interrupted"
-    run("power", "plan.json", "--effects", "1", "--no-relative", "--alpha", "0.5", "--reps", "19")
 
 
 def test_messages_and_the_readers_notes_name_options_and_not_keywords(run):

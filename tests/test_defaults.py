@@ -50,6 +50,13 @@ def test_what_belongs_to_placebos_still_works_where_they_gave_way():
     assert sd.ascm(FORMULA, simulate("aggregate"), alpha=0.001, reps=50).inference == CONSERVATIVE
 
 
+def test_sc_never_scales_errors_down_by_default_for_more_treated_than_donors():
+    data = simulate("aggregate", (22,) * 6, 5, periods=24)
+    drifting = data.assign(y=data["y"] + data["first"].notna() * data["time"])
+    assert sd.sc(FORMULA, drifting).inference == CONSERVATIVE
+    assert sd.sc(FORMULA, data, fit_periods=range(10, 20)).inference == CONSERVATIVE
+
+
 def test_sc_with_predictors_takes_more_treated_than_donors():
     fit = sd.sc(FORMULA, simulate("aggregate", (7,) * 5, 4), predictors=["x", "y"], v=[1, 1])
     assert np.isfinite(fit.confint()).all(axis=None)

@@ -209,14 +209,16 @@ def _choose(model: SyntheticControl) -> str:
     """Name the first choice of "auto": placebo, unless only the periods suffice for the level."""
     n_periods, needed = model.study.n_periods, reps_needed(model.study.alpha)
     n_placebos = count_placebos(model.placebo_units(), n_periods)
+    # The mean of as many treated as there are donors fits far better than it can be predicted.
+    prediction = "prediction" if n_placebos else "conservative_prediction"
     if (
         model.periods is not None
         and n_placebos < needed
         and len(model.study.donors) >= LEAST_DONORS
     ):
-        return "prediction"  # conformal tests would have to fit the other periods too
+        return prediction  # conformal tests would have to fit the other periods too
     if not model.can_refit_periods:
         return "placebo"
     if not n_placebos or n_placebos < needed < n_periods:
-        return "prediction" if needs_prediction(model) else "conformal"
+        return prediction if needs_prediction(model) else "conformal"
     return "placebo"
