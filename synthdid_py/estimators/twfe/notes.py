@@ -12,7 +12,7 @@ from synthdid_py.errors import listing
 from synthdid_py.estimators.twfe.regression import Regression
 from synthdid_py.inference.clusters import FEW_CLUSTERS, Support, cluster_notes
 from synthdid_py.inference.pretrends import residual_trend_notes
-from synthdid_py.notes import Note, doubt, info
+from synthdid_py.notes import Note, checks, doubt, info
 
 
 def sample_notes(panel: Panel, collinear: pd.Index) -> list[Note]:
@@ -123,6 +123,7 @@ def _cluster_notes(
     return [note]
 
 
+@checks("whether the untreated trends differ")
 def trend_notes(model: Regression, within: Floats) -> list[Note]:
     """Say if the treated and the never treated move apart in a fit to the untreated rows."""
     panel = model.panel
