@@ -52,9 +52,10 @@ def test_medicaid_as_in_the_readme_of_honestdid(restriction):
 class LiteralCase:
     """One polyhedron A delta <= 0, as in the paper: the moments are Y - X tau, with tau free."""
 
-    def __init__(self, own, m, s, sign):
-        steps = np.diff(np.eye(len(own.beta)), axis=0)
-        self.a = np.vstack([steps[own.base :], -steps[own.base :]]) - m * sign * steps[s]
+    def __init__(self, own, m, s, sign, order=1):
+        steps = np.diff(np.eye(len(own.beta)), order, axis=0)
+        later = steps[steps[:, own.base + 1 :].any(axis=1)]
+        self.a = np.vstack([later, -later]) - m * sign * steps[s]
         weights, post = own.weights[own.base + 1 :], self.a[:, own.base + 1 :]
         self.direction = post @ weights / (weights @ weights)
         self.x = post @ np.linalg.svd(weights[None])[2][1:].T
@@ -85,11 +86,22 @@ class LiteralCase:
         return stats.truncnorm.sf(eta / sd_, ends[0] / sd_, ends[1] / sd_)
 
 
-@pytest.mark.parametrize("seed, weights", [(0, (1.0, 0, 0)), (1, (0.2, 0.5, 0.3)), (2, (1.0,))])
-def test_the_hybrid_test_equals_solving_its_linear_programs(seed, weights):
-    own, m = target(seed, 2, weights), 0.8
-    ours = RelativeMagnitudes(own, m)
-    cases = [LiteralCase(own, m, s, sign) for sign in (1, -1) for s in range(2)]
+@pytest.mark.parametrize(
+    "seed, weights, order",
+    [
+        (0, (1.0, 0, 0), 1),
+        (1, (0.2, 0.5, 0.3), 1),
+        (2, (1.0,), 1),
+        (3, (2.0, 0.5, -1.0), 1),
+        (4, (-3.0, 0.5, 1.0), 2),
+        pytest.param(5, (0.2, 0.5, 0.3), 2, marks=pytest.mark.slow),
+        pytest.param(6, (1.0,), 2, marks=pytest.mark.slow),
+    ],
+)
+def test_the_hybrid_test_equals_solving_its_linear_programs(seed, weights, order):
+    own, m = target(seed, 1 + order, weights), 0.8
+    ours = RelativeMagnitudes(own, m, order)
+    cases = [LiteralCase(own, m, s, sign, order) for sign in (1, -1) for s in range(2)]
     limits = ours.least_favourable(0.005)
     for theta in (*ours.interval(0.05), ours.interval(0.3)[1]):
         best = max(case.pvalue(theta, limit) for case, limit in zip(cases, limits, strict=True))
@@ -105,16 +117,36 @@ def test_the_hybrid_test_equals_solving_its_linear_programs(seed, weights):
         assert (eta > ours.least_favourable(kappa)[1]).mean() == pytest.approx(kappa, abs=4 * error)
 
 
-def test_the_bounds_are_the_identified_set():
-    own, ends = target(3, weights=(0.2, 0.5, 0.3)), []
-    for case in (LiteralCase(own, 1.5, s, sign) for s in range(3) for sign in (1, -1)):
-        known = case.a[:, :4] @ own.beta[:4]
-        for side in (1, -1):
-            found = optimize.linprog(
-                side * own.weights[4:], case.a[:, 4:], -known, bounds=(None, None)
-            )
-            ends += [own.estimate - side * found.fun] if found.success else []
-    np.testing.assert_allclose(RelativeMagnitudes(own, 1.5).bounds(), [min(ends), max(ends)])
+def as_given(own):
+    """Return a target's coefficients, covariance and weights as a user would pass them."""
+    times = np.arange(len(own.beta)) - own.base - 1
+    weights = pd.Series(own.weights, times).loc[0:].to_dict()
+    return {"fit": pd.Series(own.beta, times), "vcov": own.covariance, "event_time": weights}
+
+
+@pytest.mark.parametrize("restriction", ["relative", "smoothness", "relative_smoothness"])
+@pytest.mark.parametrize("weights", [(1.0, 0, 0), (0.2, 0.5, 0.3), (-3.0, 0.5, 1.0)])
+def test_the_bounds_are_the_identified_set(restriction, weights):
+    own = target(3, weights=weights)
+    steps = np.diff(np.eye(7), 1 if restriction == "relative" else 2, axis=0)
+    is_later = steps[:, 4:].any(axis=1)
+    largest = np.abs(steps[~is_later] @ own.beta).max()
+    for multiple in (0.0, 0.9, 1.0, 1.5):
+        # The gap equals the leads, and no restricted step exceeds the limit.
+        limit = multiple * largest
+        m, rows = (limit, steps) if restriction == "smoothness" else (multiple, steps[is_later])
+        program = np.vstack([rows, -rows]), np.full(2 * len(rows), limit), np.eye(7)[:4]
+        expected = []
+        for side in (-1, 1):
+            found = optimize.linprog(side * own.weights, *program, own.beta[:4], (None, None))
+            expected.append(own.weights @ (own.beta - found.x) if found.success else np.nan)
+        sets = sd.honest(restriction=restriction, m=m, alpha=0.05 + multiple / 4, **as_given(own))
+        lower, upper, first, last, _ = sets.tidy().iloc[0]
+        np.testing.assert_allclose([lower, upper], expected, atol=1e-6)
+        if restriction == "smoothness" and multiple < 1:
+            assert np.isnan(lower) and first < last and noted(sets, "range is empty")
+        else:
+            assert first <= lower <= upper <= last and not noted(sets, "range is empty")
 
 
 @pytest.mark.parametrize("m", [0.0, 0.2, 1.0, 30.0])
@@ -155,20 +187,23 @@ def test_without_a_violation_the_set_is_the_usual_interval():
         np.testing.assert_allclose(bounds, expected.mean())
 
 
-@pytest.mark.parametrize("restriction, m", [("relative", 1.0), ("smoothness", 0.1)])
+@pytest.mark.parametrize(
+    "restriction, m", [("relative", 1.0), ("smoothness", 0.1), ("relative_smoothness", 0.5)]
+)
 def test_the_breakdown_and_the_outcomes_units(restriction, m):
     sets = sd.honest(fitted(), restriction, m)
     at = sd.honest(fitted(), restriction, [sets.breakdown(), sets.breakdown(0.5)])
     np.testing.assert_allclose(at.confint()["2.5%"], [0, 0.5], atol=1e-5)
     for scale in (1e-6, 1e6):
         fit = sd.csdid(FORMULA, DATA.assign(y=DATA["y"] * scale))
-        scaled = sd.honest(fit, restriction, m if restriction == "relative" else m * scale)
+        scaled = sd.honest(fit, restriction, m * scale if restriction == "smoothness" else m)
         np.testing.assert_allclose(scaled.confint() / scale, sets.confint(), rtol=1e-5)
 
 
-def test_smoothness_ignores_a_linear_trend():
+@pytest.mark.parametrize("restriction", ["smoothness", "relative_smoothness"])
+def test_smoothness_ignores_a_linear_trend(restriction):
     tilted = DATA.assign(y=DATA["y"] + 3 * DATA["time"] * DATA["first"].notna())
-    ours, plain = (sd.honest(sd.csdid(FORMULA, d), "smoothness", 0.05) for d in (tilted, DATA))
+    ours, plain = (sd.honest(sd.csdid(FORMULA, d), restriction, 0.05) for d in (tilted, DATA))
     np.testing.assert_allclose(ours.tidy(), plain.tidy(), atol=1e-6)
 
 
@@ -289,6 +324,18 @@ def test_compare_backtest_and_the_command_line(tmp_path, capsys):
         (fitted, {"event_time": 3}, "event time 3.*only for 0, 1, 2"),
         (fitted, {"event_time": -2}, "event time -2"),
         (fitted, {"event_time": 0.5}, "whole number"),
+        (fitted, {"event_time": [0, 0, 1]}, r"l_vec.*\{2: 1.0\}"),
+        (fitted, {"event_time": [0.5, 0.5]}, r"l_vec.*\{0: 0.5, 1: 0.5\}"),
+        (fitted, {"event_time": {0: np.nan}}, "finite weights"),
+        (fitted, {"event_time": {0: 0}}, "no weight but zero"),
+        (fitted, {"event_time": {-2: 1, 0: 1}}, "event time -2"),
+        (fitted, {"event_time": pd.Series(0.5, [1, 1])}, "repeats event time 1"),
+        (fitted, {"vcov": np.eye(6)}, "has its own covariance"),
+        (
+            lambda: sd.csdid(FORMULA, DATA, window=(-2, 2)),
+            {"restriction": "relative_smoothness"},
+            "event time -3",
+        ),
         (fitted, {"m": -1}, "zero or a positive"),
         (fitted, {"m": []}, "empty"),
         (fitted, {"restriction": "smooth"}, "Did you mean 'smoothness'"),

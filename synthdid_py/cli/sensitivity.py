@@ -6,10 +6,11 @@ from functools import partial
 import synthdid_py as sd
 from synthdid_py.cli import inputs, output, records, tables
 from synthdid_py.cli.flags import flags_of, keywords
+from synthdid_py.errors import OptionError
 from synthdid_py.estimators.honest.api import fit_event_study, honest_method
 from synthdid_py.report.tables.api import laid_out
 
-OWN = flags_of(sd.honest, "fit", "alpha")
+OWN = flags_of(sd.honest, "fit", "alpha", "vcov")
 OF_FIT = flags_of(honest_method, "by", *OWN)
 
 
@@ -29,9 +30,10 @@ def _honest(options: argparse.Namespace) -> output.Report:
     tables.check_tables(options)
     data = inputs.read_data(options)
     given = keywords(OF_FIT, vars(options), inputs.unit_labels(options, data))
-    sets = sd.honest(
-        fit_event_study(options.formula, data, **given), **keywords(OWN, vars(options))
-    )
+    own = keywords(OWN, vars(options))
+    if isinstance(own.get("event_time"), dict):
+        own["event_time"] = _as_numbers(own["event_time"])
+    sets = sd.honest(fit_event_study(options.formula, data, **given), **own)
     frame = records.flat(sets.tidy())
 
     def text(kind: str) -> str:
@@ -43,3 +45,13 @@ def _honest(options: argparse.Namespace) -> output.Report:
         return str(sets.summary(full=kind == "full"))
 
     return output.Report(text, partial(tables.table, partial(laid_out, sets), options), sets.plot)
+
+
+def _as_numbers(pairs: dict) -> dict[int, float]:
+    """Read the pairs of ``--event-time 0=0.9 3=0.1``, whose event times arrive as text."""
+    try:
+        return {int(str(time)): float(weight) for time, weight in pairs.items()}
+    except (TypeError, ValueError):
+        raise OptionError(
+            "--event-time takes pairs of a whole number and its weight, such as 0=0.9 3=0.1."
+        ) from None

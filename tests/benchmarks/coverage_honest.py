@@ -15,6 +15,13 @@ import synthdid_py as sd
 
 FORMULA = "y ~ treat | unit + time"
 POST = 3
+# Each target's weights, and its value where every effect is 1.
+TARGETS = {
+    "Event time 0": (0, 1),
+    "Average": ("average", 1),
+    "Weighted": ({0: 0.9, 2: 0.1}, 1),
+    "Contrast": ({0: -1, 2: 1}, 0),
+}
 
 
 def violation(kind, leads, size):
@@ -26,6 +33,9 @@ def violation(kind, leads, size):
         return size * (event + 1)
     if kind == "one step":  # one step before the base, and then as large a one in every period
         return size * (np.maximum(event + 1, 0) - (event < -2))
+    if kind == "one bend":  # likewise for changes of slope, around a linear trend
+        later = np.maximum(event + 1, 0)
+        return size * (later * (later + 1) / 2 + np.maximum(-3 - event, 0)) + 0.5 * (event + 1)
     return size * (event + 1) ** 2 / 2  # "bent"
 
 
@@ -51,14 +61,15 @@ def placebo(rng, panel):
 def study(samples, restriction, m):
     rows = []
     for data in samples:
-        fit, row = sd.csdid(FORMULA, data), {}
-        for name, event_time in (("Event time 0", 0), ("Average", "average")):
+        fit, row, is_flagged = sd.csdid(FORMULA, data), {}, False
+        for name, (event_time, truth) in TARGETS.items():
             sets = sd.honest(fit, restriction, m, event_time)
             lower, upper = sets.confint().iloc[0]
-            row[name] = lower <= 1 <= upper
+            row[name] = lower <= truth <= upper
+            is_flagged |= any(note.casts_doubt for note in sets.notes)
         lower, upper = fit.confint().iloc[0]
         row["csdid alone"] = lower <= 1 <= upper
-        rows.append(row | {"Flagged": any(note.casts_doubt for note in sets.notes)})
+        rows.append(row | {"Flagged": is_flagged})
     return pd.DataFrame(rows).mean()
 
 
@@ -79,13 +90,19 @@ def main(runs):
         ("smoothness", 0, "linear", 0.5, 4, 20, 25),
         ("smoothness", 0, "linear", 0.5, 15, 20, 25),
         ("smoothness", 0.2, "bent", 0.2, 15, 20, 25),
+        ("relative_smoothness", 0, "linear", 0.5, 4, 60, 140),
+        ("relative_smoothness", 1, "linear", 0.5, 4, 60, 140),
+        ("relative_smoothness", 1, "bent", 0.5, 4, 60, 140),
+        ("relative_smoothness", 1, "one bend", 3, 4, 60, 140),
+        ("relative_smoothness", 1, "one bend", 6, 4, 20, 25),
+        ("relative_smoothness", 1, "one bend", 6, 15, 20, 25),
     ]:
         gap = violation(kind, leads, size)
         samples = (draw(rng, treated, controls, gap) for _ in range(runs))
         key = restriction, m, kind, leads, f"{treated}, {controls}"
         table[key] = study(samples, restriction, m)
     for name in ("CPS wages", "Penn World Table", "Road deaths"):
-        for restriction, m in (("relative", 0.5), ("smoothness", 0)):
+        for restriction, m in (("relative", 0.5), ("smoothness", 0), ("relative_smoothness", 0.5)):
             samples = (placebo(rng, panels()[name]) for _ in range(runs))
             table[restriction, m, name, 4, "half"] = study(samples, restriction, m)
     print(pd.DataFrame(table).T.round(3).to_string())

@@ -1,24 +1,21 @@
-"""Read an event study and its covariance from a fit, and find the target in it."""
+"""Read an event study and its covariance from a fit, and keep the usable event times."""
 
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.core.shared import as_list
 from synthdid_py.errors import OptionError, SynthdidError, listing
+from synthdid_py.estimators.honest.coefficients import read_coefficients
 from synthdid_py.estimators.honest.target import Target
 from synthdid_py.notes import Note, doubt, info
-from synthdid_py.report.fits import FAR, as_views, dummy_sets, is_pyfixest
+from synthdid_py.report.foreign import is_foreign, read_foreign
+from synthdid_py.report.summary import capitalized
 from synthdid_py.report.view import FitView
 from synthdid_py.results.result import Result
 from synthdid_py.results.tables import Baseline
 
-EventTime = int | str | Iterable[int]
 LEAST_DF = 12  # with fewer, a normal 5% test of a t statistic rejects over 7.5% of the time
 ANSWERED = "diverging_trends"  # the one doubt that does not carry over to the sets
 
@@ -63,37 +60,23 @@ class EventStudy:
         covariance, base = self.covariance.to_numpy(), self.base - times[0]
         return Target(self.effects.to_numpy(float), covariance, base, on_all)
 
-    def weights(self, event_time: EventTime) -> tuple[pd.Series, str]:
-        """Turn the option `event_time` into weights, and name the row that it gives in a table."""
-        if isinstance(event_time, str):
-            return self.shares, self.treatment
-        times = sorted(set(as_list(event_time) or []))
-        name = f"event time {times[0]}" if len(times) == 1 else f"event times {listing(times)}"
-        return pd.Series(1 / len(times), times), f"{self.treatment} ({name})"
 
-
-def check_event_time(event_time: Any) -> EventTime:
-    """Refuse anything but "average", one event time or several."""
-    if isinstance(event_time, str) and event_time == "average":
-        return event_time
-    times = as_list(event_time)
-    if not times or any(isinstance(e, bool) or not isinstance(e, Integral) for e in times):
-        raise OptionError(
-            f"event_time={event_time!r} must be a whole number, a list of them, or 'average'."
+def read_event_study(fit: Any, vcov: Any = None) -> EventStudy:
+    """Take a result of this package, another package's fit, or coefficients with their `vcov`."""
+    if isinstance(fit, pd.Series):
+        return _from_coefficients(fit, vcov)
+    if not (isinstance(fit, Result) or is_foreign(fit)):
+        raise SynthdidError(
+            "honest needs one result of this package, pyfixest or linearmodels, or a Series of "
+            f"coefficients with vcov=, and not a {type(fit).__name__}. From a comparison, take one "
+            "fit, such as both['csdid'], and from a frame one column."
         )
-    return [int(time) for time in times]
-
-
-def read_event_study(fit: Any) -> EventStudy:
-    """Take a result of this package, or a pyfixest fit."""
-    if isinstance(fit, Result):
-        return _from_ours(fit)
-    if is_pyfixest(fit):
-        return _from_pyfixest(fit)
-    raise SynthdidError(
-        f"honest needs one result of this package, or a pyfixest event study, and not a "
-        f"{type(fit).__name__}. From a comparison, take one fit, such as both['csdid']."
-    )
+    if vcov is not None:
+        raise OptionError(
+            "vcov= is for a Series of coefficients, and a fit has its own covariance. Leave it "
+            "out, or pass the fit's coefficients as a Series indexed by event time."
+        )
+    return _from_ours(fit) if isinstance(fit, Result) else _from_foreign(fit)
 
 
 def _from_ours(fit: Result) -> EventStudy:
@@ -142,56 +125,67 @@ def _from_ours(fit: Result) -> EventStudy:
     return _consecutive(view, fit.sample.names.treatment, baseline, base, df, notes)
 
 
-def _from_pyfixest(fit: Any) -> EventStudy:
-    """Read the coefficients of the dummies. pyfixest has no public name for their covariance."""
-    if getattr(fit, "_method", "") == "did2s":
+def _from_foreign(fit: Any) -> EventStudy:
+    """Take the event study that tables and figures show for this fit."""
+    fits = read_foreign(fit)
+    if len(fits) > 1:
         raise SynthdidError(
-            "did2s measures its leads and its effects from different periods, which honest cannot "
-            "compare. Use imputation, which gives the same effects."
+            f"honest needs one fit, and this holds {len(fits)}. Take one, as in fetch_model(0)."
         )
-    view, (term, names, base, reference) = as_views(fit)[0], _dummies(fit)
-    dropped = dummy_sets(getattr(fit, "_collin_vars", None) or []).get(term, {})
-    times = [time - reference + base for time in dropped]
-    if any(names.index[0] - len(times) <= time <= names.index[-1] + len(times) for time in times):
+    view, events = fits[0]
+    if isinstance(events, str):
+        raise SynthdidError(events)
+    if isinstance(events.covariance, str):
+        raise SynthdidError(events.covariance)
+    if events.base is None or events.base > 0:
         raise SynthdidError(
-            f"pyfixest dropped {listing(dropped.values())} as collinear, so the event study is "
-            "identified only up to a trend, as it is without never-treated units. Use csdid with "
-            "control_group='not_yet'."
+            "honest needs one base period before adoption, but the fit's effects are relative to "
+            f"{events.relative_to}. Omit event time -1 alone, as i(event_time, ref=-1) does."
         )
 
-    places = pd.Index(fit._coefnames).get_indexer(names)
-    covariance = pd.DataFrame(fit._vcov[np.ix_(places, places)], names.index, names.index)
-    effects, treated = fit.coef()[names].set_axis(names.index), names.index[names.index >= 0]
-    baseline = Baseline(effects, covariance, pd.Series(1 / max(len(treated), 1), treated))
+    base, notes = events.base, [*view.remarks, events.note]
+    effects = events.tidy["Estimate"].drop(list(events.binned), errors="ignore")
+    if events.binned:
+        sentence = f"event time {listing(events.binned)} is binned, and so is left out."
+        finding = f"Left out event time {listing(events.binned)}: a bin is not one period's step."
+        notes.append(info("binned_event_times", finding, sentence=sentence))
+    if needed := sorted({base - 1, base, base + 1} & set(events.binned)):
+        raise SynthdidError(
+            f"honest needs the change over one period on both sides of the base, but event time "
+            f"{listing(needed)} is a bin of several periods. Fit without bins, or bin further out."
+        )
     df = np.inf if view.clusters is None else view.clusters - 1.0
-    finding = f"The event study is the dummies of {term}, with {reference} as event time {base}."
-    return _consecutive(view, term, baseline, base, df, [info("event_dummies", finding)])
+    covariance = events.covariance.loc[effects.index, effects.index]
+    return _from_estimates(view, events.term, effects, covariance, base, df, notes)
 
 
-def _dummies(fit: Any) -> tuple[str, pd.Series, int, int]:
-    """Return the term, its dummies' names by event time, the base, and the value that it had.
+def _from_coefficients(coefficients: pd.Series, vcov: Any) -> EventStudy:
+    effects, covariance, base = read_coefficients(coefficients, vcov)
+    view = FitView("the event study", "the outcome", pd.DataFrame(), "")
+    notes = [info("base_period", f"Event time {base} has no estimate, so it is the base period.")]
+    return _from_estimates(view, "Effect", effects, covariance, base, np.inf, notes)
 
-    They are dummies for event time or, as in ``i(year, treated, ref=2013)``, for the period.
-    """
-    by_event_time, by_period = [], []
-    references = re.findall(r"\bi\(\s*([\w.]+)[^()]*\bref\s*=\s*(\d+)", fit._fml)
-    for term, dummies in dummy_sets(fit.tidy().index).items():
-        names = pd.Series(dummies).sort_index()
-        first, last = names.index[[0, -1]]
-        omitted = [time for time in range(max(first, -FAR), 1) if time not in dummies]
-        if first < 0 <= last and omitted:
-            by_event_time.append((term, names[np.abs(names.index) < FAR], omitted[-1], omitted[-1]))
-        for variable, value in references:
-            if variable in re.findall(r"[\w.]+", term)[:2] and 0 <= first < int(value) < last:
-                by_period.append(
-                    (term, names.set_axis(names.index - int(value) - 1), -1, int(value))
-                )
-    if len(found := by_event_time or by_period) != 1:
-        raise SynthdidError(
-            "The fit has no single set of event-time dummies on both sides of a reference period, "
-            "such as i(event_time, ref=-1) or i(year, treated, ref=2013)."
+
+def _from_estimates(
+    view: FitView,
+    treatment: str,
+    effects: pd.Series,
+    covariance: pd.DataFrame,
+    base: int,
+    df: float,
+    notes: list[Note],
+) -> EventStudy:
+    """Complete an event study from elsewhere, of which no shares or anticipation are known."""
+    if base != -1:
+        sentence = (
+            f"the base period is event time {base}, and all later event times may have effects."
         )
-    return found[0]
+        advice = "If no effect comes before event time 0, measure from -1 to use all the leads."
+        finding = capitalized(sentence)
+        notes = [*notes, info("other_base", finding, advice * (base < -1), sentence=sentence)]
+    treated = effects.index[effects.index >= 0]
+    shares = pd.Series(1 / max(len(treated), 1), treated)
+    return _consecutive(view, treatment, Baseline(effects, covariance, shares), base, df, notes)
 
 
 def _consecutive(
@@ -211,7 +205,7 @@ def _consecutive(
             raise SynthdidError(
                 f"honest compares the changes on both sides of the base period, so it needs an "
                 f"estimate and an error at event time {time}, which {view.name} lacks. Use more "
-                "periods, or a wider window=."
+                "periods, a wider window=, or another base period."
             )
     times = pd.RangeIndex(first, last + 1, name="event_time")
     if len(left_out := baseline.effects.index.difference(times)):

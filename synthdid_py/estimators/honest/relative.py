@@ -1,17 +1,19 @@
-"""Relative magnitudes, by the conditional least-favourable hybrid test (sections 2.4.1 and 3).
+"""Relative magnitudes, by the conditional least-favourable hybrid test.
 
-The event study is beta = tau + delta, and its *steps* are its changes from one event time to the
-next. No step of delta after the base may exceed m times the largest before it. That is a union of
-*cases*, one for each earlier step s and each sign. In a case, with p = m * sign * step[s], it says
+The event study is beta = tau + delta, and its *steps* are its first differences (Rambachan and
+Roth's Delta^RM) or its second differences (Delta^SDRM). No step of delta after the base may exceed
+m times the largest before it. That is a union of *cases*, one for each earlier step s and each
+sign. In a case, with p = m * sign * step[s], it says
 
     u[t] - p <= 0   and   -u[t] - p <= 0,   where u[t] = step[t] - (the step of tau),
 
 for each later step t. The target theta is sum(c[t] * the step of tau), and the rest of tau is free.
 Andrews, Roth and Pakes (2023) test theta by a linear program: eta is the least number of standard
 errors by which some tau violates those inequalities. By duality, eta is the largest of some sums
-of the inequalities in which the free part of tau cancels. With z = estimate - theta, they are
+of the inequalities in which the free part of tau cancels. With z = sum(c[t] * u[t]), which is
+an estimate less theta, they are
 
-    z - sum(c) p,   -z - sum(c) p,   and for each t, -2 p,
+    z - sum(|c|) p,   -z - sum(|c|) p,   and for each t, -2 p,
 
 each divided by the same sum of the inequalities' standard errors. So the program is solved for all
 data at once, and the test is a function of the two normal variables z and p.
@@ -37,22 +39,29 @@ ROUNDING = 1e-9  # in standard errors
 class RelativeMagnitudes(Restriction):
     """The test of all cases at once. Arrays have a leading axis for the cases."""
 
+    order: int = 1  # of the differences that are restricted
+
     @cached_property
     def _steps(self) -> tuple[Floats, Floats]:
         """The steps, and their covariance."""
-        return self.target.differences(1)
+        return self.target.differences(self.order)
+
+    @property
+    def _n_earlier(self) -> int:
+        """The number of steps that end at the base or before it."""
+        return self.target.base + 1 - self.order
 
     @cached_property
-    def _c(self) -> Floats:
-        """Each later step's weight in the target: that of all the event times which it leads to."""
-        return np.cumsum(self.target.weights[::-1])[::-1][self.target.base + 1 :]
+    def _estimate(self) -> float:
+        """The estimate in z."""
+        return self.target.extrapolated(self.order)
 
     @cached_property
     def _program(self) -> tuple[Floats, Floats, Floats]:
         """Each case's p, the covariance of (z, p), and the dual's vertices as weights on those."""
-        (steps, covariance), base, c = self._steps, self.target.base, self._c
-        earlier, later = np.tile(np.arange(base), 2), slice(base, None)
-        multiple = self.m * np.repeat([1.0, -1.0], base)
+        (steps, covariance), c = self._steps, self.target.weights_on_differences(self.order)
+        earlier, later = np.tile(np.arange(self._n_earlier), 2), slice(self._n_earlier, None)
+        multiple = self.m * np.repeat([1.0, -1.0], self._n_earlier)
         p_variance = multiple**2 * covariance[earlier, earlier]
         with_later = multiple[:, None] * covariance[earlier, later]
 
@@ -66,9 +75,13 @@ class RelativeMagnitudes(Restriction):
         rise = np.sqrt((variances - 2 * with_later).clip(1e-12 * variances))
         fall = np.sqrt((variances + 2 * with_later).clip(1e-12 * variances))
 
+        # The sum for z takes u - p where c is positive, and -u - p where it is negative. The sum
+        # for -z takes the others.
+        positive, negative, total = c.clip(0), (-c).clip(0), np.abs(c).sum()
+        errors = [rise @ positive + fall @ negative, fall @ positive + rise @ negative]
         # The sums -2 p are multiples of each other, so only the two extreme ones can be largest.
-        sums = np.array([[1, -c.sum()], [-1, -c.sum()], [0, -2], [0, -2]])
-        errors = [rise @ c, fall @ c, (rise + fall).min(axis=1), (rise + fall).max(axis=1)]
+        errors += [(rise + fall).min(axis=1), (rise + fall).max(axis=1)]
+        sums = np.array([[1, -total], [-1, -total], [0, -2], [0, -2]])
         return multiple * steps[earlier], joint, sums / np.column_stack(errors)[..., None]
 
     @cached_property
@@ -111,7 +124,7 @@ class RelativeMagnitudes(Restriction):
         from scipy.special import log_ndtr
 
         p, _, vertices = self._program
-        values = vertices[..., 0] * (self.target.estimate - theta) + vertices[..., 1] * p[:, None]
+        values = vertices[..., 0] * (self._estimate - theta) + vertices[..., 1] * p[:, None]
         cases, best = np.arange(len(p)), values.argmax(axis=1)
         eta, covariances = values[cases, best], self._vertex_covariance[cases, best]
         variance = covariances[cases, best].clip(1e-24)
@@ -140,8 +153,8 @@ class RelativeMagnitudes(Restriction):
 
     def bounds(self) -> Floats:
         """Let every later step be m times the largest estimated one before the base."""
-        largest = np.abs(self._steps[0][: self.target.base]).max()
-        return self.target.estimate + np.array([-1, 1]) * self.m * largest * self._c.sum()
+        largest = np.abs(self._steps[0][: self._n_earlier]).max()
+        return self.target.bounds(self.order, self.m * largest)
 
     def interval(self, alpha: float) -> Floats:
         """Find the first and the last value that some case accepts."""

@@ -10,10 +10,10 @@ import pandas as pd
 
 from synthdid_py.arguments import checked
 from synthdid_py.errors import SynthdidError
-from synthdid_py.estimators.honest.sets import ASSUMPTIONS, Sets
+from synthdid_py.estimators.honest.sets import RESTRICTIONS, Sets
 from synthdid_py.notes import Note
 from synthdid_py.report.figures import curves
-from synthdid_py.report.fits import as_views
+from synthdid_py.report.fits import as_views, scale_notes
 from synthdid_py.report.summary import Summary, estimates_table
 from synthdid_py.report.tables.api import etable
 from synthdid_py.report.view import BOUNDS, FitView, interval_names
@@ -23,10 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TITLE = "Bounds under violations of parallel trends (Rambachan and Roth)"
-AXES = {
-    "relative": "m: later changes in the gap, relative to earlier",
-    "smoothness": "m: largest change in the slope of the gap",
-}
 BRIEF = ("Effect", "Event study", "Assumption", "Breakdown")
 SCAN = 2.0 ** np.arange(-8, 40, 0.5)  # the values of m that bracket the breakdown, in usual ones
 
@@ -51,7 +47,7 @@ class Honest:
 
     @property
     def restriction(self) -> str:
-        """Either "relative" or "smoothness"."""
+        """One of "relative", "smoothness" and "relative_smoothness"."""
         return self._sets[0].restriction
 
     @property
@@ -66,7 +62,11 @@ class Honest:
         return tuple(note for note in dict.fromkeys(every) if note.scope == "all")
 
     def tidy(self) -> pd.DataFrame:
-        """Return, for each m, the estimated bounds, the confidence set and the p-value of zero."""
+        """Return, for each m, the estimated bounds, the confidence set and the p-value of zero.
+
+        The bounds are the identified set at the estimated coefficients. They are missing where it
+        is empty, which under smoothness it is if the leads change slope by more than m.
+        """
         table = pd.concat([sets.overall() for sets in self._sets])
         table = table[[*BOUNDS, *interval_names(self.alpha), "Pr(>|t|)"]]
         return table.set_axis(pd.Index([sets.m for sets in self._sets], name="m"))
@@ -96,7 +96,7 @@ class Honest:
 
         if margin(0.0) >= 0:
             return 0.0
-        usual, rejected = 1.0 if self.restriction == "relative" else main.target.se, 0.0
+        usual, rejected = main.target.se if self.restriction == "smoothness" else 1.0, 0.0
         for m in usual * SCAN:
             if margin(m) >= 0:
                 return float(brentq(margin, rejected, m, xtol=1e-7 * m))
@@ -106,8 +106,8 @@ class Honest:
     def summary(self, full: bool = False) -> Summary:
         """Return the sets and the serious notes; with `full`, all details and notes."""
         first, views = self._sets[0], self._views()
-        facts = {"Effect": f"{first.name}, on {views[0].outcome}", **first.facts()}
-        facts["Assumption"] = ASSUMPTIONS[self.restriction].format(m="m")
+        facts = {"Effect": f"{first.estimand.name}, on {views[0].outcome}", **first.facts()}
+        facts["Assumption"] = RESTRICTIONS[self.restriction].assumption.format(m="m")
         facts["Breakdown"] = f"zero is not rejected at m = {self.breakdown():.3g}"
         names = [f"m = {sets.m:g}" for sets in self._sets]
         flags = [
@@ -139,9 +139,11 @@ class Honest:
         """
         others = [] if beside is None else [self._same_effect(view) for view in as_views(beside)]
         m = [sets.m for sets in self._sets]
-        return curves.violations(
-            m, self._views(), self.breakdown(), others, AXES[self.restriction], ax
-        )
+        # A figure has no row names or notes, so its footnote says what the sets are for.
+        remarks = [note for note in self.notes if note.is_remark]
+        views = [replace(view, flags=(*view.flags, *remarks)) for view in self._views()]
+        axis = RESTRICTIONS[self.restriction].axis
+        return curves.violations(m, views, self.breakdown(), others, axis, ax)
 
     def etable(self, *arguments: Any, **options: Any) -> Any:
         """Return the table; the arguments are those of `etable` after the fits."""
@@ -153,13 +155,14 @@ class Honest:
 
     def _same_effect(self, view: FitView) -> FitView:
         """Reduce another fit to its row for our target."""
-        first = self._sets[0]
-        if first.name == first.events.treatment:
+        estimand = self._sets[0].estimand
+        view = replace(view, flags=(*view.flags, *scale_notes(view)))
+        if estimand.name == self._sets[0].events.treatment:
             return replace(view, tidy=view.tidy.iloc[:1])
-        times, events = first.emphasis.index, view.events
-        if len(times) > 1 or isinstance(events, str) or times[0] not in events.index:
+        times, events = estimand.weights.index, view.events
+        if list(estimand.weights) != [1] or isinstance(events, str) or times[0] not in events.index:
             raise SynthdidError(
-                f"{view.name} has no row for {first.name}. To set it beside these sets, use "
+                f"{view.name} has no row for {estimand.name}. To set it beside these sets, use "
                 "event_time='average', or one event time that both have."
             )
         return replace(view, tidy=events.loc[times])

@@ -3,37 +3,63 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Floats
-from synthdid_py.errors import count
+from synthdid_py.errors import SynthdidError, count
 from synthdid_py.estimators.honest.events import EventStudy
 from synthdid_py.estimators.honest.relative import RelativeMagnitudes
 from synthdid_py.estimators.honest.smoothness import Smoothness
 from synthdid_py.estimators.honest.target import Restriction
-from synthdid_py.notes import Note, doubt
+from synthdid_py.estimators.honest.weights import Estimand
+from synthdid_py.notes import Note, doubt, info
+from synthdid_py.report.summary import capitalized
 from synthdid_py.report.view import BOUNDS, RANGE, FitView
 from synthdid_py.results.frames import Answer, tidy_frame
 from synthdid_py.results.tables import Tables
 
 LEADS_PER_DRAW = 0.06  # with more, a 95% interval at its largest bias may cover 90% or less
-TESTS = {"relative": "hybrid", "smoothness": "fixed-length"}
-DESCRIPTIONS = {
-    "relative": "conditional least-favourable hybrid test; normal",
-    "smoothness": "shortest interval of fixed length; normal",
-}
-ASSUMPTIONS = {
-    "relative": "the gap in trends changes by at most {m} times its largest change before adoption",
-    "smoothness": "the slope of the gap in trends changes by at most {m} in each period",
-}
 NOT_OURS = "honest bounds effects by event time. The {} are those of the fit that it rests on."
+TESTS = {
+    "hybrid": "conditional least-favourable hybrid test; normal",
+    "fixed-length": "shortest interval of fixed length; normal",
+}
+
+
+class Wording(NamedTuple):
+    """A restriction's test, what it assumes, and what its m measures."""
+
+    test: str
+    assumption: str
+    axis: str
+
+
+RESTRICTIONS = {
+    "relative": Wording(
+        "hybrid",
+        "the gap in trends changes by at most {m} times its largest change before adoption",
+        "m: later changes in the gap, relative to earlier",
+    ),
+    "smoothness": Wording(
+        "fixed-length",
+        "the slope of the gap in trends changes by at most {m} in each period",
+        "m: largest change in the slope of the gap",
+    ),
+    "relative_smoothness": Wording(
+        "hybrid",
+        "the slope of the gap in trends changes by at most {m} times its largest change before "
+        "adoption",
+        "m: later changes in the gap's slope, relative to earlier",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Sets(Tables):
-    """Bounds and confidence sets. The overall effect is the one that has the `emphasis`.
+    """Bounds and confidence sets. The overall effect is the `estimand`.
 
     `source` is the fit behind the event study, if it is one of ours.
     """
@@ -42,48 +68,61 @@ class Sets(Tables):
     restriction: str
     m: float
     alpha: float
-    emphasis: pd.Series
-    name: str
+    estimand: Estimand
     source: Tables | None = None
 
     def of(self, weights: pd.Series) -> Restriction:
         """Set up the inference on any sum of the effects."""
         target = self.events.target(weights)
-        if self.restriction == "relative":
-            return RelativeMagnitudes(target, self.m)
-        return Smoothness(target, self.m, self.alpha)
+        if self.restriction == "smoothness":
+            return Smoothness(target, self.m, self.alpha)
+        order = 1 if self.restriction == "relative" else 2
+        if target.base < order:
+            raise SynthdidError(
+                f"restriction={self.restriction!r} needs a change of slope before the base period, "
+                f"and so an estimate and an error at event time {self.events.base - 2}. Use more "
+                "periods, a wider window=, or restriction='smoothness'."
+            )
+        return RelativeMagnitudes(target, self.m, order)
 
     @cached_property
     def main(self) -> Restriction:
         """The inference on the overall effect."""
-        return self.of(self.emphasis)
+        return self.of(self.estimand.weights)
 
     @property
     def inference_name(self) -> str:
         """The test's name."""
-        return TESTS[self.restriction]
+        return RESTRICTIONS[self.restriction].test
 
     @property
     def assumption(self) -> str:
         """The restriction, in words."""
-        return ASSUMPTIONS[self.restriction].format(m=f"{self.m:g}")
+        return RESTRICTIONS[self.restriction].assumption.format(m=f"{self.m:g}")
 
     def facts(self) -> dict[str, str]:
         """Say what is assumed, and how it is tested."""
         view = self.events.view
+        errors = f", with {view.inference} errors" if view.inference else ""
         return {
-            "Event study": f"{view.name}, with {view.inference} errors",
+            "Event study": view.name + errors,
             "Assumption": self.assumption,
-            "Inference": DESCRIPTIONS[self.restriction],
+            "Inference": TESTS[self.inference_name],
         }
 
     def notes(self) -> list[Note]:
-        """Pass on the fit's doubts, and say if the covariance is too rough to choose weights by."""
-        used, notes = self.emphasis.index, []
+        """Pass on the fit's doubts, and add what is peculiar to this target and this m."""
+        used, notes = self.estimand.weights.index, list(self.estimand.notes)
         for note in self.events.notes:
             if note.scope == "event study" and any(map(note.concerns, used)):
                 note = note.only_for([])
             notes.append(note)
+        if np.isnan(self.main.bounds()).any():
+            sentence = (
+                "the effect range is empty where the estimated leads change slope by more than m, "
+                "as noise alone can make them. The confidence set allows for that noise."
+            )
+            notes.append(info("empty_bounds", capitalized(sentence), sentence=sentence))
         n_fitted = self.main.leads_fitted(self.alpha)
         if n_fitted > LEADS_PER_DRAW * self.events.df:
             note = doubt(
@@ -110,7 +149,7 @@ class Sets(Tables):
 
     @cached_property
     def _overall(self) -> pd.DataFrame:
-        return self._table([self.main], pd.Index([self.name], name="Coefficient"))
+        return self._table([self.main], pd.Index([self.estimand.name], name="Coefficient"))
 
     @cached_property
     def _event_study(self) -> pd.DataFrame:
@@ -180,5 +219,5 @@ class Sets(Tables):
         return self._range_at(f"{self.m:g}")
 
     def _range_at(self, m: str) -> str:
-        assumption = ASSUMPTIONS[self.restriction].format(m=m)
+        assumption = RESTRICTIONS[self.restriction].assumption.format(m=m)
         return f"bounds on {self.events.view.name}'s effect if {assumption}"

@@ -1,4 +1,4 @@
-"""Smoothness, by fixed-length confidence intervals (sections 2.4.3 and 4).
+"""Smoothness, by fixed-length confidence intervals (Rambachan and Roth's Delta^SD).
 
 The event study is beta = tau + delta, and no second difference of delta may exceed m. An estimator
 has a bounded bias only if it cancels every linear trend, and so is a weighted sum of beta's second
@@ -58,10 +58,8 @@ class Smoothness(Restriction):
 
     @cached_property
     def _fixed(self) -> Floats:
-        """The fixed weights. A change of slope at time j moves time t by t - j."""
-        weights, base = self.target.weights, self.target.base
-        since = np.arange(len(weights)) - np.arange(base, len(weights) - 1)[:, None]
-        return since.clip(0) @ weights
+        """The weights that the target fixes."""
+        return self.target.weights_on_differences(2)
 
     def _estimator(self, free: Floats) -> Estimator:
         a, (curvature, covariance) = np.r_[free, self._fixed], self._curvature
@@ -113,9 +111,12 @@ class Smoothness(Restriction):
         return min([*ends, within(search.x)], key=lambda each: each.half_length(alpha))
 
     def bounds(self) -> Floats:
-        """Return the estimate of the interval at the fit's level, less and plus its bias."""
-        estimator = self.shortest(self.alpha)
-        return estimator.estimate + np.array([-1, 1]) * estimator.bias
+        """Continue the slope at the base, and let it change by m in every later period."""
+        # The gap must equal the leads, so none is allowed if their own slope changes by more.
+        of_leads = self._curvature[0][: self.target.base - 1]
+        if np.abs(of_leads).max(initial=0) > self.m + 1e-9 * self.target.se:
+            return np.full(2, np.nan)
+        return self.target.bounds(2, self.m)
 
     def margin(self, theta: float, alpha: float) -> float:
         """Return how far `theta` lies inside the interval."""

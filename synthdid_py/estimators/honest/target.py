@@ -13,7 +13,7 @@ class Target:
     """A weighted sum of the effects, in an event study of consecutive event times.
 
     The arrays include the base period, which is at the position `base`. Its coefficient has no
-    error, and the `weights` are zero up to it and never negative.
+    error, and the `weights` are zero up to it.
     """
 
     beta: Floats
@@ -22,19 +22,38 @@ class Target:
     weights: Floats
 
     @property
-    def estimate(self) -> float:
-        """The estimate under parallel trends."""
-        return float(self.weights @ self.beta)
-
-    @property
     def se(self) -> float:
-        """Its standard error."""
+        """The standard error of the estimate under parallel trends."""
         return float(np.sqrt(self.weights @ self.covariance @ self.weights))
 
     def differences(self, order: int) -> tuple[Floats, Floats]:
         """Return the first or second differences of the coefficients, and their covariance."""
         operator = np.diff(np.eye(len(self.beta)), order, axis=0)
         return operator @ self.beta, operator @ self.covariance @ operator.T
+
+    def weights_on_differences(self, order: int) -> Floats:
+        """Write the target as a weighted sum of the effects' differences after the base.
+
+        An effect is the sum of the first differences up to it, so each of those takes the weights
+        of all the event times from its own on. Second differences sum to first ones in that way.
+        """
+        weights = self.weights[self.base + 1 :]
+        for _ in range(order):
+            weights = np.cumsum(weights[::-1])[::-1]
+        return weights
+
+    def extrapolated(self, order: int) -> float:
+        """Estimate the target if the gap's differences of this order are zero after the base.
+
+        The gap then stays level (order 1), or keeps the slope that it had at the base (order 2).
+        """
+        weights = self.weights_on_differences(order)
+        return float(weights @ np.diff(self.beta, order)[-len(weights) :])
+
+    def bounds(self, order: int, limit: float) -> Floats:
+        """Bound the target if none of those differences exceeds `limit` in absolute value."""
+        largest_bias = limit * np.abs(self.weights_on_differences(order)).sum()
+        return self.extrapolated(order) + np.array([-1, 1]) * largest_bias
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +65,7 @@ class Restriction(ABC):
 
     @abstractmethod
     def bounds(self) -> Floats:
-        """Return the estimate, less and plus the largest bias."""
+        """Return the identified set at the estimated coefficients, or NaN if it is empty."""
 
     @abstractmethod
     def margin(self, theta: float, alpha: float) -> float:
