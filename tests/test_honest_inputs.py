@@ -43,11 +43,18 @@ def test_tables_and_figures_say_what_is_weighted():
         "treat (event time 1)",
         "treat (weighted sum of event time 1)",
     ]
-    words = "weight -1 at event time 0, 1 at 2"
+    words = "weights -1, 1 on event times 0, 2"
     assert words in " ".join(table.attrs["notes"]) and words in " ".join(repr(sets[1]).split())
     assert words in " ".join(sets[1].plot().axes[0].texts[0].lines)
     with pytest.raises(sd.SynthdidError, match="has no row"):
         sets[3].plot(beside=fitted())
+
+
+def test_the_fits_window_is_not_said_to_be_averaged_for_another_target():
+    fit = sd.csdid(FORMULA, DATA, window=(-3, 1))
+    for event_time in (0, "average"):
+        rows = sd.etable(sd.honest(fit, m=1, event_time=event_time), "df").index
+        assert ("Event times averaged" in rows) == (event_time == "average")
 
 
 def test_a_column_of_event_times_is_read_as_a_list_with_a_warning():

@@ -173,11 +173,21 @@ def test_dummies_that_have_no_one_reading_are_refused(fit, words):
     assert len(sd.etable(fit, "df"))
 
 
-def test_period_effects_are_no_event_study():
+def test_period_effects_and_covariates_are_no_event_study():
     import pyfixest as pf
 
-    with pytest.raises(sd.SynthdidError, match="event-time dummies"):
-        sd.iplot(pf.feols("y ~ treat + i(from_zero, ref=4) | unit", DATA))
+    periods = pf.feols("y ~ treat + i(from_zero, ref=4) | unit", DATA)
+    covariate = feols("treat + i(grade, ref=2)", DATA.assign(grade=DATA["x"].rank() // 1 % 5))
+    for fit in (periods, covariate):
+        with pytest.raises(sd.SynthdidError, match="event-time dummies"):
+            sd.iplot(fit)
+
+
+def test_bins_with_names_are_no_event_times():
+    fit = feols("i(event, ref=-1, bin={'early': [-5, -4], 'late': [2, 3]})")
+    assert list(shown(fit).index) == [-3, -2, 0, 1] and not as_views(fit)[0].flags
+    fit = feols("i(event, ref='before', bin={'before': [-2, -1], 'late': [2, 3]})")
+    assert "its omitted period" in notes(fit, event_study=True)
 
 
 def test_a_collinear_dummy_is_a_second_base():

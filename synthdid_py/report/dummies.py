@@ -131,11 +131,16 @@ class _Term:
 
     @property
     def is_calendar_time(self) -> bool:
-        """Whether it has a reference inside its range, and is not a set of period effects."""
-        if len(self._references) != 1:
+        """Whether it has a reference inside its range, and is no period effect or covariate."""
+        references, first, last = self._references, min(self.names), max(self.names)
+        if len(references) != 1 or not 0 <= first < references[0] < last:
             return False
-        is_by_group = ":" in self.label or len(self.regression.effects) > 1
-        return is_by_group and 0 <= min(self.names) < self._references[0] < max(self.names)
+        if ":" in self.label:
+            return True
+        # Without a group it can be event time plus a constant, if time itself is absorbed. Units
+        # then spend one period at each value, as they do not with a covariate.
+        counts = list(self._periods_per_unit(self.names))
+        return len(self.regression.effects) > 1 and (not counts or any(map(_is_timed, counts)))
 
     def read(self) -> Dummies | str:
         """Give each dummy its event time."""
@@ -150,6 +155,8 @@ class _Term:
         if self.is_event_time:
             names = {value: name for value, name in names.items() if abs(value) < FAR}
         omitted = _near([*self._references, *self._dropped], names)
+        if self._omits_one and not self._references:
+            omitted = []  # the list would lack the reference
         if len(omitted) > 1 and -1 in self._dropped:
             # A lack of identification drops the last dummies. So this one marks the never treated,
             # who are often coded as -1, in rows that lack the period before adoption.
@@ -168,6 +175,12 @@ class _Term:
             [time[value] for value in values if value in binned],
             reference,
         )
+
+    @property
+    def _omits_one(self) -> bool:
+        """Whether the names show that some value is the reference, by default the lowest."""
+        name = next(iter(self.names.values()))
+        return "[T." in name or ("::" in name and ":" not in self.label)
 
     @cached_property
     def _dropped(self) -> dict[int, str]:
@@ -200,7 +213,9 @@ class _Term:
             return None
         if written != self.variable and "clip(" not in written:
             return None
-        return pd.to_numeric(data[self.variable].astype(object), errors="coerce")
+        column = data[self.variable]
+        is_number = pd.api.types.is_numeric_dtype(column)
+        return column if is_number else pd.to_numeric(column.astype(object), errors="coerce")
 
     @cached_property
     def _observed(self) -> set[int]:
@@ -216,12 +231,13 @@ class _Term:
         if stated:  # without an intercept, formulaic gives the reference a dummy all the same
             return [] if int(stated[1]) in self.names else [int(stated[1])]
         known = {*self.names, *self._dropped}
+        if self._keyword("bin"):  # the values in a bin have no dummy of their own either
+            return []
         if self._observed:
             return sorted(self._observed - known)
-        # Treatment coding omits the lowest value by default, which is negative if 0 has a dummy.
-        first, name = min(self.names.items())
-        omits_one = "[T." in name or ("::" in name and ":" not in self.label)
-        first = -1 if first == 0 and omits_one else max(first, -FAR)
+        first = max(min(self.names), -FAR)
+        if first == 0 and self._omits_one:
+            return [-1]
         gaps = [value for value in range(first, 1) if value not in known]
         return gaps if first < 0 and len(gaps) == 1 else []
 
@@ -239,12 +255,8 @@ class _Term:
 
     def _binned_in_data(self, names: dict[int, str]) -> set[int]:
         """Find the ends at which a unit spends several periods, if it spends one at all others."""
-        ends, binned = [min(names), max(names)], set()
-        for periods in self._periods_per_unit(names):
-            inner = periods.drop(ends)
-            if len(inner) and (inner == 1).all():
-                binned |= {end for end in ends if periods[end] > 1}
-        return binned
+        counts = filter(_is_timed, self._periods_per_unit(names))
+        return {end for periods in counts for end in (min(names), max(names)) if periods[end] > 1}
 
     def _periods_per_unit(self, names: dict[int, str]) -> Iterable[pd.Series]:
         """Count the most periods that a unit has at each value. Units that never move are controls.
@@ -262,6 +274,12 @@ class _Term:
                 periods = rows.groupby(["unit", "value"], observed=True).size()
                 moves = periods.groupby("unit", observed=True).transform("size") > 1
                 yield periods[moves].groupby("value").max().reindex(list(names))
+
+
+def _is_timed(periods: pd.Series) -> bool:
+    """Say whether no unit spends more than one period at any value between the ends."""
+    inner = periods.sort_index().iloc[1:-1]
+    return len(inner) > 0 and bool((inner == 1).all())
 
 
 def _calls(formula: str) -> Iterable[ast.Call]:

@@ -111,7 +111,7 @@ def _regression_events(
         relative_to = f"{dummies.reference}, which is taken as event time -1"
         sentence = f"{dummies.reference} is taken as the last period before adoption."
         advice = "If it is not, make it the reference, or use dummies for event time."
-        note = info(note.code, f"{note} Its reference, {sentence}", advice, sentence=sentence)
+        note = info(note.code, f"{note} In them, {sentence}", advice, sentence=sentence)
     if len(dummies.omitted) > 1:
         others = f"event times {listing(dummies.omitted)}, which are all fixed at zero"
         relative_to = f"{others} ({dummies.reference} is -1)" if dummies.reference else others

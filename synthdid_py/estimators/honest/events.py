@@ -161,9 +161,9 @@ def _from_foreign(fit: Any) -> EventStudy:
 
 def _from_coefficients(coefficients: pd.Series, vcov: Any) -> EventStudy:
     effects, covariance, base = read_coefficients(coefficients, vcov)
-    view = FitView("the event study", "the outcome", pd.DataFrame(), "")
+    view = FitView("the given event study", "the outcome", pd.DataFrame(), "")
     notes = [info("base_period", f"Event time {base} has no estimate, so it is the base period.")]
-    return _from_estimates(view, "Effect", effects, covariance, base, np.inf, notes)
+    return _from_estimates(view, "treatment", effects, covariance, base, np.inf, notes)
 
 
 def _from_estimates(

@@ -199,6 +199,9 @@ class Sets(Tables):
     def view(self) -> FitView:
         """Describe the sets to the report layer."""
         on_data = [note for note in self.events.view.remarks if note.code != "unbounded"]
+        settings = dict(self.events.view.settings)
+        if self.estimand.name != self.events.treatment:  # it is not the fit's average
+            settings.pop("Event times averaged", None)
         return replace(
             self.events.view,
             name=f"Honest, m = {self.m:g}",
@@ -209,6 +212,7 @@ class Sets(Tables):
             flags=tuple(note for note in self.notes() if note.casts_doubt),
             base_period=self.events.base,
             rebased=None,
+            settings=settings,
             range_of=self._range_at("m"),  # the same for each m, so that a table says it once
             remarks=tuple(n for n in (*on_data, *self.notes()) if n.is_remark),
         )

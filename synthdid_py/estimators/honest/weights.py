@@ -83,12 +83,13 @@ def _weighted_sum(pairs: list[tuple[Any, Any]], events: EventStudy) -> Estimand:
 
     is_mean = (weights > 0).all() and np.isclose(weights.sum(), 1)
     kind = "weighted mean" if is_mean else "weighted sum"
-    terms = ", ".join(f"{weight:.3g} at {time}" for time, weight in weights.items())
-    terms = terms.replace(" at ", " at event time ", 1)
-    sentence = f"the estimand is the {kind} of the effects, with weight {terms}."
+    times, s = weights.index, "s" * (len(weights) > 1)
+    values = ", ".join(f"{weight:.3g}" for weight in weights)
+    every = listing(times, len(times))
+    sentence = f"the estimand is a {kind}, with weight{s} {values} on event time{s} {every}."
     note = info("weighted_event_times", capitalized(sentence), sentence=sentence)
-    times = f"event time{'s' * (len(weights) > 1)} {listing(weights.index)}"
-    return Estimand(weights, f"{events.treatment} ({kind} of {times})", (note,))
+    name = f"{events.treatment} ({kind} of event time{s} {listing(times)})"
+    return Estimand(weights, name, (note,))
 
 
 def _is_whole(value: object) -> bool:
