@@ -262,6 +262,13 @@ def test_poisson_coefficients_are_said_to_be_in_log_points():
         assert "log points" in footnote(figure)
 
 
+def test_a_lead_does_not_stand_beside_the_average_effect():
+    sets = sd.honest(ours(), m=1, event_time="average")
+    assert sets.plot(beside=feols("treat")).axes[0].has_data()
+    with pytest.raises(sd.SynthdidError, match="no overall effect"):
+        sets.plot(beside=feols("i(event, ref=-1)"))
+
+
 def test_multiple_estimations():
     several = feols("treat", DATA.assign(half=DATA["unit"] % 2), split="half")
     names = ["(1) TWFE", "(2) pyfixest, half = 0", "(3) pyfixest, half = 1"]

@@ -158,6 +158,12 @@ class Honest:
         estimand = self._sets[0].estimand
         view = replace(view, flags=(*view.flags, *scale_notes(view)))
         if estimand.name == self._sets[0].events.treatment:
+            # Only other packages' fits leave the treated uncounted. Their first row may be a lead.
+            if view.treated_clusters is None and not (view.is_set or isinstance(view.events, str)):
+                raise SynthdidError(
+                    f"{view.name} is an event study, and has no overall effect. To set it beside "
+                    "these sets, use one event time that both have."
+                )
             return replace(view, tidy=view.tidy.iloc[:1])
         times, events = estimand.weights.index, view.events
         if list(estimand.weights) != [1] or isinstance(events, str) or times[0] not in events.index:
