@@ -31,6 +31,7 @@ from synthdid_py.estimators.twfe.result import TwfeResult
 from synthdid_py.notes import Note
 from synthdid_py.report.figures.effects import coefplot, iplot
 from synthdid_py.report.formats.latex_text import Latex
+from synthdid_py.report.frames import EffectsFrame
 from synthdid_py.report.tables.api import etable
 from synthdid_py.results.result import Result
 
@@ -42,6 +43,7 @@ __all__ = [
     "Comparison",
     "CsdidResult",
     "DrscResult",
+    "EffectsFrame",
     "ExperimentResult",
     "GmmscResult",
     "Honest",

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
@@ -26,15 +26,18 @@ from synthdid_py.estimators.registry import SHORT_NAMES
 from synthdid_py.report.figures import effects, paths
 from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.render import for_screen
+from synthdid_py.report.frames import EffectsFrame
 from synthdid_py.report.summary import short_line, the_rest
 from synthdid_py.report.tables.api import etable, laid_out
-from synthdid_py.report.view import FitView, base_note, caveat_lines, on_common_base
-from synthdid_py.results.frames import tidy_frame
+from synthdid_py.report.view import FitView, base_note, caveat_lines, on_common_base, with_bands
+from synthdid_py.results.frames import available, tidy_frame
 from synthdid_py.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 
 @checked
@@ -184,20 +187,24 @@ class Comparison(Mapping[str, Result]):
         """Stack the methods' effects in the subgroups of `by`."""
         return self._stack(lambda fit: fit.subgroups())
 
-    def contrast(self, a: object, b: object) -> pd.DataFrame:
-        """Stack the methods' differences between two subgroups."""
-        return self._stack(lambda fit: fit.contrast(a, b))
+    def contrast(self, a: object, b: object, *, event_study: bool = False) -> EffectsFrame:
+        """Stack the methods' differences between two subgroups; see `Result.contrast`."""
+        frames = self._each(lambda fit: fit.contrast(a, b, event_study=event_study))
+        return EffectsFrame.stacked(frames)
 
     def cumulative(self) -> pd.DataFrame:
         """Stack the methods' running sums of effects."""
         return self._stack(lambda fit: fit.cumulative())
 
-    def percent(self) -> pd.DataFrame:
-        """Stack the methods' effects in percent of the counterfactual."""
-        return self._stack(lambda fit: fit.percent())
+    def percent(self, event_study: bool = False, *, log: bool | None = None) -> pd.DataFrame:
+        """Stack the methods' effects in percent of the counterfactual; see `Result.percent`."""
+        return self._stack(lambda fit: fit.percent(event_study, log=log))
 
     def _stack(self, table_of: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
-        """Stack one table of each method. A method that has none is left out, with a warning."""
+        return pd.concat(self._each(table_of), names=["method"])
+
+    def _each(self, table_of: Callable[[Result], T]) -> dict[str, T]:
+        """Make one table of each method. A method that has none is left out, with a warning."""
         tables, errors = {}, {}
         with one_call():
             for name, fit in self.items():
@@ -209,18 +216,29 @@ class Comparison(Mapping[str, Result]):
             if not tables:
                 raise reason
             warn(f"{name} is left out: {reason}")
-        return pd.concat(tables, names=["method"])
+        return tables
 
-    def event_study(self) -> pd.DataFrame:
-        """Stack the methods' event studies, on a common base period, or with a warning."""
-        pairs = zip(self, on_common_base(as_views(list(self.values()))), strict=True)
+    def event_study(self, simultaneous: bool = False, *, subgroup: object = None) -> pd.DataFrame:
+        """Stack the methods' event studies, on a common base period, or with a warning.
+
+        The arguments are those of `Result.event_study`.
+        """
+        if subgroup is not None:
+            frames = self._each(lambda fit: fit.event_study(simultaneous, subgroup=subgroup))
+            own = {name: as_views(frame)[0] for name, frame in frames.items()}
+        else:
+            own = self._each(lambda fit: with_bands(fit._view()) if simultaneous else fit._view())
+        pairs = zip(own, on_common_base(list(own.values())), strict=True)
         views = {name: view for name, view in pairs if not isinstance(view.events, str)}
         if not views:
             raise SynthdidError("None of the methods has an event study.")
         if len(bases := base_note(list(views.values()))) > 1:
             warn(" ".join(["The base periods differ.", *bases]))
-        tables = {name: view.events for name, view in views.items()}
-        return pd.concat(tables, names=["method", "event_time"])
+        tables = {name: available(v.events).rename_axis("event_time") for name, v in views.items()}
+        if subgroup is None:
+            return pd.concat(tables, names=["method"])
+        stacked = {name: EffectsFrame.of(tables[name], view) for name, view in views.items()}
+        return EffectsFrame.stacked(stacked)
 
     def etable(self, *arguments: Any, notes: str | Iterable[str] = (), **options: Any) -> Any:
         """Return the table; the arguments are those of `etable` after the fits."""
@@ -257,12 +275,19 @@ class Comparison(Mapping[str, Result]):
         """Plot the estimates."""
         return effects.coefplot(self, ax=ax, **options)
 
-    def plot(self, ax: "Axes | None" = None, *, cohorts: Any = None) -> "Figure":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        cohorts: object = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Figure":
         """Plot the treated group's outcome with each method's counterfactual; see `Result.plot`."""
-        frames = {fit.method: fit._paths() for fit in self.values()}
-        caveats = caveat_lines(as_views(list(self.values())), event_study=False, subgroups=False)
-        outcome = next(iter(self.values()))._outcome
-        return paths.trends(frames, outcome, ax, caveats, as_list(cohorts))
+        fits = [fit._labelled(labels) for fit in self.values()]
+        views = [replace(fit._view(), name=fit.sample.names.label(fit.method)) for fit in fits]
+        frames = {view.name: fit._paths() for view, fit in zip(views, fits, strict=True)}
+        caveats = caveat_lines(views, event_study=False, subgroups=False)
+        return paths.trends(frames, fits[0]._outcome, ax, caveats, as_list(cohorts), labels)
 
     def report(self, path: Paths, **options: Any) -> None:
         """Write a robustness appendix on all the methods. The arguments are `Result.report`'s.

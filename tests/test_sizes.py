@@ -82,7 +82,7 @@ def test_placebos_take_sizes(n_treated):
     data["y"] = rng.normal(size=len(unit)) / np.sqrt(sizes[unit])
     data["treat"] = (unit < n_treated) & (time >= 2)
     fit = sd.sdid(FORMULA, data, cluster="state", by="g", inference="placebo", reps=100)
-    plain = [each.inference for each in fit._subgroups.fits]
+    plain = [each.tables.inference for each in fit._subgroups.fits]
     first, second = (replace(each, sizes=sizes[each.units.labels]) for each in plain)
     overall, zero = first.grid.overall, np.zeros(1)
 
@@ -90,5 +90,6 @@ def test_placebos_take_sizes(n_treated):
     truth = 1 / np.sqrt(n_treated)
     assert plain[0].test(overall, zero).se[0] < truth / 3
     assert first.test(overall, zero).se[0] == pytest.approx(truth, rel=0.3)
-    assert first.contrast(second, zero).se[0] == pytest.approx(truth * np.sqrt(2), rel=0.3)
+    difference = first.contrast(second, overall, second.grid.overall, zero)
+    assert difference.se[0] == pytest.approx(truth * np.sqrt(2), rel=0.3)
     assert "corrected for cluster sizes" in first.describe()

@@ -1,7 +1,7 @@
 """Gather the sections of an appendix, and write it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from synthdid_py.errors import SynthdidError, one_call, silently, warn
 from synthdid_py.options import check_count
 from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.document import Block, Document, Picture, check_ending
+from synthdid_py.report.numbers import Stars
+from synthdid_py.report.tables.estimates import Estimates
 from synthdid_py.report.view import FitView
 from synthdid_py.results.result import Result
 from synthdid_py.writing import check_writable, write_files
@@ -30,6 +32,9 @@ class Request:
     runs: int = 100
     labels: Mapping[str, str] | None = None
     window: tuple[int | None, int | None] | None = None
+    digits: int | None = None
+    stars: Stars = True
+    below: str = "se"
     title: str = "Robustness appendix"
     standalone: bool = True
     seed: int = 0
@@ -40,6 +45,13 @@ class Request:
     def __post_init__(self) -> None:
         check_count("runs", self.runs, 0)
         Resampling(None, self.seed, self.n_jobs)
+        Estimates(**self.style)
+
+    @property
+    def style(self) -> dict[str, Any]:
+        """The options of `etable` that depart from their defaults."""
+        given = {name: getattr(self, name) for name in ("digits", "stars", "below")}
+        return {k: v for k, v in given.items() if repr(v) != repr(getattr(Request, k))}
 
 
 def write_appendix(outcomes: Mapping[str, Result | FitView], path: Paths, **options: Any) -> None:
@@ -72,7 +84,7 @@ def appendix_files(
 
 def _document(outcomes: Mapping[str, Result | FitView], request: Request) -> Document:
     by_name = {
-        name: _labelled(fit, request.labels)
+        name: fit._labelled(request.labels)
         for name, fit in outcomes.items()
         if isinstance(fit, Result)
     }
@@ -86,16 +98,16 @@ def _document(outcomes: Mapping[str, Result | FitView], request: Request) -> Doc
 
     with silently():  # the fits have raised their warnings, and refits show theirs in the tables
         found: dict[str, Sequence[Block]] = {
-            "Estimates": sections.estimates(views),
+            "Estimates": sections.estimates(views, request.style),
             "Event study": sections.event_study(views, request.window),
             "From any weights to DiD's": sections.by_share(fits),
             "The frontier": sections.frontier(fits),
             "Weights": weights.weights(fits),
-            "Placebos in time": placebos.in_time(fits),
+            "Placebos in time": placebos.in_time(fits, request.style),
             "Placebos in space": placebos.in_space(by_name, test),
             "Leaving out one donor": weights.leave_one_out(fits),
             "Sensitivity": sections.sensitivity(fits),
-            "Backtest": no_test if test is None else placebos.rates(test, fits[0]._outcome),
+            "Backtest": no_test if test is None else placebos.rates(test, request.labels),
         }
     cited = [fit.method for fit in fits]
     if any(isinstance(block, Picture) and block.name == "honest" for block in found["Sensitivity"]):
@@ -103,6 +115,7 @@ def _document(outcomes: Mapping[str, Result | FitView], request: Request) -> Doc
     settings: dict[str, Any] = {"runs": 0}
     if test is not None:
         settings = {"runs": request.runs, "seed": request.seed}
+    settings |= request.style
     for name in ("window", "labels"):
         if getattr(request, name):
             settings[name] = getattr(request, name)
@@ -124,13 +137,6 @@ def _check_one_study(fits: Sequence[Result]) -> None:
             "An appendix is for one formula and one data set, with each method once. Write one "
             "for each of these fits, or make them with compare()."
         )
-
-
-def _labelled(fit: Result, labels: Mapping[str, str] | None) -> Result:
-    """Add the user's labels to those that came with the data."""
-    names = fit.sample.names
-    names = replace(names, labels=(*names.labels, *(labels or {}).items()))
-    return replace(fit, sample=replace(fit.sample, names=names))
 
 
 def _backtest(

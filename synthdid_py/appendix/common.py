@@ -1,6 +1,6 @@
 """What the sections of an appendix share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,12 +15,11 @@ from synthdid_py.results.result import Result
 from synthdid_py.results.robustness import RefittedEffects
 
 T = TypeVar("T")
+R = TypeVar("R", bound=Result)
 MOST_COLUMNS = 5
 
 
-def each(
-    fits: Sequence[Result], compute: Callable[[Any], T]
-) -> tuple[list[tuple[Result, T]], list[str]]:
+def each(fits: Sequence[R], compute: Callable[[R], T]) -> tuple[list[tuple[R, T]], list[str]]:
     """Compute something for each fit. Also say why, for those that lack it."""
     found, reasons = [], []
     for fit in fits:
@@ -44,9 +43,9 @@ def in_columns(items: Sequence[T]) -> Iterator[Sequence[T]]:
         yield items[positions[0] : positions[-1] + 1]
 
 
-def side_by_side(views: Sequence[FitView], caption: str) -> list[Block]:
+def side_by_side(views: Sequence[FitView], caption: str, style: Mapping[str, Any]) -> list[Block]:
     """Lay out fits in one table, or in several if they are many."""
-    return [replace(laid_out(list(some)), caption=caption) for some in in_columns(views)]
+    return [replace(laid_out(list(some), **style), caption=caption) for some in in_columns(views)]
 
 
 def weighting(fits: Sequence[Result]) -> list[Result]:

@@ -21,14 +21,14 @@ _FRY = (
 OVER_TIME = (
     "here weights periods. It assumes that some weighting of the periods before adoption gives the "
     "later untreated outcome of every group. It reports the range of the effects of all weightings "
-    "that fit the donors, and a confidence set"
+    "that fit the donors"
 )
 # By the name that heads a method's column.
 METHODS = {
     "SPT": Method(
         "assumes that some weighting of the donors has the treated's untreated trend in every "
         "period. Many weightings may fit the trends before adoption, so it reports the range of "
-        "their effects and a confidence set, and no single estimate",
+        "their effects, and no single estimate",
         "Liu, 2025",
         "Liu, Y. (2025). Synthetic Parallel Trends. Working paper, Cornell University.",
     ),
@@ -52,8 +52,8 @@ METHODS = {
     ),
     "SC design": Method(
         "chooses the treated units and the controls, with their weights, from data before the "
-        "experiment. The effect is the gap between the two weighted means, and is tested against "
-        "the gaps in periods that the fit did not use. It assumes a factor model",
+        "experiment. The effect is the gap between the two weighted means. It assumes a factor "
+        "model",
         "Abadie and Zhao, 2021",
         "Abadie, A. and J. Zhao (2021). Synthetic Controls for Experimental Design. Working paper.",
     ),
@@ -137,7 +137,8 @@ def paragraph(fit: Result) -> str:
     for name in ("Assumption", "Inference", "Null tested"):
         if name in fit._facts:
             sentences.append(f"{name}: {fit._facts[name].rstrip('.')}.")
-    sentences += [note.finding for note in fit.notes if note.code == "beyond_paper"]
+    codes = ("beyond_paper", "subgroup_inference", "mixed_inference")
+    sentences += [note.finding for note in fit.notes if note.code in codes]
     return " ".join(sentences)
 
 

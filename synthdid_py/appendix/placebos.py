@@ -52,36 +52,44 @@ def _check_same(fit: Result, again: Result) -> None:
         )
 
 
-def in_time(fits: Sequence[Result]) -> list[Block]:
+def in_time(fits: Sequence[Result], style: Mapping[str, Any]) -> list[Block]:
     """Tabulate the effects of adoptions that are dated too early."""
+    onset = "any anticipation" if any(fit._last_quiet < -1 for fit in fits) else "adoption"
     if not weighting(fits):
-        events = (fit._view().events for fit in fits)
-        if any(not isinstance(table, str) and table.index.min() < -1 for table in events):
-            return ["The event study's estimates before adoption are the placebos in time."]
+        if any(map(_has_leads, fits)):
+            return [f"The event study's estimates before {onset} are the placebos in time."]
         return []
     found, reasons = each(weighting(fits), _backdated)
     if not found:
         return list(reasons)
     text = (
-        "Each row dates adoption too early, fits the weights again, and gives the mean effect up "
-        "to the true date. It should be near zero. The main estimates' caveats apply here too."
+        "Each row dates adoption too early, fits the weights again, and gives the mean effect from "
+        f"then until just before {onset}. It should be near zero. The main estimates' caveats "
+        "apply here too."
     )
-    return [text, *side_by_side([view for _, view in found], "Placebos in time"), *reasons]
+    views = [view for _, view in found]
+    return [text, *side_by_side(views, "Placebos in time", style), *reasons]
+
+
+def _has_leads(fit: Result) -> bool:
+    events = fit._view().events
+    return not isinstance(events, str) and events.index.min() < fit._last_quiet
 
 
 def _backdated(fit: Result) -> FitView:
     """Describe a fit's placebos in time, each with the notes on its own test."""
-    rows, notes = {}, list[Note]()
+    rows, notes, inferences = {}, list[Note](), dict[object, str]()
     for lead in checked_leads(fit._tables):
         name, placebo = f"{count(lead, 'period')} early", fit._tables.placebo_effect(lead)
-        rows[name] = placebo.row
+        rows[name], inferences[name] = placebo.row, placebo.inference
         notes += [note.only_for([name]) for note in placebo.notes() if note.scope == "all"]
     # Errors that the main fit cannot trust are no better here, and the refit may not check them.
     notes += [note for note in fit.notes if note.scope == "all" and not note.stars]
     view = fit._view()
     return FitView(
         view.name, view.outcome, pd.concat(rows).droplevel(1), "", view.alpha,
-        inference=view.inference, labels=view.labels, range_of=view.range_of,
+        inference=view.inference, row_inference=inferences, labels=view.labels,
+        range_of=view.range_of,
         flags=tuple(note for note in notes if note.casts_doubt),
         remarks=tuple(note for note in notes if note.is_remark),
     )  # fmt: skip
@@ -130,15 +138,14 @@ def _among_runs(fits: list[Result], test: Backtest) -> list[Block]:
     ]
 
 
-def rates(test: Backtest, outcome: str) -> list[Block]:
+def rates(test: Backtest, labels: Mapping[str, str] | None) -> list[Block]:
     """Show how often each method finds an effect in those placebos."""
     blocks: list[Block] = [
         "The same placebos show how each method does on these data when the true effect is zero. "
-        f"Its rejection rate should be near {test.alpha:g}. Power is the share of runs that would "
-        "detect an effect of the size given.",
-        replace(test._table(), caption="Errors, rejection rates and power"),
+        f"Its rejection rate should not exceed {test.alpha:g}. Power is the share of runs that "
+        "would detect an effect of the size given.",
+        replace(test._table(labels=labels), caption="Errors, rejection rates and power"),
     ]
-    test._outcome = outcome
     if test.tidy()["Rejection rate"].notna().any():
-        blocks.append(Picture("power", test.plot(), "Power against the true effect"))
+        blocks.append(Picture("power", test.plot(labels=labels), "Power against the true effect"))
     return blocks

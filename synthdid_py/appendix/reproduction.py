@@ -66,7 +66,9 @@ def reproduction(
             seeds.append(f"{fits[name].method} {call.options.get('seed', seed.default)}")
     if report.get("runs"):
         seeds.append(f"the backtest {report['seed']}")
-    blocks: list[Block] = ["This reproduces every number above.", Code(lines)]
+    is_whole = command is not None or all(call.options is not None for call in calls.values())
+    claim = "This reproduces every number above." if is_whole else "These are the calls, in part."
+    blocks: list[Block] = [claim, Code(lines)]
     if seeds:
         blocks.append(f"Seeds of any random draws: {', '.join(seeds)}.")
     return [*blocks, f"Versions: {', '.join(_versions())}."]

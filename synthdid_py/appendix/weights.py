@@ -30,7 +30,7 @@ def weights(fits: Sequence[Result]) -> list[Block]:
             reasons.append(f"{fit.method}: the effect is unbounded, so no weights attain its ends.")
             continue
         if isinstance(fit, SptResult):
-            frame, note = _of_set(frame)
+            frame, note = _of_set(frame, fit)
             notes.append(note)
         if frame.index.nlevels == 1:
             frame = pd.concat([frame], keys=[fit._only_cohort()])
@@ -45,13 +45,14 @@ def weights(fits: Sequence[Result]) -> list[Block]:
     return [*blocks, *reasons]
 
 
-def _of_set(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+def _of_set(frame: pd.DataFrame, fit: SptResult) -> tuple[pd.DataFrame, str]:
     """Explain a set's two columns of weights, or keep one if they are the same."""
     more = "Its range in the main table also admits weights that fit a little worse."
+    how = "within the tolerance" if fit._model.assumption.tolerance and fit.exact_fit else "best"
     if np.allclose(frame["lower"], frame["upper"], atol=5e-4):
         best = frame[["lower"]].set_axis(["weight"], axis=1)
-        return best, f"SPT: the weights that fit best. {more}"
-    which = "of the weights that fit best, those with the lowest and the highest effect."
+        return best, f"SPT: the weights that fit {how}. {more}"
+    which = f"of the weights that fit {how}, those with the lowest and the highest effect."
     return frame, f"SPT: {which} {more}"
 
 
@@ -84,8 +85,8 @@ def leave_one_out(fits: Sequence[Result]) -> list[Block]:
         if RANGE[0] in table:
             columns = {f"{fit.method}, lower end": RANGE[0], f"{fit.method}, upper end": RANGE[1]}
         for name, column in columns.items():
-            refits = table.loc[np.isfinite(table[column]), column]
-            if refits.empty:
+            refits = table[column].dropna()
+            if not np.isfinite(refits).any():
                 continue
             row: Row = [name, Figures(numbers.number(whole[column].iloc[0], digits))]
             for position in (refits.argmin(), refits.argmax()):

@@ -18,6 +18,7 @@ from synthdid_py.report import backtests
 from synthdid_py.report.formats.render import for_screen, render
 from synthdid_py.report.formats.table import Table
 from synthdid_py.report.summary import short_line, the_rest
+from synthdid_py.report.tables.layout import Groups, with_own
 from synthdid_py.report.view import RANGE, FitView, interval_names
 from synthdid_py.results.result import Result
 
@@ -138,7 +139,7 @@ class Backtest:
             self._fits[name] = {i: fit for i, fit in enumerate(fits) if isinstance(fit, Run)}
             self._failures[name] = [why for why in fits if isinstance(why, str)]
         self._scenarios, self._data_notes = scenarios, panel.notes
-        self._outcome = panel.names.label(panel.names.outcome)
+        self._names = panel.names
         self._runs = {name: self._overall(fits) for name, fits in self._fits.items()}
         self.alpha = alpha
         self.effects = self._usual_effects() if effects is None else effects
@@ -210,14 +211,18 @@ class Backtest:
         self,
         type: str | None = None,
         file_name: str | PathLike | None = None,
+        labels: Mapping[str, str] | None = None,
         *,
         digits: int | None = None,
+        rows: Mapping[str, Any] | None = None,
+        groups: Mapping[str, int] | Sequence[object] | None = None,
         caption: str | None = None,
         label: str | None = None,
         notes: str | Iterable[str] = (),
     ) -> Any:
         """Return the table, with a column for each method. The arguments are those of `etable`."""
-        return render(self._table(digits).noting(notes), type, file_name, caption, label)
+        table = self._table(digits, labels, rows, groups)
+        return render(table.noting(notes), type, file_name, caption, label)
 
     def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
         """Return a booktabs table, and write it to `path`."""
@@ -234,23 +239,36 @@ class Backtest:
         serious = [short_line(note) for note in notes if note.warns]
         return for_screen(self._table().noting([*serious, the_rest(notes)]))
 
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot how often each method rejects against the true effect. At zero, that is its size."""
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: Mapping[str, str] | None = None
+    ) -> "Figure":
+        """Plot how often each method rejects against the true effect. At zero, that is its size.
+
+        `labels` renames the outcome and the methods.
+        """
         reach = max(map(abs, [*self.effects, *self._usual_effects()]), default=0.0) or 1.0
         sizes = np.linspace(-reach, reach, CURVE_POINTS)
         curves = {}
-        for column, runs in zip(self._columns(), self._runs.values(), strict=True):
+        for column, runs in zip(self._columns(labels), self._runs.values(), strict=True):
             if runs["Pr(>|t|)"].notna().any():
                 curves[column.title] = [rejects(runs, size).mean() for size in sizes]
         if not curves:
             raise SynthdidError("No method tested anything, so there is no power to plot.")
         frame, notes = pd.DataFrame(curves, sizes), [self._scenarios.description]
-        return backtests.power_curves(frame, self.alpha, self._outcome, notes, ax)
+        outcome = (labels or {}).get(self._names.outcome, self._names.label(self._names.outcome))
+        return backtests.power_curves(frame, self.alpha, outcome, notes, ax)
 
-    def _table(self, digits: int | None = None) -> Table:
+    def _table(
+        self,
+        digits: int | None = None,
+        labels: Mapping[str, str] | None = None,
+        rows: Mapping[str, Any] | None = None,
+        groups: Groups | None = None,
+    ) -> Table:
         rates = self.tidy().join(self.diagnostics())
         remarks = [self._scenarios.description, *self._scenarios.notes]
-        return backtests.table(self._columns(), rates, self.alpha, digits, remarks)
+        table = backtests.table(self._columns(labels), rates, self.alpha, digits, remarks)
+        return with_own(table, rows, groups, digits)
 
     @property
     def _methods(self) -> pd.Index:
@@ -273,7 +291,7 @@ class Backtest:
         typical = float(f"{2 * errors.median():.0e}") if len(errors) else 0.0
         return [typical, 2 * typical] if typical else []
 
-    def _columns(self) -> list[backtests.Column]:
+    def _columns(self, labels: Mapping[str, str] | None) -> list[backtests.Column]:
         columns = []
         for name, fits in self._fits.items():
             if not fits:
@@ -282,7 +300,8 @@ class Backtest:
             first = next(iter(fits.values()))
             inference = listing(dict.fromkeys(fit.inference for fit in fits.values()))
             columns.append(backtests.Column(first.title, inference, is_set=first.is_set))
-        return columns
+        rename = (labels or {}).get
+        return [column._replace(title=rename(column.title, column.title)) for column in columns]
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 
 import synthdid_py as sd
-from synthdid_py.cli import fits, inputs, output, records, tables
+from synthdid_py.cli import fits, inputs, output, records, results, tables
 from synthdid_py.cli.flags import flags_of, keywords
 from synthdid_py.errors import OptionError, listing
 
@@ -25,7 +25,7 @@ def add_command(commands: argparse._SubParsersAction) -> None:
         choices=FRAMES,
         help="What CSV output holds. Default: estimates, by event time with --event-study.",
     )
-    tables.add_flags(group, "digits", "caption", "label", "notes")
+    tables.add_flags(group, *tables.OF_EVERY_TABLE)
     inputs.add_data(parser)
     parser.set_defaults(run=_backtest)
 
@@ -33,7 +33,7 @@ def add_command(commands: argparse._SubParsersAction) -> None:
 def _backtest(options: argparse.Namespace) -> output.Report:
     tables.check_tables(options)
     if options.frame and "csv" not in output.formats(options):
-        raise OptionError(fits.NEEDS_CSV)
+        raise OptionError(results.NEEDS_CSV)
     words = fits.words_by_method(options, *OWN, "by")
     data = inputs.read_data(options)
     labels = inputs.unit_labels(options, data)
@@ -54,7 +54,7 @@ def _backtest(options: argparse.Namespace) -> output.Report:
         if kind == "csv":
             part = options.frame or ("event_study" if events else "estimates")
             return records.to_csv(frames[part])
-        below = [fits.frame_text("event_study", frames["event_study"])] if events else []
+        below = [results.frame_text("event_study", frames["event_study"])] if events else []
         return "\n\n".join([str(test.summary(full=kind == "full")), *below])
 
     return output.Report(text, partial(tables.table, test._table, options), test.plot)

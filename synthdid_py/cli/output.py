@@ -5,12 +5,15 @@ import io
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from synthdid_py.cli.flags import dashed
 from synthdid_py.errors import OptionError, listing
 from synthdid_py.report.formats.document import ENDINGS as APPENDICES
 from synthdid_py.report.formats.endings import TABLES
+from synthdid_py.report.formats.latex_text import Latex
 from synthdid_py.report.formats.render import BINARIES, file_content
 from synthdid_py.report.formats.table import Table
 from synthdid_py.report.summary import ON_REQUEST
@@ -28,11 +31,14 @@ PLOTS = (".pdf", ".png", ".svg", ".eps", ".jpg")
 
 @dataclass(frozen=True)
 class Report:
-    """A command's result. `text` writes one of the `SUMMARIES`, 'json' or 'csv'."""
+    """A command's result. `text` writes one of the `SUMMARIES`, 'json' or 'csv'.
+
+    `figure` is called with the `labels`.
+    """
 
     text: Callable[[str], str]
     table: Callable[[], Table]
-    figure: Callable[[], "Figure"] | None = None
+    figure: Callable[..., "Figure"] | None = None
     appendix: Callable[[], dict[Path, bytes]] = dict
 
 
@@ -65,6 +71,23 @@ def formats(options: argparse.Namespace) -> set[str]:
     return {options.print, *(FORMATS.get(path.suffix.lower(), "") for path in options.out)}
 
 
+def labels(options: argparse.Namespace) -> dict[str, str]:
+    """Read the labels. They are prose, in which a comma separates nothing."""
+    raw = {name: Latex(text) for name, text in pairs(options, "latex_labels").items()}
+    return {**pairs(options, "labels"), **raw}
+
+
+def pairs(options: argparse.Namespace, name: str) -> dict[str, str]:
+    """Read an option's words as NAME=TEXT."""
+    parts = [word.partition("=") for word in vars(options).get(name, ())]
+    if not all(equals for _, equals, _ in parts):
+        example = {"rows": "Trends=No,Yes", "groups": "Synthetic=2"}.get(
+            name, "treat=Death penalty"
+        )
+        raise OptionError(f'{dashed(name)} takes pairs, as in {dashed(name)} "{example}".')
+    return {key: text for key, _, text in parts}
+
+
 def check_paths(options: argparse.Namespace, inputs: Iterable[Path]) -> None:
     """Refuse, before any work is done, a file that cannot or must not be written."""
     sources = [path.expanduser() for path in inputs if path.expanduser().exists()]
@@ -86,7 +109,8 @@ def deliver(report: Report, options: argparse.Namespace) -> None:
     """Make everything first and write it afterwards, so that a refusal leaves no file for make."""
     files = {path: _content(report, FORMATS[path.suffix.lower()]) for path in options.out}
     if options.plot and report.figure:
-        files[options.plot] = draw(report.figure, options.plot.suffix[1:].lower())
+        figure = partial(report.figure, labels=labels(options))
+        files[options.plot] = draw(figure, options.plot.suffix[1:].lower())
     if options.report:
         without_display()
         files |= report.appendix()

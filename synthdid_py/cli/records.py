@@ -5,7 +5,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 
 import synthdid_py as sd
 from synthdid_py.errors import SynthdidError, show
+from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.plain import without_formula
 from synthdid_py.report.summary import capitalized
 
@@ -46,54 +47,73 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename_axis(levels).reset_index()
 
 
-def frame_of(found: sd.Result | sd.Comparison, part: str, *arguments: object) -> pd.DataFrame:
-    """Return a frame of a fit, or of every method that has it."""
+def frame_of(
+    found: sd.Result | sd.Comparison,
+    part: str,
+    *arguments: object,
+    caveats: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Return a frame of a fit, or of every method that has it.
+
+    With `caveats`, a frame of effects ends with what a table would say of each row.
+    """
     if isinstance(found, sd.Result):
         if part == "by_share" and not isinstance(found, sd.SptResult):
             raise SynthdidError(f"by_share is for spt, and {found.method} has no min_share.")
-        frame = getattr(found, FRAMES.get(part, part))(*arguments)
+        frame = getattr(found, FRAMES.get(part, part))(*arguments, **options)
         if part == "vcov":  # a row for each pair, since event times make poor names for columns
             pairs = pd.MultiIndex.from_product([frame.index] * 2, names=["event_time", "with"])
             frame = pd.DataFrame({"covariance": frame.to_numpy().ravel()}, pairs)
+        if caveats and "Pr(>|t|)" in frame:
+            return flat(frame).assign(caveats=_caveats(found, part, frame))
         return flat(frame)
-    if part == "event_study" and _frames(found, part):
-        return flat(found.event_study())  # on a common base period
-    frames = _frames(found, part, *arguments)
+
+    frames, errors = {}, []
+    for name, fit in found.items():
+        try:
+            frames[name] = frame_of(fit, part, *arguments, caveats=caveats, **options)
+        except SynthdidError as error:
+            errors.append(error)
     if not frames:
-        if part not in FRAMES:  # have the first method say why
-            frame_of(next(iter(found.values())), part, *arguments)
+        if part not in FRAMES or any(options.values()):  # have the first method say why
+            raise errors[0]
         raise SynthdidError(f"None of the methods has {part.replace('_', ' ')}.")
-    return pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
+    stacked = pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
+    said = {"caveats": stacked.pop("caveats")} if "caveats" in stacked else {}
+    if part == "event_study":
+        stacked = flat(found.event_study(**options))  # on a common base period
+    return stacked.assign(**said)
 
 
-def with_caveats(found: sd.Result | sd.Comparison, part: str) -> pd.DataFrame:
-    """Return the estimates or the event study, with what a table would say of each row."""
-    frame, events = frame_of(found, part), part == "event_study"
-    fits = found if isinstance(found, sd.Comparison) else {"": found}
-    views = {name: fit._view() for name, fit in fits.items()}
-    methods = frame.get("method", [""] * len(frame))
-    caveats = []
-    for method, row in zip(methods, frame["event_time" if events else "term"], strict=True):
-        doubts = [
-            note.sentence
-            for note in views[method].flags_on(row, events)
-            if isinstance(note, sd.Note)
-        ]
-        sentences = dict.fromkeys([*doubts, *views[method].remarks_on(events)])
-        caveats.append(" ".join(map(capitalized, sentences)))
-    return frame.assign(caveats=caveats)
+def _caveats(fit: sd.Result, part: str, frame: pd.DataFrame) -> list[str]:
+    """Write what a table would say of each row of one of a fit's frames."""
+    view = as_views(frame if isinstance(frame, sd.EffectsFrame) else fit)[0]
+    events = frame.index.name == "event_time"
+    rows: Iterable[object] = frame.index
+    if part == "subgroups":
+        rows = view.tidy.index[-len(frame) :]
+    elif not events and frame.index.name != "Coefficient":  # they share the overall effect's
+        rows = [view.tidy.index[0]] * len(frame)
+
+    texts = []
+    for row in rows:
+        # A running sum rests on all the event times up to its own.
+        parts = frame.index[frame.index <= row] if part == "cumulative" else [row]
+        notes = [note for each in parts for note in view.flags_on(each, events)]
+        if part == "cohorts":
+            notes += [n for n in fit.notes if n.scope == "cohorts" and n.in_tables]
+        sentences = [note.sentence for note in notes if isinstance(note, sd.Note)]
+        sentences += view.remarks_on(events)
+        if (inference := view.row_inference.get(row, view.inference)) != view.inference:
+            sentences.append(f"the inference is {inference}.")
+        texts.append(" ".join(map(capitalized, dict.fromkeys(sentences))))
+    return texts
 
 
-def _frames(
-    fits: Mapping[str, sd.Result], part: str, *arguments: object
-) -> dict[str, pd.DataFrame]:
-    frames = {name: _available(fit, part, *arguments) for name, fit in fits.items()}
-    return {name: frame for name, frame in frames.items() if frame is not None}
-
-
-def _available(fit: sd.Result, part: str, *arguments: object) -> pd.DataFrame | None:
+def _available(fit: sd.Result, part: str) -> pd.DataFrame | None:
     try:
-        return frame_of(fit, part, *arguments)
+        return frame_of(fit, part)
     except SynthdidError:
         return None
 

@@ -100,6 +100,11 @@ class Grid:
         """The mean over the cohorts at each event time."""
         return self._by("event", self.shown, self.event_time, None)
 
+    def at_event_times(self, times: pd.Index) -> "Estimands":
+        """Return those of `by_event_time` that are among the `times`."""
+        cells = self.shown & np.isin(self.event_time, times)
+        return self._by("event", cells, self.event_time, None)
+
     @cached_property
     def by_cohort(self) -> "Estimands":
         """Each cohort's mean over its treated periods."""

@@ -1,7 +1,6 @@
 """The plan of an experiment: whom to treat, and how to measure the effect afterwards."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -23,12 +22,14 @@ from synthdid_py.design.power import PowerCurve, power_table
 from synthdid_py.design.problem import Problem
 from synthdid_py.design.result import ExperimentResult
 from synthdid_py.design.solve import Solution
-from synthdid_py.errors import SynthdidError, silently
+from synthdid_py.errors import SynthdidError, silently, warn
 from synthdid_py.notes import Note, as_notes
 from synthdid_py.options import check_alpha, check_choice, check_count, check_number
 from synthdid_py.report.formats.render import render
 from synthdid_py.report.formats.table import Table
 from synthdid_py.report.summary import Summary
+from synthdid_py.report.tables.layout import Groups, with_own
+from synthdid_py.results.percent import is_logarithm, is_named_like_logarithm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,8 +106,11 @@ class Plan:
         self,
         type: str | None = None,
         file_name: str | PathLike | None = None,
+        labels: Mapping[str, str] | None = None,
         *,
         digits: int = 3,
+        rows: Mapping[str, Any] | None = None,
+        groups: Mapping[str, int] | Sequence[object] | None = None,
         caption: str | None = None,
         label: str | None = None,
         notes: str | Iterable[str] = (),
@@ -122,20 +126,30 @@ class Plan:
         ['Weight', 'Population share']
         """
         check_count("digits", digits, 0)
-        return render(self._table(digits).noting(notes), type, file_name, caption, label)
+        table = self._table(digits, labels, rows, groups)
+        return render(table.noting(notes), type, file_name, caption, label)
 
     def to_latex(self, path: str | PathLike | None = None, **options: Any) -> str:
         """Return a booktabs table, and write it to `path`."""
         return str(self.etable("tex", path, **options))
 
-    def plot(self, kind: str = "fit", ax: "Axes | None" = None) -> "Figure":
-        """Plot the 'fit' of both sides to the population, their 'gap', or the 'weights'."""
+    def plot(
+        self,
+        kind: str = "fit",
+        ax: "Axes | None" = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Figure":
+        """Plot the 'fit' of both sides to the population, their 'gap', or the 'weights'.
+
+        `labels` renames the outcome, time, and the units and their column.
+        """
         check_choice("kind", kind, "fit", "gap", "weights")
         if kind == "weights":
-            return plots.weights(self.weights(), ax)
+            return plots.weights(self.weights(), ax, labels or {})
         population = self._problem.population
         table = self.paths()[["gap"] if kind == "gap" else ["treated", "control", "population"]]
-        return plots.series(table, population.blank, population.outcome, ax)
+        return plots.series(table, population.blank, population.outcome, ax, labels or {})
 
     def frontier(
         self,
@@ -304,14 +318,22 @@ class Plan:
             "inference": inference, "alternative": alternative, "statistic": statistic,
             "unbalanced": unbalanced, "reps": reps, "seed": seed,
         }  # fmt: skip
-        return replace(result, _call=Call(Plan.estimate, result.sample.names.formula, options))
+        call = Call(Plan.estimate, result.sample.names.formula, options)
+        return replace(result, _call=call)._noting_logarithm()
 
     def save(self, path: str | PathLike) -> None:
         """Write the plan as JSON, for `load`. A file at `path` is replaced whole or not at all."""
         storage.write(path, self._problem, self._solution, self.notes)
 
-    def _table(self, digits: int = 3) -> Table:
-        return describe.table(self._problem, self._solution, self._gaps(), self.notes, digits)
+    def _table(
+        self,
+        digits: int = 3,
+        labels: Mapping[str, str] | None = None,
+        rows: Mapping[str, Any] | None = None,
+        groups: Groups | None = None,
+    ) -> Table:
+        table = describe.table(self._problem, self._solution, self._gaps(), self.notes, digits)
+        return with_own(table.relabelled(labels), rows, groups, digits)
 
     def _sides(self) -> tuple[Floats, Floats]:
         return self._solution.treated, self._solution.control
@@ -323,9 +345,14 @@ class Plan:
         """Return the mean that relative effects are shares of; NaN where they would mislead."""
         population = self._problem.population
         path = self._solution.treated @ population.outcomes
-        logged = re.search(r"\blog(2|10|1p)?\(", population.outcome)
-        if logged or path.min() <= 0:
+        if is_logarithm(population.outcome) or path.min() <= 0:
             return np.nan
+        if is_named_like_logarithm(population.outcome):
+            warn(
+                f"{population.outcome!r} is named like a logarithm, but relative effects take it "
+                "as a level. If it is one, pass relative=False to power() and read the column "
+                "'effect', in which 0.01 is about 1%."
+            )
         return float(path[population.blank].mean() if population.blank.any() else path.mean())
 
     def _procedure(

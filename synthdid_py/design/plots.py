@@ -1,12 +1,22 @@
 """Figures of a plan: its fit, its gap and its weights."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools
-from synthdid_py.report.figures.canvas import COLOURS, GUIDE, canvas, legend, period_axis, plain
+from synthdid_py.errors import show
+from synthdid_py.report.figures.canvas import (
+    COLOURS,
+    GUIDE,
+    canvas,
+    legend,
+    name_ticks,
+    period_axis,
+    plain,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,10 +31,12 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def series(table: pd.DataFrame, blank: Bools, outcome: str, ax: "Axes | None") -> "Figure":
+def series(
+    table: pd.DataFrame, blank: Bools, outcome: str, ax: "Axes | None", labels: Mapping[str, str]
+) -> "Figure":
     """Plot columns of a plan's `paths()` table over time, with the blank periods shaded."""
     figure, ax = canvas(ax)
-    x = period_axis(ax, table.index)
+    x, outcome = period_axis(ax, table.index, labels), labels.get(outcome, outcome)
     for name, values in table.items():
         ax.plot(x, values.to_numpy(), **STYLES[name])
     # A run of blank periods starts and stops where the marks change.
@@ -39,20 +51,17 @@ def series(table: pd.DataFrame, blank: Bools, outcome: str, ax: "Axes | None") -
     return figure
 
 
-def weights(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
+def weights(table: pd.DataFrame, ax: "Axes | None", labels: Mapping[str, str]) -> "Figure":
     """Plot the positive weights as bars: the treated units, then the controls, largest first."""
     figure, ax = canvas(ax)
-    labels: list[str] = []
+    units: list[str] = []
     for side, colour in (("treated", COLOURS[0]), ("control", COLOURS[6])):
         used = table.loc[table[side] > 0, side].sort_values(ascending=False, kind="stable")
-        ax.bar(
-            len(labels) + np.arange(len(used)), used.to_numpy(), label=side.title(), color=colour
-        )
-        labels += map(plain, used.index)
-    named = len(labels) <= NAMED
-    upright = sum(len(label) + 1 for label in labels) <= 55
-    ax.set_xticks(range(len(labels) * named), labels * named, rotation=0 if upright else 90)
-    name = plain(table.index.name)
+        ax.bar(len(units) + np.arange(len(used)), used.to_numpy(), label=side.title(), color=colour)
+        units += [labels.get(show(unit), show(unit)) for unit in used.index]
+    named = len(units) <= NAMED
+    name_ticks(ax, range(len(units) * named), units * named)
+    name = plain(labels.get(table.index.name, table.index.name))
     ax.set(xlabel=name if named else f"{name}, by weight", ylabel="Weight")
     ax.legend(frameon=False, fontsize="small")
     return figure

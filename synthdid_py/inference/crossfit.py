@@ -29,6 +29,7 @@ class CrossFit(Refits):
     holdout: str = "last"  # which pre-periods are held out, if the folds do not take all
 
     name = "ttest"
+    event_name = "none"
     null = AVERAGE_IS_ZERO
     can_rebase = False
 
@@ -94,13 +95,14 @@ class CrossFit(Refits):
             return untested(estimate)
         return self._t_test(estimate, estimands.average(self.by_fold.gaps), _n_post(estimands))
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Take the difference within each fold, if both subgroups hold out the same periods."""
         if not isinstance(other, CrossFit) or not self.has_same_dates(other):
             return None
-        ours, theirs = (each.grid.overall.average(each.by_fold.gaps) for each in (self, other))
-        n_post = np.minimum(_n_post(self.grid.overall), _n_post(other.grid.overall))
-        return self._t_test(difference, ours - theirs, n_post)
+        by_fold = ours.average(self.by_fold.gaps) - theirs.average(other.by_fold.gaps)
+        return self._t_test(difference, by_fold, np.minimum(_n_post(ours), _n_post(theirs)))
 
     def _t_test(self, estimate: Floats, by_fold: Floats, n_post: Floats) -> Student:
         # The folds share the treated periods' noise, so their spread must stand in for that too.

@@ -15,7 +15,7 @@ from synthdid_py.errors import count
 from synthdid_py.inference.inversion import reps_needed
 from synthdid_py.inference.refits import AfterOnset
 from synthdid_py.inference.stationarity import drift_notes
-from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Ranks, Tests
+from synthdid_py.inference.tests import AVERAGE_IS_ZERO, Inference, Ranks, Stacked, Tests
 from synthdid_py.notes import Note, doubt, info
 
 WINDOWS = 8  # separate windows of the treated length that the test wants in the pre-periods
@@ -87,12 +87,19 @@ class EndOfSample(AfterOnset):
         """Rank one estimand among its earlier values."""
         return _ranks(estimate, self._earlier(estimands.weights(row)))
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Take the difference within each window, if both subgroups have the same."""
         if not isinstance(other, EndOfSample) or not self.has_same_dates(other):
             return None
-        ours, theirs = (each._earlier(each.grid.overall.weights(0)) for each in (self, other))
-        return _ranks(difference, ours - theirs) if len(ours) == len(theirs) else None
+        tests = []
+        for row in range(len(ours)):
+            first, second = self._earlier(ours.weights(row)), other._earlier(theirs.weights(row))
+            if len(first) != len(second):
+                return None
+            tests.append(_ranks(difference[[row]], first - second))
+        return Stacked(tests)
 
     def _lags(self, length: int) -> Ints:
         """Return how far before the onset each window of this length starts."""

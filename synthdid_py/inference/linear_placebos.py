@@ -330,16 +330,29 @@ class LinearPlacebos(Inference, ABC):
         """Return a sup-t band from the placebos."""
         return self.errors(estimands).band(estimate, self.resampling.seed)
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Give both subgroups the same stand-ins."""
         if not isinstance(other, LinearPlacebos):
             return None
-        ours, theirs = (next(each.terms(each.grid.overall)) for each in (self, other))
-        return ours.contrast(theirs, difference, self.resampling)
+        return contrast_terms(self.terms(ours), other.terms(theirs), difference, self.resampling)
 
     @abstractmethod
     def terms(self, estimands: Estimands) -> Iterator[Terms]:
         """Yield the terms of each estimand."""
+
+
+def contrast_terms(
+    ours: Iterable[Terms], theirs: Iterable[Terms], difference: Floats, resampling: Resampling
+) -> Tests | None:
+    """Test the difference of two subgroups in each of some estimates, if their clusters pair up."""
+    tests = []
+    for row, (first, second) in enumerate(zip(ours, theirs, strict=True)):
+        if (test := first.contrast(second, difference[[row]], resampling)) is None:
+            return None
+        tests.append(test)
+    return Stacked(tests)
 
 
 def describe(dealt: Deal) -> str:

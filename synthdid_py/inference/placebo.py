@@ -212,13 +212,15 @@ class Placebos(InSpace):
         errors = self._errors(estimands)
         return covariance_of(errors, errors.std(axis=0))
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Give both subgroups the same stand-ins, so that what a cluster's rows share cancels."""
         if not isinstance(other, Placebos):
             return None
         if not self.units.labels.isin(other.units.labels).any():
             # Subgroups of different clusters are independent, and their variances add up.
-            variance = sum((each._errors(each.grid.overall) ** 2).mean(0) for each in (self, other))
+            variance = (self._errors(ours) ** 2).mean(0) + (other._errors(theirs) ** 2).mean(0)
             floor = 1 / (self.deal.possible * other.deal.possible + 1)
             df = min(self.deal.df, other.deal.df)
             return Student(difference, np.sqrt(variance), df, floor) if df else None
@@ -226,28 +228,26 @@ class Placebos(InSpace):
         # The stand-ins come from the donors of both. A *place* is a treated cluster of either.
         labels = self.units.labels[self.donors]
         common = labels[labels.isin(other.units.labels[other.donors])]
-        ours, theirs = self._places(), other._places()
-        cohorts = {place: (ours.get(place, -1), theirs.get(place, -1)) for place in ours | theirs}
+        here, there = self._places(), other._places()
+        cohorts = {place: (here.get(place, -1), there.get(place, -1)) for place in here | there}
         places = sorted(cohorts, key=cohorts.__getitem__)
         if len(common) <= len(places):
             return None
         dealt = self._deal(np.arange(len(common)), [*Counter(map(cohorts.get, places)).values()])
         gaps, stand_ins, shared = [], [], []
-        for each, own_places in ((self, ours), (other, theirs)):
+        for each, own_places in ((self, here), (other, there)):
             shared.append(each.units.labels[each.donors].get_indexer(common))
             donors = each.donors[shared[-1]]
             taken = donors[dealt.stand_ins]
             stand_ins.append(taken[:, [places.index(p) for p in own_places]])
             gaps.append(each._refit(stand_ins[-1], taken))
-        errors = self.grid.overall.average(gaps[0]) - other.grid.overall.average(gaps[1])
+        errors = ours.average(gaps[0]) - theirs.average(gaps[1])
         if dealt.single and self.single == "ratio" and self.has_same_dates(other):
             scales = self._misfit_ratios(self.gaps - other.gaps, gaps[0] - gaps[1])
             errors = errors if scales is None else errors * scales
         elif self.sizes is not None and other.sizes is not None:
-            first, second = (
-                each._sized(each.grid.overall, own, among)
-                for each, own, among in zip((self, other), stand_ins, shared, strict=True)
-            )
+            first = self._sized(ours, stand_ins[0], shared[0])
+            second = other._sized(theirs, stand_ins[1], shared[1])
             errors = errors * first.minus(second).scales(dealt.single)
         return self._compare(difference, errors, dealt)
 

@@ -107,15 +107,17 @@ class Prediction(InSpace):
         errors = self._errors(estimands)
         return errors.T @ errors / len(errors)
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Take the difference within each donor, if both subgroups have the same."""
         if not isinstance(other, Prediction):
             return None
-        ours, theirs = (each.units.labels[each.donors] for each in (self, other))
-        if set(ours) != set(theirs):
+        donors, others = (each.units.labels[each.donors] for each in (self, other))
+        if set(donors) != set(others):
             return None
-        paired = other._errors(other.grid.overall)[theirs.get_indexer(ours)]
-        return HeavierTail(difference, self._errors(self.grid.overall) - paired, self.df)
+        paired = other._errors(theirs)[others.get_indexer(donors)]
+        return HeavierTail(difference, self._errors(ours) - paired, self.df)
 
     def _errors(self, estimands: Estimands) -> Floats:
         """Average the errors. One donor serves all cohorts, as if their errors moved as one."""

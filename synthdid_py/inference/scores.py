@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
-from synthdid_py.core.estimands import Estimands
+from synthdid_py.core.estimands import Estimands, Grid
 from synthdid_py.core.shared import Resampling
 from synthdid_py.data.cells import signature
 from synthdid_py.data.panel import Panel
@@ -48,24 +48,39 @@ class Joint(NamedTuple):
 
 
 class Influence(NamedTuple):
-    """The scores of one estimate, labelled so that two subgroups' can be paired, and its df."""
+    """The scores of some estimates, labelled so that two subgroups' can be paired.
 
-    scores: pd.Series
-    df: float
+    `scores` has a column for the overall effect or for each event time, and `df` an entry.
+    """
+
+    scores: pd.DataFrame
+    df: pd.Series
 
     @classmethod
-    def of_clusters(cls, scores: Floats, panel: Panel) -> "Influence":
-        """Label each cluster's score. The smaller side of the comparison sets the df."""
-        n_treated, n_clusters = panel.n_treated_clusters, len(panel.clusters)
-        n_controls = len(np.unique(panel.cluster[panel.never_treated])) or n_clusters
-        return cls(pd.Series(scores, panel.clusters), max(min(n_treated, n_controls) - 1, 1))
+    def of_clusters(
+        cls, scores: Floats, panel: Panel, event_times: pd.Index | None = None
+    ) -> "Influence":
+        """Label the clusters' scores: (clusters,), or (event times, clusters).
 
-    def minus(self, other: "Influence", difference: Floats) -> Student:
-        """Test the difference of two estimates. Scores with the same label share their error."""
-        scores = pd.concat([self.scores, -other.scores])
-        paired = np.bincount(pd.factorize(scores.index)[0], scores.to_numpy())
-        se = np.array([np.linalg.norm(paired)])
-        return Student(difference, se, min(self.df, other.df))
+        The smaller side of each comparison sets its degrees of freedom.
+        """
+        n_treated = np.array([panel.n_treated_clusters])
+        if event_times is not None:
+            rows = ~panel.never_treated[panel.unit]
+            since = (panel.time - panel.start[panel.unit])[rows]
+            by_time = pd.Series(panel.cluster[panel.unit[rows]]).groupby(since).nunique()
+            n_treated = by_time.reindex(event_times, fill_value=0).to_numpy()
+        n_controls = len(np.unique(panel.cluster[panel.never_treated])) or len(panel.clusters)
+        df = np.maximum(np.minimum(n_treated, n_controls) - 1, 1)
+        table = pd.DataFrame(np.atleast_2d(scores).T, panel.clusters, event_times)
+        return cls(table, pd.Series(df, table.columns))
+
+    def minus(self, other: "Influence") -> pd.DataFrame:
+        """Return the `se` and `df` of each difference. Scores with one label share their error."""
+        scores = pd.concat([self.scores, -other.scores], join="inner")
+        paired = scores.groupby(pd.factorize(scores.index)[0]).sum()
+        df = np.minimum(self.df[scores.columns], other.df[scores.columns])
+        return pd.DataFrame({"se": np.linalg.norm(paired, axis=0), "df": df})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,6 +141,12 @@ class Scores(Inference):
             return self.joint.covariance(jacobian)
         errors = self.draws @ jacobian.T
         return errors.T @ errors / len(errors)
+
+    def event_influence(self, grid: Grid, scores: Floats, panel: Panel) -> Influence:
+        """Return each cluster's influence on the event study: J S, for the `scores` S."""
+        events = grid.by_event_time
+        jacobian = events.jacobian(self.effects, self.column)[:, : len(scores)]
+        return Influence.of_clusters(jacobian @ scores, panel, events.index)
 
     def band(self, estimands: Estimands, estimate: Floats) -> Tests:
         """Return a sup-t band, from the bootstrap or from normal draws."""

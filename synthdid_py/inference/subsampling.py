@@ -113,6 +113,7 @@ class Subsampling(EndOfSample):
     block_length: int | None = None
 
     name = "subsampling"
+    event_name = EndOfSample.name
 
     @property
     def lengths(self) -> list[int]:
@@ -137,17 +138,19 @@ class Subsampling(EndOfSample):
         shifts = np.tensordot(self._shifts, weights, 2)
         return Mixture(estimate, shifts, *noise_of_average(self.gaps, weights, self._before))
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Subsample the difference of the gaps, on the same blocks for both subgroups."""
         if not isinstance(other, Subsampling) or not self.has_same_dates(other):
             return None
-        ours, theirs = self.grid.overall.weights(0), other.grid.overall.weights(0)
-        if not spans_enough(ours):
-            return super().contrast(other, difference)
-        shifts = np.tensordot(self._shifts, ours, 2) - np.tensordot(other._shifts, theirs, 2)
+        first, second = ours.weights(0), theirs.weights(0)
+        if ours.kind == "event" or not spans_enough(first):
+            return super().contrast(other, ours, theirs, difference)
+        shifts = np.tensordot(self._shifts, first, 2) - np.tensordot(other._shifts, second, 2)
         # Within a cohort the two sets of weights differ by a factor, which goes into the gaps.
-        ratio = theirs.sum(axis=1, keepdims=True) / ours.sum(axis=1, keepdims=True).clip(1e-300)
-        noise = noise_of_average(self.gaps - ratio * other.gaps, ours, self._before)
+        ratio = second.sum(axis=1, keepdims=True) / first.sum(axis=1, keepdims=True).clip(1e-300)
+        noise = noise_of_average(self.gaps - ratio * other.gaps, first, self._before)
         return Mixture(difference, shifts, *noise)
 
     @property

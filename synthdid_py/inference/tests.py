@@ -44,6 +44,11 @@ class Inference:
     null: ClassVar[str] = ""  # the hypothesis, where the summary should spell it out
     can_rebase: ClassVar[bool] = True  # whether it tests effects measured from another base
 
+    @property
+    def event_name(self) -> str:
+        """The name of the test of a single event time."""
+        return self.name
+
     def describe(self) -> str:
         """Return the summary's line."""
         return "none"
@@ -64,8 +69,13 @@ class Inference:
         """Return tests that hold for all estimands together, if the procedure has them."""
         return None
 
-    def contrast(self, other: "Inference", difference: Floats) -> Tests | None:
-        """Test this subgroup's overall effect less another's, if their errors can be paired."""
+    def contrast(
+        self, other: "Inference", ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
+        """Test `ours` less `theirs`, the same estimands in another subgroup.
+
+        Return None if the two subgroups' errors cannot be paired.
+        """
         return None
 
 

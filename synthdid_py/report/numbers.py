@@ -1,11 +1,16 @@
 """Write estimates, sets and p-values as text."""
 
+from collections.abc import Iterable, Sequence
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 
+from synthdid_py.errors import OptionError
 from synthdid_py.report.view import ATTAINED, MISS
 
-STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
+Stars = bool | int | float | Sequence[float] | None  # a switch, or the thresholds
+USUAL_THRESHOLDS = (0.1, 0.05, 0.01)
 
 
 def places(value: float) -> int:
@@ -68,6 +73,26 @@ def pvalue(value: float) -> str:
     return "<0.001" if value < 0.001 else number(value, 3)
 
 
-def stars(value: float) -> str:
-    """Mark significance at 10%, 5% and 1%."""
-    return next((mark for level, mark in STARS if value < level), "")
+def thresholds(stars: Stars) -> tuple[float, ...]:
+    """Read `etable`'s `stars` as the p-values that earn one star, two stars and so on."""
+    if not isinstance(stars, Iterable) and stars in (None, 0, 1):
+        return USUAL_THRESHOLDS if stars else ()
+    levels = list(stars) if isinstance(stars, Iterable) else [stars]
+    is_level = [isinstance(level, Real) and 0 < float(level) < 1 for level in levels]
+    if not all(is_level) or len(set(levels)) < len(levels):
+        raise OptionError(
+            f"stars={stars!r} must be True, False, or different p-values between 0 and 1, as in "
+            "stars=[0.05, 0.01, 0.001]."
+        )
+    return tuple(sorted(np.array(levels, float).tolist(), reverse=True))
+
+
+def stars(value: float, levels: Sequence[float]) -> str:
+    """Give a p-value a star for each of the `levels` that it is below."""
+    return "*" * sum(value < level for level in levels)
+
+
+def stars_legend(levels: Sequence[float]) -> str:
+    """Explain the stars, as in '* p < 0.1, ** p < 0.05'."""
+    written = (np.format_float_positional(level) for level in levels)
+    return ", ".join(f"{'*' * n} p < {level}" for n, level in enumerate(written, 1))

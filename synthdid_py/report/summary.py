@@ -70,6 +70,7 @@ def estimates_table(fit: FitView) -> Table:
     interval = f"{fit.level} confidence {'set' if fit.is_set else 'interval'}"
     if ATTAINED[0] in fit.tidy:
         interval = "Confidence set (level)"
+    is_mixed = len(fit.inferences(fit.overall.index)) > 1
     for position, (name, row) in enumerate(fit.overall.iterrows()):
         digits = numbers.decimals(fit.overall.iloc[[position]])
         pvalue = numbers.pvalue(row["Pr(>|t|)"])
@@ -80,8 +81,9 @@ def estimates_table(fit: FitView) -> Table:
             numbers.confidence(row, ends, digits),
             pvalue + ("†" if pvalue and not fit.allows_stars(name) else ""),
         ]
-        rows.append([str(name), *map(Figures, cells)])
-    head = ["", "Estimate", "Std. Error", "Effect range", interval, "p-value"]
+        inference = fit.row_inference.get(name, fit.inference) if is_mixed else ""
+        rows.append([str(name), *map(Figures, cells), inference])
+    head = ["", "Estimate", "Std. Error", "Effect range", interval, "p-value", "Inference"]
     used = [i for i in range(len(head)) if any(row[i] for row in rows)]
     body: list[Row] = [[row[i] for i in used] for row in rows]
     return Table([[head[i] for i in used]], [Part(body)])

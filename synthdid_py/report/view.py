@@ -40,7 +40,8 @@ class FitView:
     `remarks` explain a number without doubting it. A fact that is None is not known.
     `derived` restates the effect in other units, in rows that tables show after `tidy`.
     `rebased` is the event study relative to event time `rebased_to`, if that is not the base
-    period, or computes it.
+    period, or computes it. `bands` computes the event study with simultaneous bands.
+    `row_inference` names the inference of any coefficients and event times that have their own.
     """
 
     name: str
@@ -68,11 +69,18 @@ class FitView:
     settings: Mapping[str, Setting] = field(default_factory=dict)
     estimand: str = ""
     derived: pd.DataFrame | None = None
+    bands: Callable[[], pd.DataFrame | None] | None = None
+    row_inference: Mapping[object, str] = field(default_factory=dict)
 
     @property
     def applies(self) -> bool:
         """Whether the method could be fitted. If not, its flag says why."""
-        return len(self.tidy) > 0
+        return len(self.tidy) > 0 or self.is_event_study
+
+    @property
+    def is_event_study(self) -> bool:
+        """Whether there are effects by event time alone, and no overall effect."""
+        return len(self.tidy) == 0 and isinstance(self.event_study, pd.DataFrame)
 
     @property
     def overall(self) -> pd.DataFrame:
@@ -93,6 +101,29 @@ class FitView:
     def level(self) -> str:
         """The confidence level, as in '95%'."""
         return f"{100 * (1 - self.alpha):g}%"
+
+    def inferences(self, rows: Iterable[object]) -> dict[str, list]:
+        """Group some coefficients or event times by the name of their inference."""
+        grouped: dict[str, list] = {}
+        for row in rows:
+            grouped.setdefault(self.row_inference.get(row, self.inference), []).append(row)
+        return grouped or {self.inference: []}
+
+    def with_rows(self, other: "FitView") -> "FitView":
+        """Add the rows of another view of the same fit, with their own caveats and inference."""
+        rows = other.tidy.index
+        flags = [
+            flag.only_for(rows)
+            for flag in other.flags
+            if isinstance(flag, Note) and flag.sentence not in self.caveats(event_study=False)
+        ]
+        return replace(
+            self,
+            tidy=pd.concat([self.tidy, other.tidy]),
+            flags=(*self.flags, *flags),
+            remarks=(*self.remarks, *other.remarks),
+            row_inference={**self.row_inference, **dict.fromkeys(rows, other.inference)},
+        )
 
     def caveats(self, event_study: bool, subgroups: bool = True) -> list[str]:
         """Return what the reader of a table or figure must be told, without the advice.
@@ -173,6 +204,32 @@ def within(times: pd.Index, window: tuple[int | None, int | None] | None) -> pd.
 def all_labels(views: list[FitView], given: Mapping[str, str] | None) -> dict[str, str]:
     """Combine the labels that came with the data and the user's, which win."""
     return {name: text for view in views for name, text in view.labels.items()} | dict(given or {})
+
+
+def with_bands(view: FitView) -> FitView:
+    """Give the event study simultaneous bands. They hold only for its own base period."""
+    if isinstance(view.events, str):
+        return view
+    bands = view.bands() if view.bands else None
+    if bands is None:
+        raise no_bands(view.name, view.inference)
+    return replace(view, name=f"{view.name} (simultaneous)", event_study=bands, rebased=None)
+
+
+def no_bands(method: str, inference: str) -> SynthdidError:
+    """Return the error for a fit that has only pointwise intervals."""
+    return SynthdidError(
+        f"{method} with inference {inference!r} has no simultaneous bands. spt and csdid have them."
+    )
+
+
+def require_overall(views: Iterable[FitView], way_out: str) -> None:
+    """Refuse an event study where overall effects are to be shown."""
+    for view in views:
+        if view.is_event_study:
+            raise SynthdidError(
+                f"{view.name} holds an event study and no overall effect. {way_out}"
+            )
 
 
 def on_common_base(views: list[FitView]) -> list[FitView]:

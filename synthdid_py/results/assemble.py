@@ -1,6 +1,5 @@
 """Run an estimator on a study and on its subgroups, and build the `Result`."""
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -20,7 +19,7 @@ from synthdid_py.notes import Note, info
 from synthdid_py.results.frames import Answer, OnDemand
 from synthdid_py.results.result import Result
 from synthdid_py.results.sample import Sample
-from synthdid_py.results.subgroups import Subgroups
+from synthdid_py.results.subgroups import Subgroup, Subgroups
 from synthdid_py.results.tables import Tables
 
 MOST_SUBGROUPS = 100
@@ -46,6 +45,8 @@ class Fit(Generic[R]):
         The event time that is zero, or what stands in for one. Default: the last without response.
     influence
         For a subgroup, the scores of its overall effect, if the inference rests on scores.
+    event_influence
+        Computes those of its event study. It is used only where there is an `influence`.
     subgroups
         The subgroups' labels and tables, if the estimator fits them itself.
     """
@@ -64,6 +65,7 @@ class Fit(Generic[R]):
     needed_until: Ints | None = None
     bases: Ints | None = None
     influence: Influence | None = None
+    event_influence: Callable[[], Influence | None] | None = None
     subgroups: tuple[pd.Index, list[Tables]] | None = None
     predictors: tuple[str, ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
@@ -112,11 +114,13 @@ def assemble(
 
     subgroups = None
     if fit.subgroups is not None:
-        subgroups = _subgroups(*fit.subgroups, options.alpha)
+        subgroups = Subgroups.of(fit.subgroups[0], _strata(fit, fit.subgroups[1]), options.alpha)
     elif subgroup_fits is not None:
         labels, fits = subgroup_fits
-        subgroups = _subgroups(labels, [each.tables for each in fits], options.alpha, fits)
-        notes += [*subgroup_notes, *_new_notes(fit, notes, fits)]
+        each = [_subgroup(fit, own) for own in fits]
+        scores = [(own.influence, own.event_influence) for own in fits]
+        subgroups = Subgroups.of(labels, each, options.alpha, scores)
+        notes += [*subgroup_notes, *_new_notes(fit, notes, fits, each)]
     if subgroups is not None:
         tidy = pd.concat([tidy, subgroups.coefficients(study.panel.names.treatment)])
 
@@ -240,28 +244,44 @@ def _fit_subgroups(
     return labels[treated], fits, notes
 
 
-def _subgroups(
-    labels: pd.Index, tables: list[Tables], alpha: float, fits: Sequence[Fit] = ()
-) -> Subgroups:
-    """Gather the overall effects, and test their differences now if that needs the scores."""
-    table = pd.concat([each.overall().iloc[:1] for each in tables]).set_axis(labels)
-    estimates, scored = table[["Estimate"]].to_numpy(), {}
-    for (i, first), (j, second) in itertools.permutations(enumerate(fits), 2):
-        if first.influence is not None and second.influence is not None:
-            scored[i, j] = first.influence.minus(second.influence, estimates[i] - estimates[j])
-    return Subgroups(table, tables, alpha, dict(scored))
+def _subgroup(whole: Fit, fit: Fit) -> Subgroup:
+    """Keep what tables need of a subgroup's own fit."""
+    with silently():
+        notes = fit.all_notes() + _window_notes(fit)
+    periods, study = whole.study.panel.periods, fit.study
+    if len(lacking := periods[~periods.isin(study.panel.periods)]):
+        finding = (
+            f"It has no rows to use in {periods.name} {listing(lacking)}, so its event "
+            "times and its average are those of other periods than the whole sample's."
+        )
+        sentence = "the effect averages other periods than in the whole sample."
+        notes.append(Note("fewer_periods", "alarm", finding, sentence=sentence))
+    sample = Sample.of(fit.used or study.panel, study.options.anticipation, fit.predictors)
+    return Subgroup(fit.tables, tuple(notes), sample)
 
 
-def _new_notes(whole: Fit, known: list[Note], fits: list[Fit[R]]) -> list[Note]:
+def _strata(fit: Fit, tables: list[Tables]) -> list[Subgroup]:
+    """Describe subgroups that were fitted together, and so share that fit's notes."""
+    study, strata = fit.study, []
+    subgroup = study.partition.subgroups(study.panel)[0]
+    for position, own in enumerate(tables):
+        with silently():
+            notes = (*study.panel.notes, *fit.notes, *own.notes())
+        rows = study.panel.keep(subgroup == position)
+        strata.append(Subgroup(own, notes, Sample.of(rows, study.options.anticipation)))
+    return strata
+
+
+def _new_notes(
+    whole: Fit, known: list[Note], fits: list[Fit[R]], subgroups: list[Subgroup]
+) -> list[Note]:
     """Pass on what a subgroup lost or leaves in doubt, unless the whole fit has said so."""
     notes = []
     doubts = {note.code for note in known if note.in_tables and note.scope == "all"}
     warned = {note.code for note in known if note.warns}
-    for fit in fits:
+    for fit, subgroup in zip(fits, subgroups, strict=True):
         name = str(fit.study.subgroup)
-        with silently():
-            own = fit.all_notes()
-        for note in own:
+        for note in subgroup.notes:
             matters = note in fit.study.panel.notes or note.warns or note.in_tables
             if not matters or note in known or note.code in doubts or note.scope != "all":
                 continue
@@ -269,16 +289,6 @@ def _new_notes(whole: Fit, known: list[Note], fits: list[Fit[R]]) -> list[Note]:
             if note.warns and note.code not in warned:
                 warn(notes[-1])
                 warned.add(note.code)
-        periods = whole.study.panel.periods
-        if len(lacking := periods[~periods.isin(fit.study.panel.periods)]):
-            finding = (
-                f"It has no rows to use in {periods.name} {listing(lacking)}, so its event "
-                "times and its average are those of other periods than the whole sample's."
-            )
-            sentence = "the effect averages other periods than in the whole sample."
-            note = Note("fewer_periods", "alarm", finding, sentence=sentence).of_subgroup(name)
-            notes.append(note)
-            warn(note)
         if fit.tables.inference_name != whole.tables.inference_name:
             finding = f"The inference is {fit.tables.inference_name}, which suits its rows."
             notes.append(info("subgroup_inference", finding).of_subgroup(name))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,19 @@ from synthdid_py.errors import SynthdidError, one_call, warn
 from synthdid_py.notes import Note
 from synthdid_py.options import check_alpha
 from synthdid_py.report.figures import effects, paths
+from synthdid_py.report.frames import EffectsFrame
+from synthdid_py.report.numbers import Stars
 from synthdid_py.report.summary import Summary, estimates_table
 from synthdid_py.report.tables.api import etable
 from synthdid_py.report.view import GOOD_FITS, FitView, caveat_lines, interval_names
 from synthdid_py.results.frames import Answer, OnDemand, available
+from synthdid_py.results.maketables import ForMaketables
 from synthdid_py.results.percent import in_percent
 from synthdid_py.results.robustness import placebo_in_time
 from synthdid_py.results.sample import Sample
 from synthdid_py.results.specification import specification
 from synthdid_py.results.subgroups import Subgroups
-from synthdid_py.results.tables import Tables
+from synthdid_py.results.tables import Tables, event_study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +51,7 @@ BRIEF = (
 
 @checked
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(ForMaketables):
     """What every estimator returns. It is immutable, and its pickle holds no micro data.
 
     Attributes
@@ -134,22 +137,27 @@ class Result:
         names = ("Lower bound", "Upper bound")
         return pd.DataFrame({name: tidy.get(name, tidy["Estimate"]) for name in names})
 
-    def event_study(self, simultaneous: bool = False) -> pd.DataFrame:
+    def event_study(self, simultaneous: bool = False, *, subgroup: object = None) -> pd.DataFrame:
         """Return the effects by observed periods since adoption, 0 being the first treated one.
 
-        With `simultaneous`, the intervals cover all event times together, and the p-values are
-        adjusted to match.
+        Parameters
+        ----------
+        simultaneous : bool
+            Have the intervals cover all event times together, and adjust the p-values to match.
+        subgroup : label, optional
+            A value of the column of `by`, or a tuple of values. `etable` and `iplot` take the
+            frame of a subgroup like a fit.
+
+        Examples
+        --------
+        >>> import synthdid_py as sd
+        >>> fit = sd.csdid("y ~ treat | unit + time", sd.datasets.simulate_drsc("parallel"), by="d")
+        >>> list(sd.etable([fit.event_study(subgroup=d) for d in (0, 1)], "df").columns)
+        ['(1) CSDID (d=0)', '(2) CSDID (d=1)']
         """
-        table = available(self._tables.event_study())
-        if simultaneous:
-            bands = self._tables.bands()
-            if bands is None:
-                raise SynthdidError(
-                    f"{self.method} with inference {self.inference!r} has no simultaneous bands. "
-                    "spt and csdid have them."
-                )
-            table = bands
-        return table.rename_axis("event_time")
+        if subgroup is None:
+            return event_study(self._tables, self.method, simultaneous)
+        return self._by().event_study(subgroup, simultaneous, self._view())
 
     def cohorts(self) -> pd.DataFrame:
         """Return the effects by period of adoption."""
@@ -193,7 +201,7 @@ class Result:
             table.loc[after_gap] = np.nan
         return table.rename_axis("event_time")
 
-    def percent(self, event_study: bool = False) -> pd.DataFrame:
+    def percent(self, event_study: bool = False, *, log: bool | None = None) -> pd.DataFrame:
         """Return the effect in percent of the treated's counterfactual, with its interval.
 
         If the formula's outcome is ``log(y)``, it is ``100 (exp(effect) - 1)``.
@@ -202,6 +210,9 @@ class Result:
         ----------
         event_study : bool
             Give each event time in place of the overall effect.
+        log : bool, optional
+            Whether the outcome's column already holds a natural logarithm. By default it counts
+            as a level, with a warning if it is named like a logarithm.
 
         Examples
         --------
@@ -214,7 +225,7 @@ class Result:
         if isinstance(observed, str):
             raise SynthdidError(observed)
         table = self.event_study() if event_study else self.tidy().iloc[:1]
-        return in_percent(table, observed, self.sample.names.outcome)
+        return in_percent(table, observed, self.sample.names, log)
 
     def counts(self) -> pd.DataFrame:
         """Count the treated and control clusters, units and rows behind each event time.
@@ -234,7 +245,7 @@ class Result:
         """Return the overall effect within each subgroup, indexed by the columns of `by`."""
         return self._by().table.copy()
 
-    def contrast(self, a: object, b: object) -> pd.DataFrame:
+    def contrast(self, a: object, b: object, *, event_study: bool = False) -> EffectsFrame:
         """Return the effect in one subgroup less that in another: a triple difference.
 
         Its interval allows for the errors that the two share, as those of one cluster do.
@@ -243,6 +254,13 @@ class Result:
         ----------
         a, b : label
             Values of the column of `by`, or tuples of values if there are several columns.
+        event_study : bool
+            Give the difference at each event time that both subgroups have.
+
+        Returns
+        -------
+        DataFrame
+            In the layout of `tidy`. `etable`, `coefplot` and `iplot` take it like a fit.
 
         Examples
         --------
@@ -252,7 +270,7 @@ class Result:
         >>> list(fit.contrast(1, 0).index)
         ['(d=1) - (d=0)']
         """
-        return self._by().contrast(a, b)
+        return self._by().contrast(a, b, event_study, self._view())
 
     def placebo_in_time(
         self, periods: int | None = None, *, leads: int | Iterable[int] | None = None
@@ -313,25 +331,27 @@ class Result:
         """Return the lines that explain the summary's numbers, where those are not the usual."""
         return []
 
-    def plot(self, ax: "Axes | None" = None, *, cohorts: Any = None) -> "Figure":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        cohorts: object = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Figure":
         """Plot the treated group's outcome and its counterfactual over time.
 
         Without `ax`, each cohort gets a panel. `cohorts` chooses among them; the default is all,
-        or twelve from the first to the last.
+        or twelve from the first to the last. `labels` renames the outcome, time and the method.
         """
-        frames = {"Counterfactual": self._paths()}
-        return paths.trends(frames, self._outcome, ax, self._caveats(), as_list(cohorts))
+        frames, fit = {"Counterfactual": self._paths()}, self._labelled(labels)
+        return paths.trends(frames, fit._outcome, ax, fit._caveats(), as_list(cohorts), labels)
 
     def iplot(
         self, ax: "Axes | None" = None, simultaneous: bool = False, **options: Any
     ) -> "Figure":
-        """Plot the event study, with pointwise intervals or simultaneous bands.
-
-        `options` are those of `iplot`, such as `window` and `labels`.
-        """
-        name = self.method + (" (simultaneous)" if simultaneous else "")
-        view = replace(self._view(), name=name, event_study=self.event_study(simultaneous))
-        return effects.iplot(view, ax=ax, **options)
+        """Plot the event study. `options` are those of `iplot`, such as `window` and `labels`."""
+        available(self._tables.event_study())  # or say why there is none
+        return effects.iplot(self, ax=ax, simultaneous=simultaneous, **options)
 
     def coefplot(self, ax: "Axes | None" = None, **options: Any) -> "Figure":
         """Plot the coefficients with their intervals. `options` are those of `coefplot`."""
@@ -353,6 +373,9 @@ class Result:
         runs: int = 100,
         labels: Mapping[str, str] | None = None,
         window: tuple[int | None, int | None] | None = None,
+        digits: int | None = None,
+        stars: Stars = True,
+        below: str = "se",
         title: str = "Robustness appendix",
         standalone: bool = True,
         seed: int = 0,
@@ -374,6 +397,8 @@ class Result:
             Names to show for the outcome and the coefficients.
         window : (int, int), optional
             The first and last event time to plot.
+        digits, stars, below
+            As in `etable`, for the tables of estimates.
         title : str
             The document's title.
         standalone : bool
@@ -398,13 +423,20 @@ class Result:
         """
         Result._write_appendix(
             {self.method: self}, path, data=data, runs=runs, labels=labels, window=window,
-            title=title, standalone=standalone, seed=seed, n_jobs=n_jobs, progress=progress,
+            digits=digits, stars=stars, below=below, title=title, standalone=standalone, seed=seed,
+            n_jobs=n_jobs, progress=progress,
         )  # fmt: skip
 
     @property
     def _outcome(self) -> str:
         """The outcome's label."""
         return self.sample.names.label(self.sample.names.outcome)
+
+    def _labelled(self, labels: Mapping[str, str] | None) -> Self:
+        """Add the user's labels to those that came with the data."""
+        names = self.sample.names
+        names = replace(names, labels=(*names.labels, *(labels or {}).items()))
+        return replace(self, sample=replace(self.sample, names=names))
 
     def _paths(self) -> pd.DataFrame:
         """Return the outcome and its counterfactual by cohort and period, also for one cohort."""
@@ -425,88 +457,39 @@ class Result:
 
     def _caveats(self) -> list[str]:
         """Return the lines that go under a figure of this fit."""
-        return caveat_lines([self._view()], event_study=False, subgroups=False)
+        view = replace(self._view(), name=self.sample.names.label(self.method))
+        return caveat_lines([view], event_study=False, subgroups=False)
 
     def _view(self) -> FitView:
         """Describe this fit to the report layer."""
-        sample = self.sample
+        sample, tables = self.sample, self._tables
+        row_inference = tables.row_inference(False) | tables.row_inference(True)
+        if self._subgroups is not None:
+            row_inference |= self._subgroups.row_inference(sample.names.treatment)
         return FitView(
             name=self.method,
             outcome=sample.names.outcome,
             tidy=self.tidy(),
-            event_study=self._tables.event_study,
+            event_study=tables.event_study,
             alpha=self.alpha,
-            nobs=sample.nobs,
-            clusters=sample.n_clusters,
-            periods=sample.n_periods,
             inference=self.inference,
+            row_inference=row_inference,
+            bands=tables.bands,
             flags=tuple(note for note in self.notes if note.casts_doubt),
             base_period=self._base_period,
-            rebased=self._tables.rebased,
+            rebased=tables.rebased,
             rebased_to=self._last_quiet,
             labels=dict(sample.names.labels),
             further_effects=sample.further_effects,
             range_of=self._range_of,
             remarks=tuple(n for n in self.notes if n.is_remark),
-            treated_clusters=sample.n_treated_clusters,
-            pre_mean=sample.pre_mean,
             weights=(sample.names.weights,) if sample.names.weights else (),
             covariates=sample.covariates(),
             predictors=sample.predictors,
             settings=specification(self._call),
             estimand=self._estimand,
+            **sample.counts(),
         )
-
-    # The plug-in interface of maketables, for its own tables. A set has no place in its layout.
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        view = self._view()
-        if view.is_set:
-            raise AttributeError("maketables cannot show bounds. Use etable for this result.")
-        interval = self.confint(0.05).set_axis(["ci95l", "ci95u"], axis=1)
-        table = self.tidy().iloc[:, :4].set_axis(["b", "se", "t", "p"], axis=1).join(interval)
-        # maketables takes its stars from the p-values, so those that are in doubt are left out.
-        return table.assign(p=table["p"].where([view.allows_stars(row) for row in table.index]))
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.sample.names.outcome
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        effects = (self.sample.unit, self.sample.time, *self.sample.further_effects)
-        return "+".join(effects) if self.method == "TWFE" else None
-
-    @property
-    def __maketables_var_labels__(self) -> dict[str, str]:
-        return dict(self.sample.names.labels)
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": self.inference, "clustervar": self.sample.cluster}
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        labels = {"method": "Method", "n_clusters": "Clusters", "se_type": "Inference"}
-        return labels | ({"Caveats": "Caveats"} if self._view().caveats(False) else {})
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", *self.__maketables_stat_labels__]
-
-    def __maketables_stat__(self, key: str) -> object:
-        view = self._view()
-        caveats = view.caveats(event_study=False)
-        if not all(view.allows_stars(row) for row in view.tidy.index):
-            caveats.append("Stars are left off where the p-value is unreliable.")
-        return {
-            "Caveats": " ".join(text[0].upper() + text[1:] for text in caveats) or None,
-            "N": self.nobs,
-            "method": self.method,
-            "n_clusters": self.sample.n_clusters,
-            "se_type": self.inference,
-        }.get(key)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -72,7 +72,7 @@ class RefittedEffects(Effects):
     def placebo_effect(self, lead: int) -> Placebo:
         """Refit, and test the mean effect up to the real onset by the fit's own procedure."""
         effects = self.backdated(lead)
-        return Placebo(effects.overall(), effects.notes)
+        return Placebo(effects.overall(), effects.notes, effects.inference_name)
 
     def placebo_path(self, lead: int) -> pd.DataFrame:
         """Refit, and mark the periods that the weights did not see."""

@@ -1,6 +1,7 @@
 """What a result remembers of its data: names and counts, never rows."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,16 @@ class Sample:
     def extent(self) -> str:
         """Give the counts by which two samples can be told apart."""
         return f"{self.nobs:,} rows, {self.n_clusters:,} clusters, {self.n_periods:,} periods"
+
+    def counts(self) -> dict[str, Any]:
+        """Return the fields of a `FitView` that describe the rows."""
+        return {
+            "nobs": self.nobs,
+            "clusters": self.n_clusters,
+            "treated_clusters": self.n_treated_clusters,
+            "periods": self.n_periods,
+            "pre_mean": self.pre_mean,
+        }
 
     def covariates(self) -> tuple[str, ...]:
         """Name the formula's terms, other than those that hold the treatment."""

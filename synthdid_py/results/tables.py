@@ -13,7 +13,8 @@ from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.estimands import Estimands, Grid
 from synthdid_py.inference.tests import Inference, Tests
 from synthdid_py.notes import Note
-from synthdid_py.results.frames import Answer, counterfactual_frame, tested_frame
+from synthdid_py.report.view import no_bands
+from synthdid_py.results.frames import Answer, available, counterfactual_frame, tested_frame
 
 NO_DONOR_WEIGHTS = (
     "{} is for the methods that weight donors. This one has no weights to refit; the event study's "
@@ -50,10 +51,11 @@ class Baseline(NamedTuple):
 
 
 class Placebo(NamedTuple):
-    """The row of a placebo in time, and a function that gives the notes on its test."""
+    """The row of a placebo in time, a function that gives the notes on its test, and its name."""
 
     row: pd.DataFrame
     notes: Callable[[], list[Note]]
+    inference: str
 
 
 class Tables(ABC):
@@ -67,6 +69,10 @@ class Tables(ABC):
     @abstractmethod
     def inference_name(self) -> str:
         """The short name of the inference."""
+
+    def row_inference(self, by_event_time: bool) -> dict[object, str]:
+        """Name the inference of the coefficients, or event times, that have another."""
+        return {}
 
     def facts(self) -> dict[str, str]:
         """Return the summary's lines on the inference."""
@@ -128,9 +134,13 @@ class Tables(ABC):
         """Return the event study that a sensitivity analysis needs, or why there is none."""
         return NO_BASELINE
 
-    def contrast(self, other: "Tables", difference: Floats) -> Tests | None:
-        """Test this subgroup's overall effect less another's, if their errors can be paired."""
+    def contrast(self, other: "Tables", difference: Floats, times: pd.Index | None) -> Tests | None:
+        """Test this subgroup less another, overall or at some event times, if their errors pair."""
         return None
+
+    def event_interval(self, time: int) -> Callable[[float], Floats]:
+        """Return the interval of a tested event time, as a function of alpha."""
+        raise NotImplementedError
 
     def pre_periods(self) -> tuple[int, int] | str:
         """Count those that the fit has and those that it must keep, or say why it has no refits."""
@@ -183,6 +193,12 @@ class Effects(Tables):
     def inference_name(self) -> str:
         """The procedure's name."""
         return self.inference.name
+
+    def row_inference(self, by_event_time: bool) -> dict[object, str]:
+        """Name the test of the event times, if it is another."""
+        if not by_event_time or self.inference.event_name == self.inference.name:
+            return {}
+        return dict.fromkeys(self.grid.by_event_time.index, self.inference.event_name)
 
     def facts(self) -> dict[str, str]:
         """Describe the procedure."""
@@ -293,11 +309,31 @@ class Effects(Tables):
         covariance = np.where(untested | untested[:, None], np.nan, covariance)
         return Baseline.of(self.grid, events.index, effects, covariance)
 
-    def contrast(self, other: Tables, difference: Floats) -> Tests | None:
+    def contrast(self, other: Tables, difference: Floats, times: pd.Index | None) -> Tests | None:
         """Have the procedure pair the two subgroups' errors."""
         if not isinstance(other, Effects):
             return None
-        return self.inference.contrast(other.inference, difference)
+        ours, theirs = (
+            grid.overall if times is None else grid.at_event_times(times)
+            for grid in (self.grid, other.grid)
+        )
+        return self.inference.contrast(other.inference, ours, theirs, difference)
+
+    def event_interval(self, time: int) -> Callable[[float], Floats]:
+        """Test one event time, and keep the test."""
+        test = self.test(self.grid.at_event_times(pd.Index([time])))
+        return lambda alpha: test.intervals(alpha)[0]
+
+
+def event_study(tables: Tables, method: str, simultaneous: bool) -> pd.DataFrame:
+    """Return a fit's event study as users get it, with pointwise intervals or with bands."""
+    table = available(tables.event_study())
+    if simultaneous:
+        bands = tables.bands()
+        if bands is None:
+            raise no_bands(method, tables.inference_name)
+        table = bands
+    return table.rename_axis("event_time")
 
 
 def mean_outcomes(grid: Grid, outcomes: Floats, by_event_time: bool) -> pd.Series:

@@ -195,6 +195,7 @@ def csdid(
             needed_until=None if universal else grid.next_periods,
             bases=bases,
             influence=influence,
+            event_influence=partial(scores.event_influence, grid, cells.scores, panel),
             extras={
                 "_effects": effects,
                 "_pretrend": pretrend,

@@ -110,13 +110,13 @@ class Multipliers(Inference):
         ranks = draws.argsort(axis=0).argsort(axis=0)
         return covariance_of(ndtri((ranks + 1) / (len(draws) + 1)), spread(draws.T))
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Take the difference within each draw."""
         if not isinstance(other, Multipliers):
             return None
-        return symmetric(
-            difference, self._draws(self.grid.overall) - other._draws(other.grid.overall)
-        )
+        return symmetric(difference, self._draws(ours) - other._draws(theirs))
 
     def _draws(self, estimands: Estimands) -> Floats:
         return estimands.average(self.effects, self.sizes)

@@ -1,6 +1,6 @@
 """The result of `honest`: a set for each m."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -120,7 +120,13 @@ class Honest:
         table = estimates_table(replace(views[0], tidy=tidy, flags=tuple(flags)))
         return Summary(TITLE, table, self.notes, facts, BRIEF, full)
 
-    def plot(self, ax: "Axes | None" = None, *, beside: Any = None) -> "Figure":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        beside: Any = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Figure":
         """Plot the sets against m, with the breakdown marked.
 
         Parameters
@@ -128,6 +134,8 @@ class Honest:
         ax : matplotlib Axes, optional
         beside : fit or list of fits, optional
             Others, such as one of `spt`, whose sets for the same effect stand to the right.
+        labels : dict, optional
+            Names to show for the outcome and the other fits.
 
         Examples
         --------
@@ -143,7 +151,7 @@ class Honest:
         remarks = [note for note in self.notes if note.is_remark]
         views = [replace(view, flags=(*view.flags, *remarks)) for view in self._views()]
         axis = RESTRICTIONS[self.restriction].axis
-        return curves.violations(m, views, self.breakdown(), others, axis, ax)
+        return curves.violations(m, views, self.breakdown(), others, axis, ax, labels)
 
     def etable(self, *arguments: Any, **options: Any) -> Any:
         """Return the table; the arguments are those of `etable` after the fits."""

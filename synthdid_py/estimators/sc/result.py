@@ -1,6 +1,7 @@
 """The result of `sc`, with the usual checks of a synthetic control."""
 
 from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ from synthdid_py.inference.placebo import Placebos
 from synthdid_py.inference.refits import Refits
 from synthdid_py.options import check_number
 from synthdid_py.report.figures.canvas import canvas, event_axis, footnote, legend, plain
+from synthdid_py.report.view import within
 from synthdid_py.results.hypothesis import HypothesisTest
 from synthdid_py.results.result import Result
 
@@ -80,7 +82,14 @@ class ScResult(Result):
             names = pd.Index([listing(labels[row], len(row)) for row in groups], name=labels.name)
         return pd.DataFrame(columns, names).sort_values(["Treated", "Ratio"], ascending=False)
 
-    def plot_placebos(self, ax: "Axes | None" = None, *, cutoff: float | None = None) -> "Figure":
+    def plot_placebos(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        cutoff: float | None = None,
+        labels: Mapping[str, str] | None = None,
+        window: tuple[int | None, int | None] | None = None,
+    ) -> "Figure":
         """Plot the treated group's gap among the placebos' gaps, by periods since adoption.
 
         Parameters
@@ -89,6 +98,8 @@ class ScResult(Result):
         cutoff : float, optional
             Show only the placebos whose mean squared gap before adoption is at most this many
             times the treated's. Abadie, Diamond and Hainmueller (2010) use 20, 5 and 2.
+        labels, window
+            As in `iplot`.
         """
         (placebos, gaps), hidden = self._placebos(), []
         if cutoff is not None:
@@ -105,13 +116,14 @@ class ScResult(Result):
                 f"before adoption is at most {cutoff:g} times the treated's. Tests use all."
             )
         times, paths = placebos.grid.by_event_time.index, placebos.grid.by_event_time.average(gaps)
-        figure, ax = canvas(ax)
+            times, paths = within(times, window), paths[:, times.isin(within(times, window))]
+        (figure, ax), fit = canvas(ax), self._labelled(labels)
         ax.plot(times, paths[1:].T, color="0.75", linewidth=0.6)[0].set_label("Placebos")
         ax.plot(times, paths[0], color="black", linewidth=2, label="Treated")
         event_axis(ax)
-        ax.set_ylabel(plain(f"Gap in {self._outcome}"))
+        ax.set_ylabel(plain(f"Gap in {fit._outcome}"))
         legend(ax)
-        footnote(ax, [*hidden, *self._caveats()])
+        footnote(ax, [*hidden, *fit._caveats()])
         return figure
 
     def conformal_test(self, effect: float | Sequence[float] = 0.0) -> HypothesisTest:

@@ -142,10 +142,6 @@ class ClusterDraws(Refits, ABC):
         advice = "spt tests whether any weights fit the trends."
         return divergence_notes(gaps[leads], scores.T, events.members()[leads] @ weights, advice)
 
-    def _difference(self, other: "ClusterDraws", difference: Floats, draws: Floats) -> Student:
-        df = np.minimum(self.df(self.grid.overall), other.df(other.grid.overall))
-        return Student(difference, self.spread(draws), df)
-
     def _all_clusters(self, other: "ClusterDraws") -> pd.Index:
         return self.model.study.clusters.append(other.model.study.clusters).unique()
 
@@ -180,14 +176,15 @@ class Bootstrap(ClusterDraws):
         df = self.df(self.grid.overall)[0]
         return f"bootstrap standard errors, {self.reps:,} draws; t({df:,.0f})"
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Draw each cluster for both subgroups at once."""
         if not isinstance(other, Bootstrap):
             return None
-        ours, theirs = self._multiplicities(self._all_clusters(other), [self, other])
-        draws = self.grid.overall.average(*self._refit(ours))
-        draws = draws - other.grid.overall.average(*other._refit(theirs))
-        return self._difference(other, difference, draws)
+        first, second = self._multiplicities(self._all_clusters(other), [self, other])
+        draws = ours.average(*self._refit(first)) - theirs.average(*other._refit(second))
+        return Student(difference, self.spread(draws), np.minimum(self.df(ours), other.df(theirs)))
 
     def _multiplicities(self, clusters: pd.Index, fits: list["Bootstrap"]) -> list[Ints]:
         """Draw from the `clusters`, and say how often each fit has each of its groups."""
@@ -256,18 +253,21 @@ class Jackknife(ClusterDraws):
         df = self.df(self.grid.overall)[0]
         return f"jackknife standard errors, with fixed weights; t({df:,.0f})"
 
-    def contrast(self, other: Inference, difference: Floats) -> Tests | None:
+    def contrast(
+        self, other: Inference, ours: Estimands, theirs: Estimands, difference: Floats
+    ) -> Tests | None:
         """Leave each cluster out of both subgroups at once."""
         if not isinstance(other, Jackknife):
             return None
         clusters, draws = self._all_clusters(other), []
-        for each in (self, other):
+        for each, estimands in ((self, ours), (other, theirs)):
             # Leaving out a cluster that a subgroup lacks leaves its estimate as it is.
-            estimates = np.tile(each.grid.overall.average(each.gaps), (len(clusters), 1))
+            estimates = np.tile(estimands.average(each.gaps), (len(clusters), 1))
             present = clusters.get_indexer(each.model.study.clusters)
-            estimates[present] = each.grid.overall.average(*each.draws)
+            estimates[present] = estimands.average(*each.draws)
             draws.append(estimates)
-        return self._difference(other, difference, draws[0] - draws[1])
+        df = np.minimum(self.df(ours), other.df(theirs))
+        return Student(difference, self.spread(draws[0] - draws[1]), df)
 
     def _without_each(
         self, cohort: int, groups: Ints, weight: Floats, series: Floats, what: str

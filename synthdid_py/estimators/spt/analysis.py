@@ -1,5 +1,6 @@
 """A model at work: the bounds, the range and the test of each estimand."""
 
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import NamedTuple, cast
 
@@ -254,6 +255,11 @@ class Analysis:
 
     def _in_units(self, hull: Hull) -> Hull:
         return Hull(hull.lower * self.model.scale, hull.upper * self.model.scale, hull.holes)
+
+    def set_by_level(self, estimand: Estimand) -> Callable[[float], Hull]:
+        """Return an estimand's confidence set as a function of alpha."""
+        test = self._test_of(estimand)
+        return lambda alpha: self._in_units(self._hull(test, estimand, alpha))
 
     def overall_set(self, alpha: float) -> Hull:
         """Return the confidence set of the overall effect."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.arguments import checked
-from synthdid_py.errors import SynthdidError
+from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.estimators.spt import diagnostics
 from synthdid_py.estimators.spt.analysis import Analysis
 from synthdid_py.estimators.spt.model import Model
@@ -150,7 +150,8 @@ class SptResult(Result):
         table = path.table(sorted(drawn))
         refuted = np.array([path.is_refuted(share) for share in table.index])
         view = replace(self._view(), tidy=table)
-        return funnel(view, refuted, own, breakdown, self._label(labels), ax, self._caveats())
+        fit = self._labelled(labels)
+        return funnel(view, refuted, own, breakdown, fit._outcome, ax, fit._caveats())
 
     def frontier(self, misfits: Iterable[float] | None = None) -> pd.DataFrame:
         """Tabulate the range of the effect against the pre-trend misfit that is allowed.
@@ -203,8 +204,8 @@ class SptResult(Result):
         """
         estimates = self.point_estimates()
         table = frontier(self._unit_model("plot_frontier"), estimates, misfits)
-        reported = self.effect_range().to_numpy()[0]
-        return curves.frontier(table, estimates, reported, self._label(labels), ax, self._caveats())
+        reported, fit = self.effect_range().to_numpy()[0], self._labelled(labels)
+        return curves.frontier(table, estimates, reported, fit._outcome, ax, fit._caveats())
 
     def contains(self, value: float) -> bool:
         """Say whether `value` is in the confidence set or, without inference, in the bounds."""
@@ -243,11 +244,16 @@ class SptResult(Result):
     def breakdown(self, value: float = 0.0) -> float:
         """Return the smallest `tolerance` at which exactly fitting weights give the effect `value`.
 
-        It is computed from the sample's cell means, and ignores their sampling error.
+        It is computed from the sample's cell means, and ignores their sampling error. It warns if
+        the number is positive although the fit does not exclude `value`: if no weights fit at any
+        smaller tolerance, or if the confidence set holds `value` or is empty.
         """
-        model = self._unit_model("breakdown")
-        estimand, effect = model.layout.overall(), value / model.scale
-        return model.scale * least_tolerance(model.assumption, estimand, model.data, effect)
+        _check_finite(value)
+        tolerance = self._tolerance_for(value)
+        reason = self._why_no_breakdown(tolerance, value)
+        if reason and tolerance > 1e-7 * self._model.scale:
+            warn(f"The tolerance {tolerance:.3g} is no measure of robustness, since {reason}.")
+        return tolerance
 
     def sensitivity(
         self, tolerances: Iterable[float] | None = None, *, confidence: bool = False
@@ -260,7 +266,7 @@ class SptResult(Result):
         if confidence and model.inference.method in ("studentized", "none"):
             raise SynthdidError("confidence=True needs weighted, bootstrap or placebo inference.")
         if tolerances is None:
-            marks = [self.smallest_tolerance, self.breakdown()]
+            marks = [self.smallest_tolerance, self._tolerance_for(0.0)]
             grid = np.linspace(0, 1.5 * marks[1] or model.scale / 2, 11)
             tolerances = sorted(
                 {*marks, *grid[~np.isclose(grid[:, None], marks, atol=0).any(axis=1)]}
@@ -282,11 +288,16 @@ class SptResult(Result):
         *,
         confidence: bool = False,
         ax: "Axes | None" = None,
+        labels: Mapping[str, str] | None = None,
     ) -> "Figure":
-        """Plot `sensitivity`, with the breakdown marked."""
-        table = self.sensitivity(tolerances, confidence=confidence)
-        breakdown, reported = self.breakdown(), self.effect_range().to_numpy()[0]
-        return curves.sensitivity(table, breakdown, reported, self._outcome, ax, self._caveats())
+        """Plot `sensitivity`, and mark the breakdown if the fit excludes zero to begin with.
+
+        `labels` may give the outcome another name.
+        """
+        table, fit = self.sensitivity(tolerances, confidence=confidence), self._labelled(labels)
+        tolerance, reported = self._tolerance_for(0.0), self.effect_range().to_numpy()[0]
+        breakdown = 0.0 if self._why_no_breakdown(tolerance) else tolerance
+        return curves.sensitivity(table, breakdown, reported, fit._outcome, ax, fit._caveats())
 
     def placebo_in_time(  # type: ignore[override]
         self, leads: int | Iterable[int] | None = None, *, periods: int | None = None
@@ -298,8 +309,27 @@ class SptResult(Result):
         tiny = [note for note in self.notes if note.code == TINY_DONOR and note.scope == "all"]
         return [*reading(self._model, self.alpha), *([] if full else tiny)]
 
-    def _label(self, labels: Mapping[str, str] | None) -> str:
-        return (labels or {}).get(self.sample.names.outcome, self._outcome)
+    def _tolerance_for(self, value: float) -> float:
+        model = self._unit_model("breakdown")
+        estimand, effect = model.layout.overall(), value / model.scale
+        return model.scale * least_tolerance(model.assumption, estimand, model.data, effect)
+
+    def _why_no_breakdown(self, tolerance: float, value: float = 0.0) -> str:
+        """Say why the `tolerance` at which the bounds reach `value` measures no robustness."""
+        effect, slack = f"an effect of {value:g}" if value else "zero", 1e-7 * self._model.scale
+        if tolerance <= slack:
+            return f"{effect} is within the bounds without any tolerance"
+        if tolerance <= self.smallest_tolerance + slack:
+            return f"{effect} is within the bounds as soon as any weights fit the pre-trends"
+        if tolerance <= self._model.assumption.tolerance:  # a stricter fit may well exclude it
+            return ""
+        lower, upper = self.effect_range().iloc[0]
+        if self.inference == "none":
+            return f"{effect} is within the effect range already" if lower <= value <= upper else ""
+        lower, upper = self.confint().iloc[0]
+        if np.isnan(lower):
+            return "the confidence set is empty, and so excludes every effect"
+        return f"{effect} is within the confidence set already" if lower <= value <= upper else ""
 
     def _share_path(self, name: str) -> SharePath:
         if self._unit_model(name).assumption.affine:

@@ -1,5 +1,6 @@
 """The tables of an SPT fit. Each estimand is bounded and tested on its own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,6 +47,13 @@ class Sets(Tables):
         """The test's name."""
         return self.model.inference_name
 
+    def row_inference(self, by_event_time: bool) -> dict[object, str]:
+        """Name each event time's test, as its placebos may be too few to rank, or enough."""
+        if not by_event_time:
+            return {}
+        names = [*map(self._test_name, self.model.layout.by_event_time())]
+        return dict(zip(self.events.index[-len(names) :], names, strict=True))
+
     def facts(self) -> dict[str, str]:
         """Describe the test."""
         if self.inference_name == "none":
@@ -65,6 +73,13 @@ class Sets(Tables):
     def event_study(self) -> pd.DataFrame:
         """Return the misses before the onset, and the sets from then on."""
         return self.events
+
+    def event_interval(self, time: int) -> Callable[[float], Floats]:
+        """Set up the test of one event time, to be inverted at any level."""
+        layout = self.model.layout
+        (estimand,) = layout.split(layout.grid.at_event_times(pd.Index([time])))
+        hull = Analysis(self.model).set_by_level(estimand)
+        return lambda alpha: np.array(hull(alpha)[:2])
 
     def cohorts(self) -> pd.DataFrame:
         """Return each cohort's set."""
@@ -115,11 +130,13 @@ class Sets(Tables):
 
     def placebo_effect(self, lead: int) -> Placebo:
         """Bound and test the mean 'effect' of the last `lead` pre-periods."""
-        rows = Analysis(self.model).rows([self._backdated(lead)], self.alpha)
+        estimand = self._backdated(lead)
+        rows = Analysis(self.model).rows([estimand], self.alpha)
         self._warn_if_empty("lead", pd.Index([lead]), rows)
         return Placebo(
             frame(rows, pd.Index([lead]), self.alpha),
             lambda: shape_notes(self.model, {OVERALL: rows[0]}, self.alpha) + range_notes(rows[0]),
+            self._test_name(estimand),
         )
 
     def placebo_path(self, lead: int) -> pd.DataFrame:
@@ -154,6 +171,9 @@ class Sets(Tables):
         rows = np.array(run(refit, donors.tolist(), 1, model.inference.progress, "Refits"))
         columns = zip([*LEAVE_ONE_OUT, *BOUNDS, *RANGE], rows.T, strict=True)
         return model.layout.cells.by_label(donors, **dict(columns))
+
+    def _test_name(self, estimand: Estimand) -> str:
+        return "prediction" if self.model.predicts(estimand) else self.model.inference.method
 
     def _backdated(self, lead: int) -> Estimand:
         estimand = self.model.layout.backdated(lead)

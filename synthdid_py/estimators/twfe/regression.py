@@ -29,12 +29,14 @@ MOST_SCORES = 25_000_000  # clusters times dummies, up to which all their scores
 class DummyFit(NamedTuple):
     """The coefficients of some dummies.
 
-    `hats` gives the columns of ``X inv(X'WX) mix'``, in blocks, for a `mix` (sums, dummies).
+    `hats` gives the columns of ``X inv(X'WX) mix'``, in blocks, for a `mix` (sums, dummies), and
+    `scores` the scores of those sums.
     """
 
     estimate: Floats
     covariance: Floats
     hats: Callable[[Floats], Iterator[Floats]]
+    scores: Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +88,27 @@ class Regression:
     def influence(self, x: Floats, residual: Floats, se: float, name: str) -> Influence:
         """Return the scores of the first coefficient of a subgroup, which has this `name`."""
         k = x.shape[1]
-        if self.vcov in ("iid", "hetero"):  # its rows share no error with any other's
-            return Influence(pd.Series([se], [name]), self.df_t(k))
-        scores = self._scores(self.hat(x)[:, :1], residual, k)[:, 0]
+        return self.labelled(
+            lambda: self._scores(self.hat(x)[:, :1], residual, k), np.array([se]), k, name
+        )
+
+    def labelled(
+        self,
+        scores: Callable[[], Floats],
+        se: Floats,
+        n_regressors: int,
+        name: str,
+        event_times: pd.Index | None = None,
+    ) -> Influence:
+        """Label a subgroup's `scores`, by what another subgroup's may have in common with them."""
         if self.vcov == "cluster":
-            return Influence.of_clusters(scores, self.panel)
-        ends = [*self.panel.periods, *(f"{lag + 1} after" for lag in range(self.lags or 0))]
-        return Influence(pd.Series(scores, pd.Index(ends, object)), self.df_t(k))
+            return Influence.of_clusters(scores().T, self.panel, event_times)
+        if self.vcov in ("iid", "hetero"):  # its rows share no error with any other's
+            table = pd.DataFrame([se], [name], event_times)
+        else:
+            ends = [*self.panel.periods, *(f"{lag + 1} after" for lag in range(self.lags or 0))]
+            table = pd.DataFrame(scores(), pd.Index(ends, object), event_times)
+        return Influence(table, pd.Series(self.df_t(n_regressors), table.columns))
 
     def fit_dummies(self, level: Ints, k: int, covariates: Floats) -> DummyFit | None:
         """Regress on dummies for `level` 0 to k - 1: None if they are collinear.
@@ -137,20 +153,22 @@ class Regression:
             mixed = inverse if mix is None else inverse @ mix.T
             return (partial_out(dummies @ mixed[:, b]) for b in self._blocks(mixed.shape[1]))
 
+        def scores_of(mix: Floats | None) -> Floats:
+            return np.hstack([self._scores(hat, residual, n_regressors) for hat in hats_of(mix)])
+
         if self.vcov == "iid":
             variance = self._residual_variance(residual, n_regressors)
-            return DummyFit(estimate, variance * inverse, hats_of)
-        hats = hats_of(None)
+            return DummyFit(estimate, variance * inverse, hats_of, scores_of)
         n_scores = {"cluster": len(self.panel.clusters), "hetero": len(level)}.get(self.vcov, 0)
         if n_scores * k <= MOST_SCORES:
-            scores = np.hstack([self._scores(hat, residual, n_regressors) for hat in hats])
-            return DummyFit(estimate, scores.T @ scores, hats_of)
+            scores = scores_of(None)
+            return DummyFit(estimate, scores.T @ scores, hats_of, scores_of)
         # The scores are S = A X inv(X'WX), with A the sums of weighted residuals by cluster or row.
         # So S'S = inv(X'WX) D'W M (A'S / w), in which S too is needed only a block at a time.
         spread = self._spreader(residual, n_regressors)
-        sides = (spread(self._scores(hat, residual, n_regressors)) for hat in hats)
+        sides = (spread(self._scores(hat, residual, n_regressors)) for hat in hats_of(None))
         covariance = inverse @ np.hstack([totals @ partial_out(side) for side in sides])
-        return DummyFit(estimate, covariance, hats_of)
+        return DummyFit(estimate, covariance, hats_of, scores_of)
 
     def _blocks(self, k: int) -> Iterator[slice]:
         width = max(BLOCK_CELLS // len(self.panel.y), 1)

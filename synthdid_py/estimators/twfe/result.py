@@ -1,5 +1,6 @@
 """The result of `twfe`, which can say what its coefficient averages."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -51,10 +52,15 @@ class TwfeResult(Result):
         sums = products.groupby("comparison", sort=False).sum()
         return sums.assign(Estimate=sums["Estimate"] / sums["Weight"])
 
-    def plot_bacon(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot each comparison's estimate against its weight, with the coefficient as a line."""
-        coefficient = self.coef().iloc[0]
-        return curves.comparisons(self.bacon(), coefficient, self._outcome, ax, self._caveats())
+    def plot_bacon(
+        self, ax: "Axes | None" = None, *, labels: Mapping[str, str] | None = None
+    ) -> "Figure":
+        """Plot each comparison's estimate against its weight, with the coefficient as a line.
+
+        `labels` may give the outcome another name.
+        """
+        coefficient, fit = self.coef().iloc[0], self._labelled(labels)
+        return curves.comparisons(self.bacon(), coefficient, fit._outcome, ax, fit._caveats())
 
     def negative_weights(self) -> pd.DataFrame:
         """Count the treated unit-periods whose effect enters the coefficient negatively.

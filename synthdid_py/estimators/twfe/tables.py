@@ -1,7 +1,9 @@
 """The tables of a regression. Its event study and cohort effects are two more regressions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,9 @@ from synthdid_py.core.shared import Resampling
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import listing
 from synthdid_py.estimators.twfe.regression import DummyFit, Regression
-from synthdid_py.inference.linear_placebos import NULL, Terms
+from synthdid_py.inference.linear_placebos import NULL, Terms, contrast_terms
 from synthdid_py.inference.regression_placebos import RegressionPlacebos
+from synthdid_py.inference.scores import Influence
 from synthdid_py.inference.tests import Student, Tests
 from synthdid_py.results.frames import Answer, OnDemand, counterfactual_frame, tested_frame
 from synthdid_py.results.tables import NO_BASELINE, Baseline, Tables, mean_outcomes
@@ -24,13 +27,19 @@ MOST_DUMMIES = 5_000  # their cross-products take 200 MB, and are inverted
 class Dummies(NamedTuple):
     """The listed coefficients of a regression on dummies.
 
-    `sums` tests the running sums of an event study, from event time 0 on.
+    `sums` tests the running sums of an event study, from event time 0 on. For contrasts, that of a
+    subgroup has the placebos' `terms` by event time, or else its `influence`.
     """
 
     index: pd.Index
     tests: Tests
     covariance: Floats | None
     sums: Tests | None = None
+    terms: dict[int, Terms] | None = None
+    influence: Influence | None = None
+
+    def __reduce__(self) -> tuple:  # there may be a score for each unit, which no pickle may hold
+        return Dummies, self[:-1]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +73,12 @@ class RegressionTables(Tables):
         """Describe the standard errors."""
         null = {"Null tested": NULL} if self.errors == "placebo" else {}
         return {"Inference": self.description, **null}
+
+    def row_inference(self, by_event_time: bool) -> dict[object, str]:
+        """Placebos test the treatment alone, and the covariates keep their clustered errors."""
+        if by_event_time or self.errors != "placebo":
+            return {}
+        return dict.fromkeys(self.names[1:], "clustered")
 
     def overall(self) -> pd.DataFrame:
         """Return the coefficients."""
@@ -113,11 +128,32 @@ class RegressionTables(Tables):
         covariance = events.covariance + np.diag(np.where(np.isfinite(events.tests.se), 0, np.nan))
         return Baseline.of(self.grid, events.index, events.tests.estimate, covariance)
 
-    def contrast(self, other: Tables, difference: Floats) -> Tests | None:
+    def contrast(self, other: Tables, difference: Floats, times: pd.Index | None) -> Tests | None:
         """Give both subgroups the same placebos. Other errors are paired by their scores."""
-        if isinstance(other, RegressionTables) and self.terms and other.terms:
-            return self.terms.contrast(other.terms, difference, self.resampling)
-        return None
+        if not isinstance(other, RegressionTables):
+            return None
+        ours, theirs = self._terms(times), other._terms(times)
+        if not ours or not theirs:
+            return None
+        return contrast_terms(ours, theirs, difference, self.resampling)
+
+    def _terms(self, times: pd.Index | None) -> list[Terms]:
+        if times is None:
+            return [self.terms] if self.terms else []
+        events = self.by_event_time()
+        return (
+            [] if isinstance(events, str) or not events.terms else [events.terms[t] for t in times]
+        )
+
+    def event_influence(self) -> Influence | None:
+        """Return the scores of a subgroup's event study."""
+        events = self.by_event_time()
+        return None if isinstance(events, str) else events.influence
+
+    def event_interval(self, time: int) -> Callable[[float], Floats]:
+        """Return the interval of one event time's coefficient, as a function of alpha."""
+        events = cast("Dummies", self.by_event_time())
+        return lambda alpha: events.tests.intervals(alpha)[events.index.get_loc(time)]
 
     def observed(self, by_event_time: bool) -> pd.Series | str:
         """Return the weighted mean outcome of the treated rows."""
@@ -147,7 +183,11 @@ def event_times(panel: Panel) -> Ints:
 
 
 def event_study(
-    model: Regression, covariates: Floats, grid: Grid, resampling: Resampling | None
+    model: Regression,
+    covariates: Floats,
+    grid: Grid,
+    resampling: Resampling | None,
+    subgroup: str | None = None,
 ) -> Dummies | str:
     """Replace the treatment by a dummy for each event time but the base.
 
@@ -171,11 +211,20 @@ def event_study(
 
     listed = times[(times >= first) & (times <= last)]
     running = (times >= 0) & (times <= listed[listed >= 0, None])
-    df = model.df_t(len(times) + covariates.shape[1])
+    n_regressors, chosen = len(times) + covariates.shape[1], 1.0 * (times == listed[:, None])
+    df = model.df_t(n_regressors)
     placebos = RegressionPlacebos(panel, resampling) if resampling else None
-    tests, covariance = _test(fit, 1.0 * (times == listed[:, None]), df, placebos)
+    tests, covariance = _test(fit, chosen, df, placebos)
     sums = _test(fit, running.astype(float), df, placebos)[0]
-    return Dummies(pd.Index(listed.astype(int)), tests, covariance, sums)
+    events = Dummies(pd.Index(listed.astype(int)), tests, covariance, sums)
+    if not subgroup:
+        return events
+    if placebos:
+        terms = (placebos.terms(hat) for block in fit.hats(chosen) for hat in block.T)
+        return events._replace(terms=dict(zip(events.index, terms, strict=True)))
+    scores = partial(fit.scores, chosen)
+    influence = model.labelled(scores, tests.se, n_regressors, subgroup, events.index)
+    return events._replace(influence=influence)
 
 
 def cohorts(

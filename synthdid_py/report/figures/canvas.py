@@ -1,7 +1,7 @@
 """What all figures share: their size and style, axes, legend and footnote."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +22,6 @@ OUR_AXES = "synthdid"  # the label of axes in a figure of our own, whose size is
 # In inches. With type of 8 to 10 points, this fills an article's line and can shrink to a column.
 WIDTH, HEIGHT, PANEL_HEIGHT = 4.5, 2.9, 1.45
 LEAST_DPI = 150
-LETTERS_IN_TITLES = 54  # of a row of panels
 LETTERS_PER_ROW = 19  # of a label beside rows of panels
 
 
@@ -34,7 +33,7 @@ def canvas(ax: "Axes | None") -> tuple["Figure", "Axes"]:
 
 
 def small_multiples(
-    titles: Sequence[str], ylabel: str, same_y: bool = True
+    titles: Sequence[str], ylabel: str, same_y: bool = True, most_columns: int = 3
 ) -> tuple[list["Axes"], "Axes"]:
     """Return a panel for each title, and a strip below them.
 
@@ -42,7 +41,11 @@ def small_multiples(
     """
     from matplotlib.transforms import offset_copy
 
-    n_columns = 1 if len(titles) <= 2 else 2 if len(titles) <= 8 else 3
+    from synthdid_py.report.figures.ticks import wrapped
+
+    n_columns = min(1 if len(titles) <= 2 else 2 if len(titles) <= 8 else 3, most_columns)
+    # The label takes half an inch, and so do the ticks beside each panel that has them.
+    width = (WIDTH - 0.5 - 0.5 * (1 if same_y else n_columns)) / n_columns
     n_rows = -(-len(titles) // n_columns)
     figure = _new_figure(0.4 + n_rows * PANEL_HEIGHT * (1 if n_rows <= 3 else 0.8))
     grid = figure.add_gridspec(n_rows + 1, n_columns, height_ratios=[1] * n_rows + [1e-3])
@@ -51,8 +54,7 @@ def small_multiples(
         first = panels[0] if panels else None
         place = grid[divmod(i, n_columns)]
         ax = _styled(figure.add_subplot(place, sharex=first, sharey=first if same_y else None))
-        title = textwrap.fill(title, LETTERS_IN_TITLES // n_columns)
-        ax.set_title(plain(title), fontsize="small", loc="left", pad=3)
+        ax.set_title(plain(wrapped(title, width)), fontsize="small", loc="left", pad=3)
         is_left, is_lowest = i % n_columns == 0, i + n_columns >= len(titles)
         ax.tick_params(labelleft=is_left or not same_y, labelbottom=is_lowest)
         panels.append(ax)
@@ -141,27 +143,41 @@ def plain(label: object) -> str:
     return "\N{HAIR SPACE}" + text if text.startswith("_") else text
 
 
-def period_axis(ax: "Axes", periods: pd.Index) -> Floats:
+def period_axis(ax: "Axes", periods: pd.Index, labels: Mapping[str, str] | None = None) -> Floats:
     """Put ticks on whole observed periods, and return the periods' positions."""
-    from matplotlib.ticker import FuncFormatter, MaxNLocator
+    from matplotlib.ticker import FuncFormatter
 
-    names = [plain(period) for period in periods]
+    from synthdid_py.report.figures.ticks import PeriodLocator
+
     first = 0
     if periods.dtype.kind in "iuf" and (np.diff(periods) == 1).all() and periods[0] % 1 == 0:
         first = int(periods[0])  # so that ticks fall on round years
-
-    def name(position: float, _: object) -> str:
-        i = round(position) - first
-        return names[i] if 0 <= i < len(names) else ""
-
-    ticks = _room_for_ticks(ax, int(np.median([len(name) for name in names])))
-    steps = [1, 2, 5, 10] if first else [1, 1.2, 2, 3, 4, 6, 8, 10]  # as quarters and months come
-    ax.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, steps=steps))
-    ax.xaxis.set_major_formatter(FuncFormatter(name))
-    ax.set_xlabel(plain(periods.name))
-    margin = min(0.03 * len(names), 0.9)  # so that no tick falls beyond the ends
-    ax.set_xlim(first - margin, first + len(names) - 1 + margin)
+    locator = PeriodLocator([plain(period) for period in periods], first)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(FuncFormatter(locator.name))
+    ax.set_xlabel(plain((labels or {}).get(periods.name, periods.name)))
+    margin = min(0.03 * len(periods), 0.9)  # so that no tick falls beyond the ends
+    ax.set_xlim(first - margin, first + len(periods) - 1 + margin)
     return first + np.arange(len(periods), dtype=float)
+
+
+def name_ticks(ax: "Axes", positions: Iterable[float], names: Sequence[str]) -> None:
+    """Name some positions on the x-axis, whose limits are set: in lines, or else upright."""
+    from synthdid_py.report.figures.ticks import text_width, wrapped
+
+    x = np.array(list(positions), float)
+    span = np.ptp(ax.get_xlim())
+    # The inches between the two nearest ticks, less a gap.
+    room = ax.bbox.width / ax.figure.dpi * np.diff(np.sort(x)).min(initial=span) / span - 0.06
+    size = ax.xaxis.get_major_ticks(1)[0].label1.get_fontsize()
+    words = [word for name in names for word in name.split()]
+    if all(text_width(word, size) <= room for word in words):
+        ax.set_xticks(x, [plain(wrapped(name, room, size)) for name in names], rotation=0)
+        return
+    ax.set_xticks(x, [plain(name) for name in names], rotation=90)
+    if ax.get_label() == OUR_AXES:
+        figure = ax.figure.figure
+        figure.set_figheight(figure.get_figheight() + max(text_width(n, size) for n in names))
 
 
 def _room_for_ticks(ax: "Axes", letters: int) -> int:

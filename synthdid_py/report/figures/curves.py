@@ -1,6 +1,6 @@
 """Figures of a range of effects against how far the assumption is relaxed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +15,12 @@ from synthdid_py.report.figures.canvas import (
     canvas,
     footnote,
     legend,
+    name_ticks,
     plain,
 )
 from synthdid_py.report.figures.intervals import Series, unbounded_lines
 from synthdid_py.report.figures.marks import confidence_entry, draw_marks
-from synthdid_py.report.view import FitView, caveat_lines
+from synthdid_py.report.view import FitView, all_labels, caveat_lines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +73,10 @@ def sensitivity(
     ax: "Axes | None",
     caveats: Sequence[str] = (),
 ) -> "Figure":
-    """Plot bounds against the tolerance; columns after the third are a confidence set."""
+    """Plot bounds against the tolerance; columns after the third are a confidence set.
+
+    Only a positive `breakdown` is marked.
+    """
     figure, ax = canvas(ax)
     table = table.sort_index()
     x, exact = table.index.to_numpy(), table["Exact fit"].to_numpy()
@@ -85,7 +89,8 @@ def sensitivity(
         ax.plot(x[~exact], ends[~exact, :2], "x", color=COLOURS[1])[0].set_label("Closest fit")
     if ends.shape[1] > 2:
         ax.plot(x, ends[:, 2:], "--", color=COLOURS[0], linewidth=1)[0].set_label("Confidence set")
-    ax.axvline(breakdown, linestyle=":", color=COLOURS[2], label=f"Breakdown: {breakdown:.3g}")
+    if breakdown > 0:
+        ax.axvline(breakdown, linestyle=":", color=COLOURS[2], label=f"Breakdown: {breakdown:.3g}")
     _draw_reported(ax, reported)
     ax.set(xlabel="Tolerance for each one-period trend", ylabel=plain(f"Effect on {outcome}"))
     legend(ax)
@@ -106,30 +111,37 @@ def violations(
     others: Sequence[FitView],
     axis: str,
     ax: "Axes | None",
+    labels: Mapping[str, str] | None = None,
 ) -> "Figure":
     """Plot one set at each of the `sizes` of a violation, and the `others` to their right."""
     figure, ax = canvas(ax)
+    rename = all_labels([*sets, *others], labels).get
+    others = [replace(view, name=rename(view.name, view.name)) for view in others]
     ax.axhline(0, **GUIDE)
     # Positions are in steps of the mean distance between two sizes, as `draw_marks` expects.
     step = np.ptp(sizes) / max(len(sizes) - 1, 1) or sizes[0] or 1.0
     places = np.array(sizes) / step
     beyond = places.max() + 1 + np.arange(len(others))
-    if min(sizes) <= breakdown <= max(sizes):
+    # There is no breakdown of an effect that is never rejected, or only by unreliable errors.
+    is_reliable = all(view.allows_stars(view.tidy.index[0]) for view in sets)
+    if is_reliable and breakdown > 0 and min(sizes) <= breakdown <= max(sizes):
         label = f"Breakdown: {breakdown:.3g}"
         ax.axvline(breakdown / step, linestyle=":", color="0.3", zorder=0, label=label)
     if others:
         ax.axvline(places.max() + 0.5, **GUIDE)
 
-    stacked = replace(sets[0], name="Honest", tidy=pd.concat([view.tidy for view in sets]))
+    stacked = replace(
+        sets[0], name=rename("Honest", "Honest"), tidy=pd.concat([view.tidy for view in sets])
+    )
     every = [Series.of(stacked, stacked.tidy, places)]
     every += [Series.of(view, view.tidy, x[None]) for view, x in zip(others, beyond, strict=True)]
     draw_marks(ax, every, apart=False)
     confidence_entry(ax, every)
     skip = -(-len(sizes) // 8)  # so that the labels do not collide
-    names = [f"{size:.3g}" for size in sizes[::skip]] + [plain(view.name) for view in others]
-    ax.set_xticks(np.r_[places[::skip], beyond], names)
+    names = [f"{size:.3g}" for size in sizes[::skip]] + [view.name for view in others]
     ax.set(xlabel=axis, xlim=(places.min() - 0.5, places.max() + len(others) + 0.5))
-    ax.set_ylabel(plain(f"Effect on {stacked.labels.get(stacked.outcome, stacked.outcome)}"))
+    name_ticks(ax, np.r_[places[::skip], beyond], names)
+    ax.set_ylabel(plain(f"Effect on {rename(stacked.outcome, stacked.outcome)}"))
     legend(ax)
     as_one = [replace(view, name=stacked.name) for view in sets]
     caveats = caveat_lines([*as_one, *others], event_study=False, subgroups=False)

@@ -1,6 +1,5 @@
 """The public functions `iplot` and `coefplot`."""
 
-import textwrap
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,18 +17,22 @@ from synthdid_py.report.figures.canvas import (
     event_axis,
     footnote,
     legend,
+    name_ticks,
     plain,
     small_multiples,
 )
 from synthdid_py.report.figures.intervals import Series, confidence_label, unbounded_lines
 from synthdid_py.report.figures.marks import confidence_entry, draw_marks
 from synthdid_py.report.fits import as_views
+from synthdid_py.report.tables.estimates import Estimates
 from synthdid_py.report.view import (
     FitView,
     all_labels,
     base_note,
     caveat_lines,
     on_common_base,
+    require_overall,
+    with_bands,
     within,
 )
 
@@ -40,7 +43,6 @@ if TYPE_CHECKING:
 # Markers can be told apart up to so many event times, and so many of all fits together.
 MOST_TIMES, MOST_MARKERS = 24, 40
 MOST_TIMES_IN_PANEL = 12
-LETTERS_IN_AXIS, MOST_UPRIGHT = 52, 6
 
 
 @checked
@@ -51,6 +53,7 @@ def iplot(
     labels: Mapping[str, str] | None = None,
     window: tuple[int | None, int | None] | None = None,
     panels: bool | None = None,
+    simultaneous: bool = False,
 ) -> "Figure":
     """Plot event studies side by side.
 
@@ -61,7 +64,8 @@ def iplot(
     Parameters
     ----------
     fits : fit, list or dict
-        Results of this package, or pyfixest or linearmodels fits with event-time dummies.
+        Results of this package, event studies of their subgroups and contrasts, or pyfixest or
+        linearmodels fits with event-time dummies.
     ax : matplotlib Axes, optional
         Where to draw.
     labels : dict, optional
@@ -70,6 +74,8 @@ def iplot(
         The first and last event time to show; None leaves an end open. It changes no estimate.
     panels : bool, optional
         Whether each fit gets a panel. Default: if they would hide each other, and without `ax`.
+    simultaneous : bool
+        Draw bands that cover all event times together, in place of pointwise intervals.
 
     Returns
     -------
@@ -86,6 +92,8 @@ def iplot(
     if panels and ax is not None:
         raise OptionError("panels=True makes a figure of its own. Leave out ax=.")
     applied = [view for view in as_views(fits) if view.applies]
+    if simultaneous:  # the labels are of the fits' own names
+        applied = [with_bands(view) for view in _named(applied, labels)]
     views = _named(on_common_base(applied), labels)
     every = [_event_series(view, window) for view in views]
     n_times = int(np.ptp(np.concatenate([series.x for series in every]))) + 1
@@ -145,18 +153,24 @@ def _effect_on(views: list[FitView]) -> str:
 
 @checked
 def coefplot(
-    fits: Any, *, ax: "Axes | None" = None, labels: Mapping[str, str] | None = None
+    fits: Any,
+    *,
+    ax: "Axes | None" = None,
+    labels: Mapping[str, str] | None = None,
+    keep: str | Iterable[str | int] | None = None,
 ) -> "Figure":
     """Plot the coefficients of several fits, drawn as in `iplot`.
 
     Parameters
     ----------
     fits : fit, list or dict
-        Results of this package, pyfixest or linearmodels.
+        Results of this package, pyfixest or linearmodels, and the frames of `Result.contrast`.
     ax : matplotlib Axes, optional
         Where to draw.
     labels : dict, optional
         Names to show for the outcome, the coefficients and the fits.
+    keep : str or list of str, optional
+        The coefficients to show.
 
     Returns
     -------
@@ -172,8 +186,11 @@ def coefplot(
     'Death penalty'
     """
     views = _named([view for view in as_views(fits) if view.applies], labels)
+    require_overall(views, "Use iplot.")
     labels = all_labels(views, labels)
-    names = pd.Index(list(dict.fromkeys(name for view in views for name in view.tidy.index)))
+    names = pd.Index(Estimates(keep=keep).keys([replace(view, derived=None) for view in views]))
+    views = [replace(view, tidy=view.tidy[view.tidy.index.isin(names)]) for view in views]
+    views = [view for view in views if len(view.tidy)]
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
     places = [names.get_indexer(view.tidy.index).astype(float) for view in views]
@@ -186,11 +203,8 @@ def coefplot(
     every = [Series.of(view, view.tidy, x) for view, x in zip(views, places, strict=True)]
     draw_marks(ax, every, apart=not by_fit, named=not by_fit)
     confidence_entry(ax, every)
-    letters = max(LETTERS_IN_AXIS // len(ticks), 10)
-    ax.set_xticks(range(len(ticks)), [plain(textwrap.fill(tick, letters)) for tick in ticks])
-    if len(ticks) > MOST_UPRIGHT:
-        ax.tick_params("x", labelrotation=90)
     ax.set(xlim=(-0.5, len(ticks) - 0.5), ylabel=plain(_effect_on(views)))
+    name_ticks(ax, range(len(ticks)), ticks)
     legend(ax)
     unbounded = unbounded_lines(every, by_event_time=False)
     footnote(ax, [*caveat_lines(views, event_study=False), *unbounded])

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_COHORTS = 12
+SHORT_LABEL = 5  # letters; longer labels of periods, such as dates, need wider panels
 FEW_PERIODS = 20  # up to so many get markers, and methods do not hide each other
 Paths = Mapping[str, pd.DataFrame]  # `counterfactual()` by cohort and period, by name
 
@@ -36,6 +37,7 @@ def trends(
     ax: "Axes | None",
     caveats: Sequence[str] = (),
     cohorts: Sequence[object] | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> "Figure":
     """Plot the frames. Without `ax`, each cohort gets a panel, or each of many methods."""
     # The periods come in the order of time, as the first cohort starts first.
@@ -59,9 +61,10 @@ def trends(
         panels = {name: ({"Counterfactual": path}, shown[0]) for name, path in own.items()}
 
     if len(panels) > 1 and ax is None:
-        axes, ax = small_multiples(list(panels), outcome, same_y=len(shown) == 1)
+        most_columns = 3 if max(len(show(period)) for period in periods) <= SHORT_LABEL else 2
+        axes, ax = small_multiples(list(panels), outcome, len(shown) == 1, most_columns)
         for panel, (paths, date) in zip(axes, panels.values(), strict=True):
-            _draw(panel, paths, date, periods, {"label": "Treated", "ms": 2.5})
+            _draw(panel, paths, date, periods, {"label": "Treated", "ms": 2.5}, labels)
             ax.set_xlabel(panel.get_xlabel())
             panel.set_xlabel("")
         legend(ax, axes)
@@ -71,7 +74,7 @@ def trends(
             style: dict[str, Any] = {"label": plain(title), "ms": 4}
             if len(panels) > 1:
                 style |= {"color": COLOURS[i % len(COLOURS)], "marker": MARKERS[i % len(MARKERS)]}
-            _draw(ax, paths, date, periods, style)
+            _draw(ax, paths, date, periods, style, labels)
         ax.set_ylabel(plain(outcome))
         legend(ax)
     footnote(ax, caveats)
@@ -99,9 +102,10 @@ def _draw(
     adoption: object,
     periods: pd.Index,
     treated: dict[str, Any],
+    labels: Mapping[str, str] | None,
 ) -> None:
     """Draw one panel. If the style of the `treated` has a colour, its counterfactuals share it."""
-    positions = period_axis(ax, periods)
+    positions = period_axis(ax, periods, labels)
 
     def at(path: pd.DataFrame) -> Floats:
         return np.append(positions, np.nan)[periods.get_indexer(path.index)]

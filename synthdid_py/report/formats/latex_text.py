@@ -86,6 +86,9 @@ TEXT |= {sign: rf"\ensuremath{{{command}}}" for sign, command in MATHS.items()}
 TEXT |= {sign: rf"{{\fontencoding{{T1}}\selectfont{command}}}" for sign, command in IN_T1.items()}
 TEXT |= {"[": "{[}", "*": "{*}"}  # either would be read as an argument of a line break before it
 TEXT |= {"‘": "`", "’": "'", "ʼ": "'", "ʻ": "`", "“": "``", "”": "''", "‐": "-", "\xa0": "~"}
+TEXT |= {"`": r"\textasciigrave{}"}  # LaTeX would curl it
+# TeX's fonts join these pairs into a dash, a double quote or an inverted mark.
+LIGATURES = {"--", "``", "''", ",,", "!`", "?`"}
 # The combining marks, by their code point.
 ACCENTS = {
     **{0x300: "`", 0x301: "'", 0x302: "^", 0x303: "~", 0x304: "=", 0x306: "u", 0x307: "."},
@@ -100,13 +103,19 @@ def escape(text: str) -> str:
     """Write text for LaTeX. Warn of the characters that pdflatex cannot set, which stay."""
     if isinstance(text, Latex):
         return text.source
-    pieces, lacking = [], []
+    pieces, lacking = [""], []
+    # LaTeX curls ' to the right. That suits an apostrophe, but not a text that quotes with it.
+    quotes = re.search(r"(?<!\w)'", text)
     for character in _characters(one_line(text)):
         written = _character(character)
         if written is None:
             written = unicodedata.normalize("NFC", character)
             lacking.append(written)
-        pieces.append(written)
+        if quotes and character == "'":
+            written = r"\textquotesingle{}"
+        if pieces[-1][-1:] + written[:1] in LIGATURES:
+            written = r"{\kern0pt}" + written
+        pieces += [written] if written else []
     if lacking:
         warn(
             f"pdflatex cannot set {listing(dict.fromkeys(lacking))} in {str(text)!r}. Compile with "

@@ -1,7 +1,7 @@
 """A laid-out table, before it has a format. Its labels are text, unless marked otherwise."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -65,6 +65,19 @@ class Table:
         """Return the table with more notes."""
         more = [notes] if isinstance(notes, str) else notes
         return replace(self, notes=[*self.notes, *more])
+
+    def relabelled(self, labels: Mapping[str, str] | None) -> "Table":
+        """Return the table with other names in the cells that hold text."""
+
+        def renamed(row: Row) -> Row:
+            written: Row = []
+            for text, span in cells(row):
+                text = text if isinstance(text, Figures) else (labels or {}).get(text, text)
+                written.append(Cell(text, span) if span > 1 else text)
+            return written
+
+        parts = [part._replace(rows=[*map(renamed, part.rows)]) for part in self.parts]
+        return replace(self, head=[*map(renamed, self.head)], parts=parts)
 
     def rows_of(self, part: Part) -> list[Row]:
         """Return a part's rows, after one for its title."""

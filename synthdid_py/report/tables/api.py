@@ -7,11 +7,14 @@ from typing import Any
 import pandas as pd
 
 from synthdid_py.arguments import checked
+from synthdid_py.options import refuse_unused
 from synthdid_py.report.formats.render import render
 from synthdid_py.report.formats.table import Table
+from synthdid_py.report.numbers import Stars
 from synthdid_py.report.tables.estimates import Estimates
 from synthdid_py.report.tables.layout import Groups, lay_out
-from synthdid_py.report.tables.panels import arrange
+from synthdid_py.report.tables.panels import arrange, read_panels
+from synthdid_py.report.view import on_common_base, require_overall, with_bands
 
 
 @checked
@@ -22,9 +25,11 @@ def etable(
     labels: Mapping[str, str] | None = None,
     *,
     digits: int | None = None,
-    stars: bool = True,
+    stars: Stars = True,
+    below: str = "se",
     event_study: bool = False,
-    keep: str | Iterable[str | int] | None = None,
+    simultaneous: bool = False,
+    keep: str | int | Iterable[str | int] | None = None,
     window: tuple[int | None, int | None] | None = None,
     rows: Mapping[str, Any] | None = None,
     groups: Mapping[str, int] | Sequence[object] | None = None,
@@ -41,7 +46,8 @@ def etable(
     Parameters
     ----------
     fits : fit, list or dict
-        Results of this package, pyfixest or linearmodels. A dict's keys head the columns.
+        Results of this package, pyfixest or linearmodels, and the frames of `Result.contrast` and
+        of a subgroup's event study. A dict's keys head the columns.
     type : {"md", "text", "tex", "html", "typst", "docx", "xlsx", "csv", "df"}, optional
         The format. The default follows the ending of `file_name`, and is Markdown without one.
     file_name : path, optional
@@ -51,10 +57,15 @@ def etable(
         `Latex`.
     digits : int, optional
         Decimals. Default: three, with fewer for large numbers and more for small ones.
-    stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01, except those that a note puts in doubt.
+    stars : bool or list of float
+        The p-values below which an estimate gets one star, two and so on, unless a note puts its
+        p-value in doubt. Default: 0.1, 0.05 and 0.01.
+    below : {"se", "ci"}
+        What stands below a point estimate: its standard error, or its confidence interval.
     event_study : bool
-        Show effects by event time instead of coefficients.
+        Show effects by event time instead of coefficients. Frames by event time need no such hint.
+    simultaneous : bool
+        Give an event study the intervals and stars that hold for all its event times together.
     keep : str or list of str, optional
         The coefficients to show, or in an event study the event times.
     window : (int, int), optional
@@ -83,8 +94,9 @@ def etable(
     '[-0.328, 0.265]'
     """
     table = laid_out(
-        fits, labels, digits=digits, stars=stars, event_study=event_study, keep=keep,
-        window=window, rows=rows, groups=groups, panels=panels,
+        fits, labels, digits=digits, stars=stars, below=below, event_study=event_study,
+        simultaneous=simultaneous, keep=keep, window=window, rows=rows, groups=groups,
+        panels=panels,
         merge=type != "df",  # programs read a frame cell by cell
     )  # fmt: skip
     return render(table.noting(notes), type, file_name, caption, label)
@@ -95,6 +107,8 @@ def laid_out(
     labels: Mapping[str, str] | None = None,
     *,
     panels: bool = False,
+    event_study: bool = False,
+    simultaneous: bool = False,
     rows: Mapping[str, Any] | None = None,
     groups: Groups | None = None,
     merge: bool = True,
@@ -102,6 +116,15 @@ def laid_out(
     **shown: Any,
 ) -> Table:
     """Lay out a table that has no format yet. `shown` are the fields of `Estimates`."""
-    estimates = Estimates(**shown)
-    arranged = arrange(fits, panels, estimates.event_study, labels)
+    given = read_panels(fits, panels)
+    views = [view for panel in given.values() for view in panel]
+    if event_study or all(view.is_event_study for view in views):
+        estimates = Estimates(event_study=True, **shown)
+        for title, panel in given.items():
+            given[title] = on_common_base([*map(with_bands, panel)] if simultaneous else panel)
+    else:
+        require_overall(views, "Pass event_study=True, or leave it out of this table.")
+        refuse_unused("without event_study=True", simultaneous=simultaneous or None)
+        estimates = Estimates(**shown)
+    arranged = arrange(given, labels)
     return lay_out(arranged, estimates, groups=groups, rows=rows, merge=merge, caveats=caveats)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from synthdid_py.errors import SynthdidError, listing, nearest
-from synthdid_py.options import check_count, refuse_unused
+from synthdid_py.options import check_choice, check_count, refuse_unused
 from synthdid_py.report import numbers
 from synthdid_py.report.formats.table import Figures, Row
 from synthdid_py.report.tables.panels import Panels
@@ -21,7 +21,8 @@ class Estimates:
     """Which of the fits' numbers a table shows, and how. The fields are `etable`'s arguments."""
 
     digits: int | None = None
-    stars: bool = True
+    stars: numbers.Stars = True
+    below: str = "se"
     event_study: bool = False
     keep: Any = None
     window: tuple[int | None, int | None] | None = None
@@ -29,8 +30,21 @@ class Estimates:
     def __post_init__(self) -> None:
         if self.digits is not None:
             check_count("digits", self.digits, 0)
+        numbers.thresholds(self.stars)
+        check_choice("below", self.below, "se", "ci")
         if not self.event_study:
             refuse_unused("without event_study=True", window=self.window)
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """The p-values that earn one star, two stars and so on."""
+        return numbers.thresholds(self.stars)
+
+    def inferences(self, view: FitView, keys: list) -> dict[str, list]:
+        """Group a fit's rows by their inference, without those that have no test if some do."""
+        frame = self.shown(view, keys)
+        tested = frame.index[frame["Pr(>|t|)"].notna()]
+        return view.inferences(tested if len(tested) else frame.index)
 
     def frame(self, view: FitView) -> pd.DataFrame:
         """Return all the rows that a fit has to offer."""
@@ -96,12 +110,12 @@ class Estimates:
         if view.is_set:
             top = numbers.span(row[RANGE[0]], row[RANGE[1]], digits)
         below = f"({numbers.number(row['Std. Error'], digits)})"
-        if np.isnan(row["Std. Error"]):
+        if self.below == "ci" or np.isnan(row["Std. Error"]):
             below = numbers.confidence(row, ends, digits, with_level=one_lower_level(frame) is None)
         # An empty confidence set rejects every effect, which says nothing against zero itself.
         is_empty, stars = np.isnan(row[ends[0]]), ""
-        if self.stars and not is_empty and view.allows_stars(key, self.event_study):
-            stars = numbers.stars(row["Pr(>|t|)"])
+        if not is_empty and view.allows_stars(key, self.event_study):
+            stars = numbers.stars(row["Pr(>|t|)"], self.thresholds)
         is_base = self.event_study and key == view.base_period  # zero by construction
         dagger = "†" if view.flags_on(key, self.event_study) and not is_base else ""
         if view.is_set:  # the stars go with the test, since the range may span zero all the same

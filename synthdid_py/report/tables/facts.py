@@ -53,7 +53,7 @@ def facts(panels: Panels, title: str, estimates: Estimates, keys: list) -> Facts
         if any(levels):
             level = one_lower_level(estimates.shown(view, keys))
             rows["Confidence level"] = Figures(numbers.percent(level) if level else view.level)
-        return rows | {"Inference": view.inference}
+        return rows | {"Inference": ", ".join(estimates.inferences(view, keys))}
 
     found: Facts = {}
     for column, view in panels.fits[title].items():

@@ -1,6 +1,7 @@
 """Put a table's head, estimates, facts and notes together."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -54,6 +55,17 @@ def lay_out(
     head.append(["Event time" if estimates.event_study else "", *map(panels.label, panels.columns)])
     notes = legend(panels, estimates, keys, caveats)
     return Table(head, [part for part in parts if part.rows], notes)
+
+
+def with_own(
+    table: Table, rows: Mapping[str, Any] | None, groups: Groups | None, digits: int | None
+) -> Table:
+    """Add the user's rows and column groups to a table that is not one of fits."""
+    n_columns = table.width - 1
+    head = table.head if groups is None else [_group_row(groups, n_columns), *table.head]
+    own = own_rows(rows, n_columns, digits)
+    foot = Part([fact_row(name, values, n_columns, merge=False) for name, values in own.items()])
+    return replace(table, head=head, parts=[*table.parts, foot] if own else table.parts)
 
 
 def _group_row(groups: Groups, n_columns: int) -> Row:

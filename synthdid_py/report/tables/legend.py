@@ -4,11 +4,12 @@ from collections import Counter
 
 import pandas as pd
 
+from synthdid_py.errors import listing
+from synthdid_py.report.numbers import stars_legend
 from synthdid_py.report.tables.estimates import Estimates, one_lower_level
 from synthdid_py.report.tables.panels import Panels
 from synthdid_py.report.view import ATTAINED, MISS, FitView, base_note, without_advice
 
-STARS = "* p < 0.1, ** p < 0.05, *** p < 0.01"
 NO_STARS = "; stars are left off where † makes the p-value unreliable"
 Said = dict[str, list[tuple[str, int]]]  # each sentence, with the panels and columns that have it
 
@@ -17,6 +18,9 @@ def legend(panels: Panels, estimates: Estimates, keys: list, caveats: bool = Tru
     """Explain the brackets and marks that the table uses, and give the fits' `caveats`."""
     events, doubts, explanations = estimates.event_study, Said(), Said()
     has_errors = is_tested = withholds = False
+    # Intervals on request are explained once, if they all have one level.
+    levels = {view.level for view in panels.views if view.applies}
+    said_once = estimates.below == "ci" and len(levels) == 1
     for title, fits in panels.fits.items():
         for column, view in fits.items():
             frame = estimates.shown(view, keys)
@@ -26,6 +30,10 @@ def legend(panels: Panels, estimates: Estimates, keys: list, caveats: bool = Tru
             withholds |= not all(view.allows_stars(key, events) for key in tested)
 
             sentences = _reading(view, frame, events)
+            bracketed = frame.loc[tested, "Std. Error"].isna() | (estimates.below == "ci")
+            if bracketed.any() and not view.is_set and not said_once:
+                sentences.insert(0, f"{view.level} confidence interval in brackets.")
+            sentences += _row_inference(panels, estimates.inferences(view, keys), events)
             if caveats and view.applies:
                 sentences += view.remarks_on(events)
                 for sentence in view.at(keys).caveats(events):
@@ -35,9 +43,11 @@ def legend(panels: Panels, estimates: Estimates, keys: list, caveats: bool = Tru
             for sentence in sentences:
                 explanations.setdefault(sentence, []).append((title, column))
 
-    notes = ["Standard errors in parentheses."] if has_errors else []
-    if estimates.stars and is_tested:
-        notes.append(f"{STARS}{NO_STARS if withholds else ''}.")
+    notes = ["Standard errors in parentheses."] if has_errors and estimates.below == "se" else []
+    if said_once and is_tested and not all(view.is_set for view in panels.views if view.applies):
+        notes.append(f"{levels.pop()} confidence intervals in brackets.")
+    if estimates.thresholds and is_tested:
+        notes.append(f"{stars_legend(estimates.thresholds)}{NO_STARS if withholds else ''}.")
     notes = [" ".join(notes)] if notes else []
     notes += [f"† {_who(panels, places)}: {text}" for text, places in doubts.items()]
     notes += [f"{_who(panels, places)}: {text}" for text, places in explanations.items()]
@@ -57,14 +67,24 @@ def _reading(view: FitView, frame: pd.DataFrame, event_study: bool) -> list[str]
             if one_lower_level(frame) is None:
                 below += f" (in parentheses, where it is below {view.level})"
         sentences.append(f"{view.range_of}{below}.")
-    elif (tested & frame["Std. Error"].isna()).any():
-        sentences.append(f"{view.level} confidence interval in brackets.")
     if MISS in frame and frame[MISS].any():
         onset = view.events.index[view.events[MISS]].max() + 1  # type: ignore[union-attr,index]
         sentences.append(f"rows before {onset} are the closest fit's misses, not effects.")
     if event_study and isinstance(view.events, str) and view.applies:
         sentences.append(without_advice(view.events))
     return sentences
+
+
+def _row_inference(panels: Panels, inferences: dict[str, list], event_study: bool) -> list[str]:
+    """Say which rows of a fit have which inference, if they differ."""
+    if len(inferences) < 2:
+        return []
+    first, *others = inferences
+    clauses = []
+    for name in others:
+        rows = listing(map(panels.label, inferences[name]), len(inferences[name]))
+        clauses.append(f"{name} for {'event time ' if event_study else ''}{rows}")
+    return [f"the inference is {'; '.join(clauses)}; and {first} for the other rows."]
 
 
 def _estimands(panels: Panels) -> list[str]:

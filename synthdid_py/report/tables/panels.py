@@ -7,7 +7,7 @@ from typing import Any
 
 from synthdid_py.errors import OptionError
 from synthdid_py.report.fits import as_views
-from synthdid_py.report.view import FitView, all_labels, as_label, on_common_base
+from synthdid_py.report.view import FitView, all_labels, as_label
 
 
 @dataclass(frozen=True)
@@ -28,23 +28,23 @@ class Panels:
         return self.labels.get(name, as_label(name))
 
 
-def arrange(
-    fits: Any, in_panels: bool, event_study: bool, labels: Mapping[str, str] | None
-) -> Panels:
-    """Give each fit its column. Across panels, fits of the same name share one."""
+def read_panels(fits: Any, in_panels: bool) -> dict[str, list[FitView]]:
+    """Describe the fits of each panel, by its title."""
     if not in_panels:
-        given = {"": fits}
-    elif isinstance(fits, Mapping) and fits:
-        given = {as_label(title): panel for title, panel in fits.items()}
-    else:
+        return {"": as_views(fits)}
+    if not isinstance(fits, Mapping) or not fits:
         raise OptionError(
             "panels=True needs a dict from titles to fits, as in "
             "{'A. Wages': [twfe_wages, spt_wages], 'B. Hours': [twfe_hours, spt_hours]}."
         )
+    return {as_label(title): as_views(panel) for title, panel in fits.items()}
+
+
+def arrange(given: Mapping[str, list[FitView]], labels: Mapping[str, str] | None) -> Panels:
+    """Give each fit its column. Across panels, fits of the same name share one."""
     positions: dict[tuple[str, int], int] = {}
     placed: dict[str, dict[int, FitView]] = {}
-    for title, panel in given.items():
-        views = on_common_base(as_views(panel)) if event_study else as_views(panel)
+    for title, views in given.items():
         placed[title] = {}
         seen: Counter[str] = Counter()
         for view in views:
