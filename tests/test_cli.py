@@ -64,7 +64,9 @@ def test_every_estimator_gives_the_librarys_numbers(run, name):
     printed = run(name, FORMULA, "data.parquet", *words, "--out", "a.csv", "--out", "a.json")
     fit, table = function(FORMULA, data, **options), pd.read_csv("a.csv", index_col="term")
     assert printed == f"{fit.summary()}\n".replace("summary(full=True)", "--print full")
-    np.testing.assert_allclose(table.to_numpy(float), fit.tidy().to_numpy(float), rtol=1e-12)
+    assert table.columns[-1] == "caveats"
+    numbers = table.iloc[:, :-1].to_numpy(float)
+    np.testing.assert_allclose(numbers, fit.tidy().to_numpy(float), rtol=1e-12)
     saved = strict(Path("a.json").read_text())
     assert float(saved["estimates"][0]["conf_low"]) == fit.confint().iloc[0, 0]
     assert saved["notes"] == list(fit.notes) and saved["sample"]["nobs"] == fit.nobs

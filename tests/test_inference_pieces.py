@@ -54,9 +54,9 @@ def test_a_contrast_has_the_df_of_its_smallest_side(method, df):
 
 
 def test_a_difference_of_scores_pairs_them_by_label():
-    first = Influence(pd.Series([3.0, 1.0], ["a", "b"]), 4)
-    second = Influence(pd.Series([1.0, 4.0], ["b", "c"]), 9)
-    assert first.minus(second, np.zeros(1)).se[0] == 5
+    first = Influence(pd.DataFrame([3.0, 1.0], ["a", "b"]), pd.Series([4]))
+    second = Influence(pd.DataFrame([1.0, 4.0], ["b", "c"]), pd.Series([9]))
+    assert first.minus(second).loc[0].to_dict() == {"se": 5, "df": 4}
 
 
 def test_a_ranked_contrast_grows_with_the_treated_clusters_misfit():

@@ -291,7 +291,7 @@ class Backtest:
         typical = float(f"{2 * errors.median():.0e}") if len(errors) else 0.0
         return [typical, 2 * typical] if typical else []
 
-    def _columns(self, labels: Mapping[str, str] | None) -> list[backtests.Column]:
+    def _columns(self, labels: Mapping[str, str] | None = None) -> list[backtests.Column]:
         columns = []
         for name, fits in self._fits.items():
             if not fits:

@@ -17,6 +17,7 @@ from synthdid_py.errors import SynthdidError, show
 from synthdid_py.report.fits import as_views
 from synthdid_py.report.formats.plain import without_formula
 from synthdid_py.report.summary import capitalized
+from synthdid_py.report.view import FitView
 
 FRAMES = {
     "estimates": "tidy",
@@ -98,17 +99,25 @@ def _caveats(fit: sd.Result, part: str, frame: pd.DataFrame) -> list[str]:
 
     texts = []
     for row in rows:
-        # A running sum rests on all the event times up to its own.
-        parts = frame.index[frame.index <= row] if part == "cumulative" else [row]
-        notes = [note for each in parts for note in view.flags_on(each, events)]
+        # A running sum also rests on the earlier event times.
+        earlier = frame.index[frame.index < row] if part == "cumulative" else []
+        notes = [note for time in earlier for note in view.flags_on(time, events)]
         if part == "cohorts":
             notes += [n for n in fit.notes if n.scope == "cohorts" and n.in_tables]
-        sentences = [note.sentence for note in notes if isinstance(note, sd.Note)]
-        sentences += view.remarks_on(events)
-        if (inference := view.row_inference.get(row, view.inference)) != view.inference:
-            sentences.append(f"the inference is {inference}.")
-        texts.append(" ".join(map(capitalized, dict.fromkeys(sentences))))
+        texts.append(caveats_on(view, row, events, notes))
     return texts
+
+
+def caveats_on(
+    view: FitView, row: object, event_study: bool = False, more: Iterable[sd.Note | str] = ()
+) -> str:
+    """Write what a table would say of one row, and `more` notes."""
+    notes = [*view.flags_on(row, event_study), *more]
+    sentences = [note.sentence for note in notes if isinstance(note, sd.Note)]
+    sentences += view.remarks_on(event_study)
+    if (inference := view.row_inference.get(row, view.inference)) != view.inference:
+        sentences.append(f"the inference is {inference}.")
+    return " ".join(map(capitalized, dict.fromkeys(sentences)))
 
 
 def _available(fit: sd.Result, part: str) -> pd.DataFrame | None:

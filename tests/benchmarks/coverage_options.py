@@ -1,8 +1,9 @@
-"""Coverage of the 95% intervals of `contrast`, `cumulative` and `percent`.
+"""Coverage of the 95% intervals of contrasts, event studies by subgroup, sums and percentages.
 
 Run by hand: python tests/benchmarks/coverage_options.py [runs] [pattern]. The pattern chooses rows
 by their label. An unbounded interval covers, and the last column says how many were. A
-percentage that is refused does not count.
+percentage that is refused does not count. An event study counts with the share of its tested event
+times from 0 on that it covers. With a third argument, `events`, only those two columns are made.
 
 Clusters have unequal sizes and two subgroups, of unequal size too. Their shocks follow an AR(1)
 with coefficient 0.5, and are mostly shared by the subgroups. Units have serially correlated noise
@@ -87,6 +88,10 @@ ROWS = {
     "counties: sc, 1 treated": ("sc", 1, {"intercept": True}),
     "factor, prediction": ("factor", LONG, {}),
     "gmmsc, prediction": ("gmmsc", LONGER, {"intercept": True}),
+    "imputation, 24 treated in two cohorts": ("imputation", MANY, {}),
+    "twfe, placebo, 3 treated": ("twfe", Design((9, 9, 9), 30, 13), {"inference": "placebo"}),
+    "csdid, placebo, 3 treated": ("csdid", FEW, {"inference": "placebo"}),
+    "ascm, placebo, 1 treated": ("ascm", ONE, {"intercept": True}),
 }  # fmt: skip
 
 
@@ -145,7 +150,14 @@ def sample(label, seed):
     return draw(design, rng) if isinstance(design, Design) else draw_placebo(design, rng)
 
 
-def one_run(label, data):
+def covers(table, truth):
+    """Return the share of the tested event times, from 0 on, whose interval holds the truth."""
+    tested = table[table["Pr(>|t|)"].notna()].loc[0:]
+    lower, upper = tested.iloc[:, 4], tested.iloc[:, 5]
+    return ((lower <= truth[tested.index]) & (truth[tested.index] <= upper)).mean()
+
+
+def one_run(label, data, only_events=False):
     method, _, options = ROWS[label]
     treated = data[data["treat"]]
     by_subgroup = treated.groupby("g")["effect"].mean()
@@ -156,27 +168,37 @@ def one_run(label, data):
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sd.SynthdidWarning)
-        quiet = {} if method == "twfe" else {"progress": False}
+        quiet = {} if method in ("twfe", "imputation") else {"progress": False}
         fit = getattr(sd, method)(
             "y ~ treat | unit + time", data, cluster="state", by="g", **options, **quiet
         )
+        by_time = treated.groupby(["g", "event"])["effect"].mean()
+        events = {
+            "subgroup": covers(fit.event_study(subgroup=1), by_time[1]),
+            "difference": covers(fit.contrast(1, 0, event_study=True), by_time[1] - by_time[0]),
+        }
+        if only_events:
+            return events
         tables = {"contrast": fit.contrast(1, 0), "cumulative": fit.cumulative()}
         with contextlib.suppress(sd.SynthdidError):  # for a counterfactual that is not positive
             tables["percent"] = fit.percent()
     ends = {name: table.iloc[-1, 4:6].to_numpy(float) for name, table in tables.items()}
     covered = dict.fromkeys(truths, np.nan)
     covered |= {name: float(low <= truths[name] <= high) for name, (low, high) in ends.items()}
-    return covered | {"unbounded": np.isinf(list(ends.values())).any()}
+    return covered | events | {"unbounded": np.isinf(list(ends.values())).any()}
 
 
-def main(runs=1000, pattern=""):
-    print(f"{'':40}contrast  cumulative  percent  unbounded")
+def main(runs=1000, pattern="", columns="all"):
+    only_events, names = columns == "events", ["subgroup", "difference"]
+    if not only_events:
+        names = ["contrast", "cumulative", "percent", *names, "unbounded"]
+    print(f"{'':38}" + "".join(f"{name:>11}" for name in names))
     with Parallel(-1) as parallel:
         for label in filter(re.compile(pattern).search, ROWS):
             samples = (sample(label, seed) for seed in range(int(runs)))
-            found = parallel(delayed(one_run)(label, data) for data in samples)
+            found = parallel(delayed(one_run)(label, data, only_events) for data in samples)
             shares = pd.DataFrame(found).mean()
-            print(f"{label:38}" + "".join(f"{share:10.3f}" for share in shares), flush=True)
+            print(f"{label:38}" + "".join(f"{share:11.3f}" for share in shares), flush=True)
 
 
 if __name__ == "__main__":
