@@ -77,10 +77,13 @@ class Influence(NamedTuple):
 
     def minus(self, other: "Influence") -> pd.DataFrame:
         """Return the `se` and `df` of each difference. Scores with one label share their error."""
-        scores = pd.concat([self.scores, -other.scores], join="inner")
-        paired = scores.groupby(pd.factorize(scores.index)[0]).sum()
-        df = np.minimum(self.df[scores.columns], other.df[scores.columns])
-        return pd.DataFrame({"se": np.linalg.norm(paired, axis=0), "df": df})
+        common = self.scores.columns.intersection(other.scores.columns)
+        ours, theirs = (each.scores.columns.get_indexer(common) for each in (self, other))
+        label = pd.factorize(self.scores.index.append(other.scores.index))[0]
+        scores = np.vstack([self.scores.to_numpy()[:, ours], -other.scores.to_numpy()[:, theirs]])
+        se = [np.linalg.norm(np.bincount(label, column)) for column in scores.T]
+        df = np.minimum(self.df.to_numpy()[ours], other.df.to_numpy()[theirs])
+        return pd.DataFrame(np.column_stack([se, df]), common, ["se", "df"])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

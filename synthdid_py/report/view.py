@@ -112,15 +112,12 @@ class FitView:
     def with_rows(self, other: "FitView") -> "FitView":
         """Add the rows of another view of the same fit, with their own caveats and inference."""
         rows = other.tidy.index
-        flags = [
-            flag.only_for(rows)
-            for flag in other.flags
-            if isinstance(flag, Note) and flag.sentence not in self.caveats(event_study=False)
-        ]
+        said = {flag.code for flag in self.flags_on(rows[0]) if isinstance(flag, Note)}
+        new = [flag for flag in other.flags if isinstance(flag, Note) and flag.code not in said]
         return replace(
             self,
             tidy=pd.concat([self.tidy, other.tidy]),
-            flags=(*self.flags, *flags),
+            flags=(*self.flags, *(flag.only_for(rows) for flag in new)),
             remarks=(*self.remarks, *other.remarks),
             row_inference={**self.row_inference, **dict.fromkeys(rows, other.inference)},
         )

@@ -132,7 +132,7 @@ class Subgroups:
         return contrast(self.fits[i].tables, self.fits[j].tables, self.alpha, by_event_time, errors)
 
     def _notes_of_both(self, i: int, j: int, by_event_time: bool) -> list[Note]:
-        """Pass on what tables say of either subgroup, after its name unless both have it."""
+        """Pass on what tables say of either subgroup, and say that it is of that subgroup."""
         notes = []
         for own, other in ((i, j), (j, i)):
             shared = {note.sentence for note in self.fits[other].notes}
@@ -145,7 +145,8 @@ class Subgroups:
                     note = note if by_event_time else note.only_for([])
                 elif not (by_event_time and note.scope == "event study"):
                     continue
-                notes.append(note if note.sentence in shared else _naming(note, self.names[own]))
+                name = "the subgroups" if note.sentence in shared else self.names[own]
+                notes.append(_naming(note, name))
         return notes
 
     def _contrast_notes(self, i: int, j: int, table: pd.DataFrame, inference: str) -> list[Note]:

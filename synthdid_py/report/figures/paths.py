@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_COHORTS = 12
-SHORT_LABEL = 5  # letters; longer labels of periods, such as dates, need wider panels
+SHORT_LABEL = 5  # letters
 FEW_PERIODS = 20  # up to so many get markers, and methods do not hide each other
 Paths = Mapping[str, pd.DataFrame]  # `counterfactual()` by cohort and period, by name
 
@@ -61,7 +61,7 @@ def trends(
         panels = {name: ({"Counterfactual": path}, shown[0]) for name, path in own.items()}
 
     if len(panels) > 1 and ax is None:
-        most_columns = 3 if max(len(show(period)) for period in periods) <= SHORT_LABEL else 2
+        most_columns = 2 if _has_wide_ticks(frames, periods) else 3
         axes, ax = small_multiples(list(panels), outcome, len(shown) == 1, most_columns)
         for panel, (paths, date) in zip(axes, panels.values(), strict=True):
             _draw(panel, paths, date, periods, {"label": "Treated", "ms": 2.5}, labels)
@@ -79,6 +79,12 @@ def trends(
         legend(ax)
     footnote(ax, caveats)
     return ax.figure.figure
+
+
+def _has_wide_ticks(frames: Paths, periods: pd.Index) -> bool:
+    """Say whether dates, or outcomes with many digits, would leave three columns too narrow."""
+    size = max(frame["observed"].abs().max() for frame in frames.values())
+    return max(len(show(period)) for period in periods) > SHORT_LABEL or not 0.1 <= size < 1000
 
 
 def _chosen(adoptions: Sequence[object], cohorts: Sequence[object] | None, most: int) -> list:
