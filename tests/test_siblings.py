@@ -99,7 +99,7 @@ def test_windows_bands_and_keep_reach_the_other_plots():
 
 def test_every_command_has_the_flags_of_tables():
     commands = _parser()[1]
-    for name in commands.keys() - {"demo", "power"}:
+    for name in commands.keys() - {"demo"}:
         wanted = {"--labels", "--latex-labels", "--digits", "--rows", "--groups", "--caption"}
         if name not in ("backtest", "design", "power"):
             wanted |= {"--stars", "--no-stars", "--below"}

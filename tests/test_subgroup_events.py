@@ -14,6 +14,9 @@ import synthdid_py as sd
 pytestmark = pytest.mark.filterwarnings("ignore::synthdid_py.SynthdidWarning")
 ENDS = ["2.5%", "97.5%"]
 TWINS = [
+    ("twfe", FEW, {}),
+    ("twfe", FEW, {"inference": "placebo"}),
+    ("imputation", FEW, {}),
     ("csdid", FEW, {}),
     ("csdid", FEW, {"inference": "placebo"}),
     ("imputation", FEW, {"inference": "placebo"}),
@@ -25,8 +28,6 @@ TWINS = [
     ("factor", LONG, {"inference": "end_of_sample", "factors": 1}),
     ("gmmsc", LONGER, {"inference": "subsampling", "selection": "none", "instruments": [1, 2]}),
 ]
-WITH_EVENTS = [name for name in ESTIMATORS if name != "twfe"]
-BY_SCORES = ["csdid"]
 
 
 @cache
@@ -46,7 +47,7 @@ def run(name, data, **options):
     return function(FORMULA, data, cluster="state", **quick | options)
 
 
-@pytest.mark.parametrize("name", WITH_EVENTS)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_subgroups_event_study_is_that_of_its_own_rows(name):
     fit, alone = split(name), run(name, people().query("g == 1"))
     ours = fit.event_study(subgroup=1)
@@ -71,7 +72,7 @@ def test_shared_shocks_cancel_at_every_event_time(method, design, options):
     assert ((ratio > 0) & (ratio < 0.1)).all()
 
 
-@pytest.mark.parametrize("name", BY_SCORES)
+@pytest.mark.parametrize("name", ["csdid", "imputation", "twfe"])
 def test_the_errors_are_those_of_the_differenced_outcome(name):
     starts = (5,) * 3 + (7,) * 6
     means = people(starts).groupby(["state", "time", "treat", "g"])["y"].mean().unstack()
@@ -86,6 +87,27 @@ def test_the_errors_are_those_of_the_differenced_outcome(name):
     # Nine clusters are treated at event time 0, and three at 3.
     critical = (ours["97.5%"] - ours["Estimate"]) / ours["Std. Error"]
     np.testing.assert_allclose(critical[[0, 3]], [2.306004, 4.302653], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_twfes_difference_is_pyfixests_interaction():
+    import pyfixest as pf
+
+    starts = (7,) * 9
+    data = people(starts).copy()
+    times = [time for time in range(-6, 2) if time != -1]
+    for k, time in enumerate(times):
+        data[f"e{k}"] = 1.0 * (data["time"] - data["first"] == time)
+        data[f"x{k}"] = data[f"e{k}"] * data["g"]
+    terms = " + ".join(f"e{k} + x{k}" for k in range(len(times)))
+    plain = pf.ssc(k_adj=False, G_adj=False)
+    theirs = pf.feols(f"y ~ {terms} | unit + time^g", data, {"CRV1": "state"}, ssc=plain).tidy()
+    theirs = theirs.filter(like="x", axis=0)
+    ours = split("twfe", starts).contrast(1, 0, event_study=True).loc[times]
+    np.testing.assert_allclose(ours["Estimate"], theirs["Estimate"], atol=1e-8)
+    # A subgroup has 18 clusters, 576 rows, 7 dummies and 8 periods.
+    factor = np.sqrt(18 / 17 * 575 / (576 - 7 - 8))
+    np.testing.assert_allclose(ours["Std. Error"], factor * theirs["Std. Error"], rtol=1e-6)
 
 
 def test_unpaired_errors_are_joined_at_half_the_level():

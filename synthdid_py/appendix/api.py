@@ -9,6 +9,7 @@ from typing import Any
 from synthdid_py.appendix import methods, placebos, sections, weights
 from synthdid_py.appendix.common import why
 from synthdid_py.appendix.reproduction import method_name, reproduction
+from synthdid_py.arguments import keywords_for
 from synthdid_py.backtesting.result import Backtest
 from synthdid_py.core.shared import Resampling
 from synthdid_py.errors import SynthdidError, one_call, silently, warn
@@ -56,7 +57,7 @@ class Request:
 
 def write_appendix(outcomes: Mapping[str, Result | FitView], path: Paths, **options: Any) -> None:
     """Write the appendix. A view stands for a method that does not apply."""
-    write_files(appendix_files(outcomes, path, Request(**options)))
+    write_files(appendix_files(outcomes, path, Request(**keywords_for(Request, options))))
 
 
 def appendix_files(

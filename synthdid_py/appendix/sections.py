@@ -8,12 +8,12 @@ import numpy as np
 from synthdid_py.appendix.common import each, side_by_side, why
 from synthdid_py.errors import SynthdidError
 from synthdid_py.estimators.honest.api import honest
-from synthdid_py.estimators.honest.result import Honest
 from synthdid_py.estimators.spt.result import SptResult
 from synthdid_py.report import numbers
 from synthdid_py.report.figures.effects import iplot
 from synthdid_py.report.formats.document import Block, Picture
 from synthdid_py.report.formats.table import Figures, Part, Row, Table
+from synthdid_py.report.summary import capitalized
 from synthdid_py.report.view import FIT_PVALUE, RANGE, FitView, interval_names
 from synthdid_py.results.result import Result
 
@@ -151,7 +151,7 @@ def sensitivity(fits: Sequence[Result]) -> list[Block]:
             f"For {fit.method}, the gap in trends may change after adoption by up to m times its "
             "largest change before (Rambachan and Roth, 2023). The effect is the mean of the event "
             f"study from adoption on, measured from event time {fit._last_quiet}, and may differ "
-            f"from that in the main table. {_honest_sentence(sets)}"
+            f"from that in the main table. {capitalized(sets._breakdown_in_words()) + '.'}"
         )
         caption = f"{fit.method}'s mean effect when trends are not parallel"
         blocks.append(Picture("honest", sets.plot(), caption))
@@ -164,19 +164,6 @@ def _tolerance_sentence(fit: SptResult) -> str:
     if reason := fit._why_no_breakdown(tolerance):
         return f"There is no breakdown value, since {reason}."
     return f"A zero effect comes within the bounds at a tolerance of {tolerance:.3g}."
-
-
-def _honest_sentence(sets: Honest) -> str:
-    breakdown = sets.breakdown()
-    if breakdown == 0:
-        return "A zero effect is not rejected even at m = 0."
-    if not all(note.stars for note in sets.notes):
-        return UNRELIABLE
-    if np.isnan(breakdown):
-        return "There is no breakdown value."
-    if np.isinf(breakdown):
-        return "A zero effect is rejected at every m."
-    return f"A zero effect is rejected up to m = {breakdown:.3g}."
 
 
 def _has_sound_errors(fit: Result) -> bool:

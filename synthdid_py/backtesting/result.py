@@ -65,6 +65,7 @@ def _tests(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     values = table[["Estimate", *interval_names(alpha), "Pr(>|t|)"]].to_numpy(float, copy=True)
     if RANGE[0] in table:
         ends = table[RANGE].to_numpy(float)
+        ends = np.where(np.isnan(ends), values[:, 1:3], ends)  # if it is empty, the interval's
         values[:, 0] = np.where(np.isfinite(ends), ends, np.nan).mean(axis=1)
     return pd.DataFrame(values, table.index, TEST)
 

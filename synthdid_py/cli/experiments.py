@@ -3,7 +3,7 @@
 import argparse
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,10 @@ from synthdid_py.cli import fits, inputs, output, records, tables
 from synthdid_py.cli.flags import flags_of, keywords
 from synthdid_py.design.solve import INTERRUPTED
 from synthdid_py.errors import show
+from synthdid_py.options import check_count
 from synthdid_py.report.formats import plain
 from synthdid_py.report.formats.table import Figures, Part, Row, Table
+from synthdid_py.report.tables.layout import Groups, with_own
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -24,14 +26,14 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = _add_command(commands, "design", sd.design, _design)
     inputs.add_formula(parser, "outcome ~ 1 + covariates | unit + time")
     group = output.add_options(parser, "the fit of the treated and the controls")
-    tables.add_flags(group, "digits", "caption", "label", "notes")
+    tables.add_flags(group, *tables.OF_EVERY_TABLE)
     inputs.add_data(parser)
     parser.epilog = "JSON output is the plan, for power and estimate. Other files hold its weights."
 
     plan = "A plan that design wrote with --out plan.json. Its formula is run as Python code."
     parser = _add_command(commands, "power", sd.Plan.power, _power)
     parser.add_argument("plan", type=Path, help=plan.partition(" Its")[0])
-    output.add_options(parser, None)
+    tables.add_flags(output.add_options(parser, None), *tables.OF_EVERY_TABLE)
 
     parser = _add_command(commands, "estimate", sd.Plan.estimate, _estimate)
     parser.add_argument("plan", type=Path, help=plan)
@@ -81,6 +83,7 @@ def _blank_periods(words: list[str]) -> Any:
 
 
 def _power(options: argparse.Namespace) -> output.Report:
+    tables.check_tables(options)
     table = sd.load(options.plan).power(**keywords(flags_of(sd.Plan.power), vars(options)))
 
     def text(kind: str) -> str:
@@ -88,7 +91,7 @@ def _power(options: argparse.Namespace) -> output.Report:
             return records.to_json({"power": table, "notes": table.attrs["notes"]})
         return records.to_csv(table) if kind == "csv" else plain.text(_table(table))
 
-    return output.Report(text, partial(_table, table))
+    return output.Report(text, partial(tables.table, partial(_table, table), options))
 
 
 def _estimate(options: argparse.Namespace) -> output.Report:
@@ -98,16 +101,24 @@ def _estimate(options: argparse.Namespace) -> output.Report:
     return fits.report(plan.estimate(data, **given), options, data)
 
 
-def _table(frame: pd.DataFrame) -> Table:
+def _table(
+    frame: pd.DataFrame,
+    digits: int = 4,
+    labels: Mapping[str, str] | None = None,
+    rows: Mapping[str, Any] | None = None,
+    groups: Groups | None = None,
+) -> Table:
     """Lay out a frame whose first column holds labels."""
+    check_count("digits", digits, 0)
     body: list[Row] = [
-        [show(label), *(Figures(_figure(x)) for x in numbers)]
+        [show(label), *(Figures(_figure(x, digits)) for x in numbers)]
         for label, *numbers in frame.itertuples(index=False)
     ]
-    return Table([list(frame.columns)], [Part(body)], list(frame.attrs.get("notes", [])))
+    table = Table([list(frame.columns)], [Part(body)], list(frame.attrs.get("notes", [])))
+    return with_own(table.relabelled(labels), rows, groups, digits)
 
 
-def _figure(number: float) -> str:
+def _figure(number: float, digits: int) -> str:
     if isinstance(number, int):
         return str(number)
-    return "" if pd.isna(number) else f"{number:.4f}"
+    return "" if pd.isna(number) else f"{number:.{digits}f}"

@@ -41,7 +41,8 @@ def _honest(options: argparse.Namespace) -> output.Report:
             facts = {"restriction": sets.restriction, "breakdown": sets.breakdown()}
             return records.to_json({**facts, "estimates": frame, "notes": sets.notes})
         if kind == "csv":
-            return records.to_csv(frame)
+            caveats = [records.caveats_on(view, view.tidy.index[0]) for view in sets._views()]
+            return records.to_csv(frame.assign(caveats=caveats))
         return str(sets.summary(full=kind == "full"))
 
     return output.Report(text, partial(tables.table, partial(laid_out, sets), options), sets.plot)

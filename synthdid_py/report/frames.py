@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
+from synthdid_py.arguments import checked
 from synthdid_py.report.figures import effects
 from synthdid_py.report.tables.api import etable
 from synthdid_py.report.view import FitView
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@checked
 class EffectsFrame(pd.DataFrame):
     """A contrast or a subgroup's event study: a DataFrame that knows its fit and its caveats.
 

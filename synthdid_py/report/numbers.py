@@ -45,6 +45,8 @@ def number(value: float, digits: int) -> str:
 
 def span(lower: float, upper: float, digits: int) -> str:
     """Write an interval, open at an infinite end."""
+    if np.isnan(lower):
+        return "empty"
     opening, closing = "(" if np.isinf(lower) else "[", ")" if np.isinf(upper) else "]"
     return f"{opening}{number(lower, digits)}, {number(upper, digits)}{closing}"
 

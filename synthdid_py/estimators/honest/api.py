@@ -35,7 +35,7 @@ def honest(
     fit: Any,
     restriction: str = "relative",
     m: float | Iterable[float] | None = None,
-    event_time: int | str | Iterable[int] | Mapping[int, float] | pd.Series = 0,
+    event_time: int | str | Iterable[float] | Mapping[int, float] | pd.Series = 0,
     *,
     alpha: float | None = None,
     vcov: pd.DataFrame | np.ndarray | Sequence[Sequence[float]] | None = None,

@@ -120,7 +120,7 @@ def _from_ours(fit: Result) -> EventStudy:
     sides = np.array([n_treated, fit.sample.n_clusters - n_treated], float)
     sides = sides[sides > 0]
     df = (1 / sides).sum() ** 2 / (1 / (sides**2 * (sides - 1).clip(1))).sum()
-    if fit.inference in ("placebo", "prediction"):
+    if fit.inference in ("placebo", "prediction", "conservative_prediction"):
         df = sides[-1] - 1
     return _consecutive(view, fit.sample.names.treatment, baseline, base, df, notes)
 

@@ -103,12 +103,23 @@ class Honest:
             rejected = m
         return np.inf
 
+    def _breakdown_in_words(self) -> str:
+        """Claim a breakdown value only for an effect that sound errors exclude at first."""
+        breakdown = self.breakdown()
+        if breakdown == 0:
+            return "a zero effect is not rejected even at m = 0"
+        if not all(note.stars for note in self.notes):
+            return "the errors behind these sets are unreliable, so they cannot reject an effect"
+        if np.isinf(breakdown):
+            return "a zero effect is rejected at every m"
+        return f"a zero effect is rejected up to m = {breakdown:.3g}"
+
     def summary(self, full: bool = False) -> Summary:
         """Return the sets and the serious notes; with `full`, all details and notes."""
         first, views = self._sets[0], self._views()
         facts = {"Effect": f"{first.estimand.name}, on {views[0].outcome}", **first.facts()}
         facts["Assumption"] = RESTRICTIONS[self.restriction].assumption.format(m="m")
-        facts["Breakdown"] = f"zero is not rejected at m = {self.breakdown():.3g}"
+        facts["Breakdown"] = self._breakdown_in_words()
         names = [f"m = {sets.m:g}" for sets in self._sets]
         flags = [
             flag.only_for([name])

@@ -212,6 +212,8 @@ class Sets(Tables):
             flags=tuple(note for note in self.notes() if note.casts_doubt),
             base_period=self.events.base,
             rebased=None,
+            bands=None,
+            row_inference={},
             settings=settings,
             range_of=self._range_at("m"),  # the same for each m, so that a table says it once
             remarks=tuple(n for n in (*on_data, *self.notes()) if n.is_remark),

@@ -116,14 +116,15 @@ def _fit(
     effects, scores = estimates.of(main, with_leads)
     grid, lead_scores = effects.grid, scores[len(scores) - len(with_leads.leads) :]
 
-    influence = None
+    influence = event_influence = None
     if isinstance(effects.inference, LinearPlacebos):
         errors, donors = effects.inference.errors(grid.overall), effects.inference.residuals
         on_errors = placebo_notes(study.panel, donors, errors, effects.alpha, resampling.reps)
         lead_scores = with_leads.slopes_of(with_leads.untreated_residuals)[len(main.slopes) :]
     else:
         on_errors = notes.error_notes(judge, main, with_leads.leads, grid)
-        if study.subgroup:
+        if study.subgroup and isinstance(effects.inference, Scores):
+            event_influence = partial(effects.inference.event_influence, grid, scores, study.panel)
             shares = grid.overall.weights(0)[grid.known & ~grid.before]
             influence = Influence.of_clusters(shares @ scores[: len(shares)], study.panel)
 
@@ -148,6 +149,7 @@ def _fit(
         base_period="all untreated periods, and leads to the periods before them",
         needed_until=grid.next_periods,
         influence=influence,
+        event_influence=event_influence,
         extras={"_pretrend": pretrend, "_pretrend_doubt": doubt, "_not_imputed": not_imputed},
     )
 

@@ -1,7 +1,6 @@
 """The result of `sc`, with the usual checks of a synthetic control."""
 
-from collections.abc import Sequence
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -116,6 +115,7 @@ class ScResult(Result):
                 f"before adoption is at most {cutoff:g} times the treated's. Tests use all."
             )
         times, paths = placebos.grid.by_event_time.index, placebos.grid.by_event_time.average(gaps)
+        if window is not None:
             times, paths = within(times, window), paths[:, times.isin(within(times, window))]
         (figure, ax), fit = canvas(ax), self._labelled(labels)
         ax.plot(times, paths[1:].T, color="0.75", linewidth=0.6)[0].set_label("Placebos")

@@ -205,6 +205,7 @@ def _fit(
         estimand=_estimand(panel),
         needed_until=None if isinstance(grid, str) else grid.next_periods,
         influence=tested.influence,
+        event_influence=regression.event_influence,
         extras={"_bacon": bacon, "_negative_weights": signs},
     )
 
@@ -310,14 +311,13 @@ def _on_dummies(
     placebos: RegressionPlacebos | None,
 ) -> tuple[OnDemand[Dummies | str], OnDemand[Dummies | str]]:
     """Set up the regressions by event time and by cohort, which run when they are asked for."""
-    if isinstance(grid, str) or study.subgroup:
-        reason = grid if isinstance(grid, str) else "A subgroup has only its overall effect."
-        return OnDemand(lambda: reason), OnDemand(lambda: reason)
+    if isinstance(grid, str):
+        return OnDemand(partial(str, grid)), OnDemand(partial(str, grid))
     whole, every_row = study.panel, model
     if whole is not model.panel:
         every_row = replace(model, panel=whole, absorber=Absorber(whole))
     covariates, draws = whole.x[:, main.covariates], placebos.resampling if placebos else None
-    by_event_time = partial(tables.event_study, every_row, covariates, grid, draws)
+    by_event_time = partial(tables.event_study, every_row, covariates, grid, draws, study.subgroup)
     if len(grid.cohorts) > 1:
         by_cohort = partial(tables.cohorts, model, main.x[:, 1:], main.x[:, 0], placebos)
         return OnDemand(by_event_time), OnDemand(by_cohort)

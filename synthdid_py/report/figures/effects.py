@@ -1,7 +1,7 @@
 """The public functions `iplot` and `coefplot`."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
