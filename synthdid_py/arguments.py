@@ -27,6 +27,8 @@ _NAMES = {  # of one value, and of several
     str: ("text", "names"),
     Hashable: ("a label", "labels"),
     PathLike: ("a path", "paths"),
+    pd.DataFrame: ("a DataFrame", "DataFrames"),
+    pd.Series: ("a Series", "Series"),
     np.ndarray: ("an array", "arrays"),
     tuple: ("a pair", "pairs"),
     Mapping: ("a dict", "dicts"),

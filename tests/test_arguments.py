@@ -80,6 +80,7 @@ OPEN_ARGUMENTS = {
     "cohorts": (lambda value: fitted().plot(cohorts=value), "cohort"),
     "learner": (lambda value: sd.drsc(FORMULA, simulate("cross"), learner=value), "learner"),
     "start": (lambda value: plan().estimate(DATA.query("unit < 4"), start=value), "start"),
+    "subgroup": (lambda value: fitted(by="half").event_study(subgroup=value), "subgroup"),
     "a": (lambda value: fitted(by="half").contrast(value, 0), "subgroup"),
     "b": (lambda value: fitted(by="half").contrast(0, value), "subgroup"),
 }

@@ -119,7 +119,7 @@ def test_the_base_of_coefficients_need_not_be_minus_one():
         (B, 1e-12 * (2 - np.eye(4)), "not positive semidefinite"),
         (B, np.where(np.tri(4), V, np.nan), "missing"),
         (B, np.diag([1, 1, 0, 1]), "no positive variance for event time 0"),
-        (B, [["a"] * 4] * 4, "only numbers"),
+        (B, np.full((4, 4), "a"), "only numbers"),
     ],
 )
 def test_refusals_of_coefficients(coefficients, vcov, words):

@@ -151,7 +151,7 @@ def sensitivity(fits: Sequence[Result]) -> list[Block]:
             f"For {fit.method}, the gap in trends may change after adoption by up to m times its "
             "largest change before (Rambachan and Roth, 2023). The effect is the mean of the event "
             f"study from adoption on, measured from event time {fit._last_quiet}, and may differ "
-            f"from that in the main table. {capitalized(sets._breakdown_in_words()) + '.'}"
+            f"from that in the main table. {capitalized(sets._breakdown_in_words())}."
         )
         caption = f"{fit.method}'s mean effect when trends are not parallel"
         blocks.append(Picture("honest", sets.plot(), caption))

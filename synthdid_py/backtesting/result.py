@@ -216,7 +216,7 @@ class Backtest:
         *,
         digits: int | None = None,
         rows: Mapping[str, Any] | None = None,
-        groups: Mapping[str, int] | Sequence[object] | None = None,
+        groups: str | Mapping[str, int] | Sequence[object] | None = None,
         caption: str | None = None,
         label: str | None = None,
         notes: str | Iterable[str] = (),

@@ -110,7 +110,7 @@ class Plan:
         *,
         digits: int = 3,
         rows: Mapping[str, Any] | None = None,
-        groups: Mapping[str, int] | Sequence[object] | None = None,
+        groups: str | Mapping[str, int] | Sequence[object] | None = None,
         caption: str | None = None,
         label: str | None = None,
         notes: str | Iterable[str] = (),

@@ -32,7 +32,7 @@ def etable(
     keep: str | int | Iterable[str | int] | None = None,
     window: tuple[int | None, int | None] | None = None,
     rows: Mapping[str, Any] | None = None,
-    groups: Mapping[str, int] | Sequence[object] | None = None,
+    groups: str | Mapping[str, int] | Sequence[object] | None = None,
     panels: bool = False,
     caption: str | None = None,
     label: str | None = None,

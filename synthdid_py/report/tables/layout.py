@@ -14,7 +14,7 @@ from synthdid_py.report.tables.legend import legend
 from synthdid_py.report.tables.panels import Panels
 from synthdid_py.report.view import as_label
 
-Groups = Mapping[str, int] | Sequence[object]
+Groups = str | Mapping[str, int] | Sequence[object]
 
 
 def lay_out(
