@@ -163,6 +163,7 @@ def test_the_command_line_tables_contrasts_and_keeps_caveats_in_csv(command):
         assert ("*** p < 0.01" in Path("a.txt").read_text(encoding="utf-8")) == has_legend
     for words in ("--subgroup 1", "--simultaneous", "--log", "--out a.txt --stars 5"):
         command("csdid", words, status=2)
+    assert main(["csdid", "--stars", FORMULA, "data.csv", "--out", "a.txt"]) == 0
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import synthdid_py as sd
 from synthdid_py.cli import backtests, experiments, fits, output, sensitivity
 from synthdid_py.cli.demo import demo
 from synthdid_py.cli.flags import in_flags
+from synthdid_py.cli.tables import with_stars_spelt_out
 from synthdid_py.errors import OptionError, nearest
 
 _EXAMPLE = 'synthdid spt "y ~ treat | unit + time" data.dta --cluster state --out table.tex'
@@ -76,8 +77,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", sd.SynthdidWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             parser, commands = _parser()
-            options, unknown = parser.parse_known_args(arguments)
-            options.typed = ["synthdid", *(sys.argv[1:] if arguments is None else arguments)]
+            typed = sys.argv[1:] if arguments is None else arguments
+            options, unknown = parser.parse_known_args(with_stars_spelt_out(typed))
+            options.typed = ["synthdid", *typed]
             flags += commands[options.command].flags()
             _run(options, unknown, flags)
     except BrokenPipeError:  # as under `| head`; Python would complain again when it exits

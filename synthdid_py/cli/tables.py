@@ -1,7 +1,8 @@
 """The options of tables on the command line."""
 
 import argparse
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,15 +31,22 @@ def add_flags(group: argparse._ActionsContainer, *names: str) -> None:
     for name, flag in TABLE.items():
         if names and name not in (*names, *OF_EVERY_TABLE):
             continue
-        if name != "stars":
-            flag.add_to(group)
-            continue
-        # It is a switch that may take values.
-        absent = argparse.SUPPRESS
-        group.add_argument("--stars", nargs="*", metavar="P", default=absent, help=flag.help)
-        group.add_argument(
-            "--no-stars", dest="stars", action="store_false", default=absent, help="Give no stars."
-        )
+        flag.add_to(group)
+        if name == "stars":
+            group.add_argument(
+                "--no-stars", dest="stars", action="store_false", default=argparse.SUPPRESS,
+                help="Give no stars.",
+            )  # fmt: skip
+
+
+def with_stars_spelt_out(words: Sequence[str]) -> list[str]:
+    """Keep --stars a switch where no threshold follows it, lest it take the formula for one."""
+    spelt_out = list(words)
+    for i, word in enumerate(words):
+        following = "".join(words[i + 1 : i + 2])
+        if word == "--stars" and not re.fullmatch(r"[\[(]?\.?\d[\d.,e \])-]*", following):
+            spelt_out[i] = "--stars=true"
+    return spelt_out
 
 
 def check_tables(options: argparse.Namespace) -> None:
@@ -55,10 +63,7 @@ def check_tables(options: argparse.Namespace) -> None:
 
 def style(options: argparse.Namespace) -> dict[str, Any]:
     """Read the options that say how estimates are written."""
-    given = dict(vars(options))
-    if given.get("stars") == []:
-        given["stars"] = True
-    return keywords({name: TABLE[name] for name in STYLE}, given)
+    return keywords({name: TABLE[name] for name in STYLE}, vars(options))
 
 
 def table(lay_out: Callable[..., Table], options: argparse.Namespace) -> Table:
