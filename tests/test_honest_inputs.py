@@ -24,7 +24,7 @@ def fitted():
 
 @pytest.mark.parametrize("weights", [{0: 0.9, 2: 0.1}, {2: 1, 0: -1}, {1: 3}])
 def test_without_a_violation_weights_give_the_usual_interval_of_their_sum(weights):
-    w = pd.Series(weights)
+    w = pd.Series(weights, dtype=float)
     estimate = w @ fitted().event_study()["Estimate"][w.index]
     se = np.sqrt(w @ fitted().vcov().loc[w.index, w.index] @ w)
     for given in (weights, w):
@@ -59,7 +59,7 @@ def test_the_fits_window_is_not_said_to_be_averaged_for_another_target():
 
 def test_a_column_of_event_times_is_read_as_a_list_with_a_warning():
     with pytest.warns(sd.SynthdidWarning, match="read as event times"):
-        sets = sd.honest(fitted(), m=1, event_time=pd.Series([1, 2]))
+        sets = sd.honest(fitted(), m=1, event_time=pd.Series([1, 2], index=[0, 3]))
     pd.testing.assert_frame_equal(sets.tidy(), sd.honest(fitted(), m=1, event_time=[1, 2]).tidy())
 
 

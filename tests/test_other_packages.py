@@ -276,3 +276,34 @@ def test_multiple_estimations():
     assert sd.etable({"Halves": several}, "df").shape[1] == 2
     with pytest.raises(sd.SynthdidError, match=r"holds 2.*fetch_model"):
         sd.honest(several)
+
+
+@pytest.mark.parametrize("terms", ["+ C(time) | unit", "| ever + time"])
+def test_bins_are_found_without_unit_and_time_effects(terms):
+    import pyfixest as pf
+
+    data = DATA.assign(event=DATA["event"].clip(-3, 2))
+    fit = pf.feols(f"y ~ i(event, ref=-1) {terms}", data, vcov={"CRV1": "unit"})
+    with pytest.raises(sd.SynthdidError, match="only for 0, 1"):
+        sd.honest(fit, m=0, event_time=2)
+
+
+def test_honest_says_if_it_cannot_look_for_bins():
+    fit = feols("i(event, ref=-1)", store_data=False)
+    assert "not as bins" in str(sd.honest(fit, m=0).summary())
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [
+        [201907, 201908, 201909, 201910, 201911, 201912, 202001, 202002, 202003],
+        [20181, 20182, 20183, 20184, 20191, 20192, 20193, 20194, 20201],
+        [int(f"{day:%Y%m%d}") for day in pd.date_range("2019-07-01", periods=9, freq="MS")],
+        [int(f"{day:%Y%m%d}") for day in pd.date_range("2019-12-01", periods=9, freq="7D")],
+    ],
+)
+def test_a_gap_in_coded_dates_shifts_no_event_time(codes):
+    data = DATA.assign(code=np.array(codes)[DATA["time"] - 1]).query("time != 6")
+    events = as_views(feols(f"i(code, ever, ref={codes[4]})", data))[0].events
+    expected = ours().event_study()["Estimate"].drop([-1, 0], errors="ignore")
+    pd.testing.assert_series_equal(events["Estimate"], expected, check_names=False)

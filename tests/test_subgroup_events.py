@@ -176,3 +176,12 @@ def test_a_comparison_stacks_frames_that_tables_take():
     for frame in (both.contrast(1, 0, event_study=True), both.event_study(subgroup=1)):
         assert frame.index.names == ["method", "event_time"]
         assert frame.etable("df").shape[1] == 3 and frame.iplot().axes
+
+
+def test_event_times_of_other_periods_are_not_contrasted():
+    data = people(starts=(5, 5))
+    fit = sd.csdid(FORMULA, data.query("g == 0 or time != 6"), cluster="state", by="g")
+    with pytest.raises(sd.SynthdidError, match="Only one of the subgroups has rows in time 6"):
+        fit.contrast(1, 0, event_study=True)
+    later = sd.csdid(FORMULA, data.query("g == 0 or time != 1"), cluster="state", by="g")
+    assert 0 in later.contrast(1, 0, event_study=True).index

@@ -77,7 +77,10 @@ def table(
         notes.append("Flagged is the share of runs whose own table casts doubt on them.")
     for column in columns:
         if column.is_set:
-            notes.append(f"{column.title}: RMSE and bias are of the midpoint of its effect range.")
+            notes.append(
+                f"{column.title}: RMSE and bias are of the midpoint of its effect range or, if "
+                "that is empty, of its interval."
+            )
         if column.refusal:
             notes.append(f"{column.title}: {without_advice(column.refusal)}")
     head: Row = ["", *(column.title for column in columns)]

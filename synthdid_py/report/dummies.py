@@ -19,6 +19,7 @@ from functools import cached_property
 from itertools import permutations
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from synthdid_py.errors import listing
@@ -46,8 +47,8 @@ class Regression(NamedTuple):
     ----------
     estimated, dropped
         The names of the coefficients, and of the columns that were dropped as collinear.
-    effects
-        The variables whose fixed effects it absorbs.
+    effects, clusters
+        The variables whose fixed effects it absorbs, and by which it clusters.
     data
         Its rows, if the fit has kept them.
     regressors
@@ -60,6 +61,7 @@ class Regression(NamedTuple):
     effects: Sequence[str]
     data: pd.DataFrame | None = None
     regressors: pd.DataFrame | None = None
+    clusters: Sequence[str] = ()
 
 
 class Dummies(NamedTuple):
@@ -74,7 +76,7 @@ class Dummies(NamedTuple):
     collinear
         The names of those among them that were dropped as collinear.
     binned
-        The event times that stand for several.
+        The event times that stand for several, or None if the fit does not tell.
     reference
         For calendar time, the period that is taken as event time -1, as in 'year 2013'.
     """
@@ -83,7 +85,7 @@ class Dummies(NamedTuple):
     names: dict[int, str]
     omitted: list[int]
     collinear: list[str]
-    binned: list[int]
+    binned: list[int] | None
     reference: str
 
 
@@ -165,14 +167,21 @@ class _Term:
         time, reference = dict(zip(values, values, strict=True)), ""
         if not self.is_event_time:
             time = _calendar_event_times(values, self._references[0])
+            if not time:
+                return (
+                    f"The values of {self.variable} are no years, quarters, months or days, so "
+                    "their event times are not known. Number the periods 1, 2, and so on."
+                )
             reference = f"{self.variable} {self._references[0]}"
-        binned = self._binned_by_formula(values) | self._binned_in_data(names)
+        counts = list(filter(_is_timed, self._periods_per_unit(names)))
+        binned = self._binned_by_formula(values) | _binned_in_data(counts)
+        is_known = binned or counts or reference  # calendar time is seldom binned
         return Dummies(
             self.label,
             {time[value]: name for value, name in names.items()},
             [time[value] for value in omitted],
             [self._dropped[value] for value in omitted if value in self._dropped],
-            [time[value] for value in values if value in binned],
+            [time[value] for value in values if value in binned] if is_known else None,
             reference,
         )
 
@@ -253,27 +262,31 @@ class _Term:
         ends = {first: min(observed, default=first), last: max(observed, default=last)}
         return {end for end, furthest in ends.items() if not first <= furthest <= last}
 
-    def _binned_in_data(self, names: dict[int, str]) -> set[int]:
-        """Find the ends at which a unit spends several periods, if it spends one at all others."""
-        counts = filter(_is_timed, self._periods_per_unit(names))
-        return {end for periods in counts for end in (min(names), max(names)) if periods[end] > 1}
-
     def _periods_per_unit(self, names: dict[int, str]) -> Iterable[pd.Series]:
         """Count the most periods that a unit has at each value. Units that never move are controls.
 
-        Which fixed effects are the unit and the time is not known, so every pair is tried.
+        Which variables are the unit and the time is not known, so every pair is tried.
         """
         data, regressors = self.regression.data, self.regression.regressors
         if regressors is not None:
             units = (regressors[list(names.values())] != 0).groupby(level=0)
             yield units.sum().mask(units.all(), 0).max().set_axis(list(names))
         elif data is not None and self._column is not None:
-            for unit, time in permutations(data.columns.intersection(self.regression.effects), 2):
+            as_dummies = re.findall(r"\b[iC]\(\s*([\w.]+)", self.regression.formula)
+            named = {*self.regression.effects, *self.regression.clusters, *as_dummies}
+            candidates = data.columns.intersection(sorted(named - {self.variable}))
+            for unit, time in permutations(candidates, 2):
                 rows = pd.DataFrame({"unit": data[unit], "time": data[time], "value": self._column})
                 rows = rows.drop_duplicates()
                 periods = rows.groupby(["unit", "value"], observed=True).size()
                 moves = periods.groupby("unit", observed=True).transform("size") > 1
                 yield periods[moves].groupby("value").max().reindex(list(names))
+
+
+def _binned_in_data(counts: list[pd.Series]) -> set[int]:
+    """Find the ends at which a unit spends several periods, if it spends one at all others."""
+    ends = ((periods, end) for periods in counts for end in periods.sort_index().index[[0, -1]])
+    return {end for periods, end in ends if periods[end] > 1}
 
 
 def _is_timed(periods: pd.Series) -> bool:
@@ -302,7 +315,27 @@ def _near(values: Iterable[int], known: Collection[int]) -> list[int]:
 
 def _calendar_event_times(periods: list[int], reference: int) -> dict[int, int]:
     """Count periods from the reference, which is -1. Biennial years have a step of two."""
-    if reference >= CODED_DATES:
-        return {period: i - periods.index(reference) - 1 for i, period in enumerate(periods)}
-    step = math.gcd(*(period - reference for period in periods))
-    return {period: (period - reference) // step - 1 for period in periods}
+    places = _decoded(periods) if reference >= CODED_DATES else periods
+    if not places:
+        return {}
+    origin = places[periods.index(reference)]
+    step = math.gcd(*(place - origin for place in places))
+    return {
+        period: int(place - origin) // step - 1
+        for period, place in zip(periods, places, strict=True)
+    }
+
+
+def _decoded(codes: list[int]) -> list[int]:
+    """Place codes such as 20194, 201912 and 20191231 on the calendar, so that a gap shows."""
+    if len(set(np.diff(codes))) == 1:  # plain numbers, such as Stata's days
+        return codes
+    year, part = np.divmod(codes, 10 ** (len(str(codes[-1])) - 4))
+    if part.min() >= 1 and part.max() <= 12:
+        return list((4 if part.max() <= 4 else 12) * year + part)
+    dates = pd.to_datetime(list(map(str, codes)), format="%Y%m%d", errors="coerce")
+    if codes[0] < 10**7 or dates.hasnans:
+        return []
+    if dates.is_month_end.all() or dates.day.nunique() == 1:
+        return list(12 * dates.year + dates.month)
+    return list((dates - dates[0]).days)

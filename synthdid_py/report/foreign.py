@@ -90,7 +90,8 @@ def _with_events(view: FitView, events: Events | str) -> ForeignFit:
         finding, rows = sentence.capitalize(), events.binned
         flags.append(doubt("binned", finding, sentence=sentence, scope="event study", rows=rows))
     # Tables and figures print a base that is in words, so an assumed one is never silent.
-    base = events.relative_to if events.base is None or events.note.in_tables else events.base
+    is_plain = events.relative_to == f"event time {events.base}"
+    base = events.base if is_plain and events.base is not None else events.relative_to
     view = replace(view, event_study=events.tidy, base_period=base, flags=tuple(flags))
     return ForeignFit(view, events)
 
@@ -108,9 +109,13 @@ def _regression_events(
     relative_to = f"event time {base}" if base is not None else "its omitted period"
     note = info("event_dummies", f"The event study is the dummies of {dummies.term}.")
     if dummies.reference:
-        relative_to = f"{dummies.reference}, which is taken as event time -1"
+        relative_to = f"{dummies.reference}, which is taken as event time -1 in {dummies.term}"
         sentence = f"{dummies.reference} is taken as the last period before adoption."
         advice = "If it is not, make it the reference, or use dummies for event time."
+        note = info(note.code, f"{note} In them, {sentence}", advice, sentence=sentence)
+    if dummies.binned is None:
+        sentence = "the first and last event time are taken as single periods, and not as bins."
+        advice = "The fit's rows cannot tell. If they are bins, pass the other coefficients."
         note = info(note.code, f"{note} In them, {sentence}", advice, sentence=sentence)
     if len(dummies.omitted) > 1:
         others = f"event times {listing(dummies.omitted)}, which are all fixed at zero"
@@ -122,7 +127,7 @@ def _regression_events(
                 "with control_group='not_yet'."
             )
     rows = tidy.loc[names].set_axis(times)
-    return Events(dummies.term, rows, own, base, relative_to, note, tuple(dummies.binned))
+    return Events(dummies.term, rows, own, base, relative_to, note, tuple(dummies.binned or ()))
 
 
 def _pyfixest(fit: Any) -> ForeignFit:
@@ -149,14 +154,15 @@ def _pyfixest(fit: Any) -> ForeignFit:
 
     effects = re.findall(r"[^+^\s]+", fit._fixef or "")
     dropped, data = getattr(fit, "_collin_vars", None) or [], getattr(fit, "_data", None)
-    regression = Regression(list(tidy.index), dropped, fit._fml, effects, data)
+    clusters = getattr(fit, "_clustervar", None) or []
+    regression = Regression(list(tidy.index), dropped, fit._fml, effects, data, clusters=clusters)
     events = _regression_events(regression, tidy, covariance)
     if is_did2s and not isinstance(events, str):
         why = (
             "did2s measures its leads and its effects from no one period, so honest cannot compare "
             "them. Use imputation, which gives the same effects."
         )
-        taken = f" ({events.relative_to})" if events.note.in_tables else ""
+        taken = f" ({events.relative_to})" if "is taken as" in events.relative_to else ""
         events = replace(
             events, covariance=why, base=None, relative_to=f"all untreated periods{taken}"
         )

@@ -257,7 +257,9 @@ def _subgroup(whole: Fit, fit: Fit) -> Subgroup:
         sentence = "the effect averages other periods than in the whole sample."
         notes.append(Note("fewer_periods", "alarm", finding, sentence=sentence))
     sample = Sample.of(fit.used or study.panel, study.options.anticipation, fit.predictors)
-    return Subgroup(fit.tables, tuple(notes), sample)
+    first, last = periods.get_indexer(study.panel.periods[[0, -1]])
+    gaps = lacking[lacking.isin(periods[first:last])]
+    return Subgroup(fit.tables, tuple(notes), sample, tuple(gaps))
 
 
 def _strata(fit: Fit, tables: list[Tables]) -> list[Subgroup]:

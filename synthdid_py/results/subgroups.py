@@ -28,11 +28,15 @@ OVERALL_ONLY = "This contrast is of the overall effects. Pass event_study=True t
 
 
 class Subgroup(NamedTuple):
-    """One subgroup's fit. Its notes are those that the same call on its rows alone would give."""
+    """One subgroup's fit. Its notes are those that the same call on its rows alone would give.
+
+    `gaps` are the whole sample's periods that it lacks between its first and its last.
+    """
 
     tables: Tables
     notes: tuple[Note, ...]
     sample: Sample
+    gaps: tuple[object, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +89,7 @@ class Subgroups:
     def event_study(self, label: object, simultaneous: bool, whole: FitView) -> EffectsFrame:
         """Return one subgroup's event study. `whole` describes the fit of all rows."""
         position = self._position(label)
-        tables, notes, sample = self.fits[position]
+        tables, notes, sample, _ = self.fits[position]
         table = event_study(tables, whole.name, simultaneous)
         view = _of_frame(whole, table, notes, by_event_time=True)
         name = self.names[position] + ("; simultaneous" if simultaneous else "")
@@ -104,6 +108,12 @@ class Subgroups:
         i, j = self._position(a), self._position(b)
         if i == j:
             raise SynthdidError(f"contrast() needs two different subgroups, and got {a!r} twice.")
+        if by_event_time and (gaps := set(self.fits[i].gaps) ^ set(self.fits[j].gaps)):
+            raise SynthdidError(
+                f"Only one of the subgroups has rows in {self.fits[i].sample.time} "
+                f"{listing(sorted(gaps, key=show))}, so their event times are other periods. Drop "
+                "those rows from both."
+            )
         name = f"({self.names[i]}) - ({self.names[j]})"
         with one_call():
             table, inference = self._difference(i, j, by_event_time)

@@ -29,7 +29,7 @@ def read_estimand(event_time: Any, events: EventStudy) -> Estimand:
     if isinstance(event_time, pd.Series) and _is_column_of_event_times(event_time):
         note = warning(
             "event_times_in_series",
-            "event_time= is a Series of whole numbers with the default index, so its values are "
+            "event_time= is a Series of distinct whole numbers, so its values are "
             "read as event times, and not as weights.",
             "Pass a list of event times, or a dict of weights.",
         )
@@ -40,10 +40,7 @@ def read_estimand(event_time: Any, events: EventStudy) -> Estimand:
 
 
 def _is_column_of_event_times(series: pd.Series) -> bool:
-    index = series.index
-    is_default = isinstance(index, pd.RangeIndex) and index.name is None
-    is_default = is_default and index.equals(pd.RangeIndex(len(index)))
-    return is_default and series.is_unique and all(_is_whole(time) and time >= 0 for time in series)
+    return series.is_unique and all(_is_whole(time) and time >= 0 for time in series)
 
 
 def _mean(times: list, events: EventStudy) -> Estimand:
