@@ -8,6 +8,7 @@ import functools
 import inspect
 import typing
 from collections.abc import Callable, Hashable, Iterable, KeysView, Mapping, Sequence, Set
+from contextlib import suppress
 from numbers import Integral, Real
 from os import PathLike
 from types import NoneType, UnionType
@@ -110,12 +111,15 @@ def as_kind(value: Any, kind: Any) -> Any:
     if isinstance(value, typing.Iterator):  # a failed attempt would use it up
         value = list(value)
     choices = _choices(kind)
+    if isinstance(value, pd.Series) and value.index.inferred_type == "string":
+        # Its index names the entries, so it is a dict if one will do.
+        for choice in (own for own in choices if typing.get_origin(own) is Mapping):
+            with suppress(WrongKind):
+                return _converted(value, choice)
     for attempt in (_as_it_is, _converted):
         for choice in choices:
-            try:
+            with suppress(WrongKind):
                 return attempt(value, choice)
-            except WrongKind:
-                continue
     raise WrongKind
 
 
@@ -136,6 +140,8 @@ def _as_it_is(value: Any, kind: Any) -> Any:
         return tuple(map(as_kind, value, inner))
     if container in (Iterable, Sequence) and _is_list(value, ordered=container is Sequence):
         entries = [as_kind(entry, inner[0]) for entry in value]
+        if inner[0] is Hashable and len(entries) > 2 and set(entries) == {0, 1}:
+            raise WrongKind  # a mask
         return value if isinstance(value, pd.Series) else entries  # its index may be of use
     if kind is bool:
         fits = is_switch

@@ -123,6 +123,8 @@ def test_options_that_are_passed_on_are_checked_too(call):
     [
         {"donors": {3: 0.5, 4: 0.5}},  # weights for labels
         {"donors": [False, True] * 11},  # a mask for labels
+        {"donors": [0, 1] * 11},
+        {"predictors": {"x": {1: 0.9, 2: 0.1}}},
         {"predictors": ["x", "w"], "v": {0.9, 0.1}},  # no order
         {"intercept": "no"},
         {"intercept": 2},
@@ -132,6 +134,17 @@ def test_options_that_are_passed_on_are_checked_too(call):
 def test_what_could_be_half_read_is_refused(options):
     with pytest.raises(sd.SynthdidError, match=f"^{list(options)[-1]}="):
         sd.sc(FORMULA, DATA, **options)
+
+
+def test_the_names_in_a_series_or_dict_are_used_or_refused():
+    fits = {"a": fitted(), "b": fitted("twfe")}
+    widths = {"Left": 1, "Right": 1}
+    assert sd.etable(fits, groups=pd.Series(widths)) == sd.etable(fits, groups=widths)
+    for values in ({"b": "Yes", "a": "No"}, pd.Series({"b": "Yes", "a": "No"})):
+        with pytest.raises(sd.SynthdidError, match="^rows="):
+            sd.etable(fits, rows={"Controls": values})
+    with pytest.raises(sd.SynthdidError, match="^effect="):
+        fitted("sc").conformal_test(pd.Series({1: 2.0, 0: 1.0}))
 
 
 def test_values_with_one_meaning_are_used():

@@ -190,8 +190,38 @@ def test_a_doubtful_default_cluster_is_a_warning():
     data = with_traits("micro").eval("d = (state < 3) * female * (time > 4)")
     with pytest.warns(sd.SynthdidWarning, match="levels of 'unit'.*assigned by 'state'.*cluster="):
         sd.twfe("y ~ treat | state + unit + time", data)
-    with pytest.warns(sd.SynthdidWarning, match="'state\\^time' is taken as the unit.*too small"):
+    with pytest.warns(sd.SynthdidWarning, match="'state\\^time' is taken as the unit.*no cluster"):
         sd.twfe("y ~ d | female^time + state^time", data)
+
+
+@pytest.mark.parametrize(
+    "shape, effects",
+    [
+        ("cross", "unit + time + ever"),
+        ("cross", "unit + time + ever[time]"),
+        ("aggregate", "unit + year^month"),
+        ("aggregate", "unit + year + unit^month"),
+        ("aggregate", "unit + year + month"),
+        ("aggregate", "unit + time + wave"),
+    ],
+)
+def test_no_other_effect_takes_the_place_of_the_unit(shape, effects):
+    data = with_traits(shape).eval("ever = state < 3").eval("wave = time + 7")
+    data = data.assign(year=2000 + (data["time"] - 1) // 4, month=(data["time"] - 1) % 4)
+    for written in (effects, " + ".join(effects.split(" + ")[::-1])):
+        found = sd.twfe(f"y ~ treat | {written}", data)
+        assert (found.sample.unit, found.sample.n_clusters) == ("unit", 12)
+
+
+def test_years_may_be_the_units():
+    data = with_traits("aggregate", treated_last=True)
+    renamed = data.rename(columns={"unit": "year", "time": "doy"})
+    expected = sd.csdid("y ~ treat | unit + time", data)
+    with pytest.warns(sd.SynthdidWarning, match="'year' is taken as the unit"):
+        assert_same(sd.csdid("y ~ treat | year + doy", renamed), expected)
+    assert_same(sd.csdid("y ~ adopted(first) | year + doy", renamed), expected)
+    with pytest.warns(sd.SynthdidWarning, match="could also be 'position'"):
+        sd.csdid("y ~ treat | year + position", renamed.rename(columns={"doy": "position"}))
 
 
 def survey(seed=0):
@@ -225,10 +255,11 @@ def test_survey_rows_may_have_effects_finer_than_the_cluster(treatment, effects)
     assert imputed == pytest.approx(imputed_by_dummies(data, treatment, effects))
 
 
-def test_a_few_duplicates_within_a_cluster_are_still_refused():
+def test_duplicates_within_a_cluster_are_still_refused():
     data = with_traits("micro")
-    with pytest.raises(sd.SynthdidError, match="duplicate rows"):
-        sd.twfe("y ~ treat | unit + time", pd.concat([data, data.iloc[:9]]), cluster="state")
+    for again in (data.iloc[:9].assign(y=0.0), data):
+        with pytest.raises(sd.SynthdidError, match="duplicate rows"):
+            sd.twfe("y ~ treat | unit + time", pd.concat([data, again]), cluster="state")
 
 
 def test_imputation_with_further_effects_survives_a_dropped_unit():

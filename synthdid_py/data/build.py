@@ -9,7 +9,7 @@ import pandas as pd
 
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
-from synthdid_py.data.columns import as_labels, as_numbers
+from synthdid_py.data.columns import as_labels, as_numbers, is_fixed
 from synthdid_py.data.fixed_effects import read_fixed_effects
 from synthdid_py.data.formula.parse import parse_formula
 from synthdid_py.data.formula.regressors import read_regressors
@@ -261,8 +261,10 @@ def _detect_shape(panel: Panel, regression: bool) -> Shape:
         return "micro panel" if nested else "aggregate panel"
     if not nested and (rows > 1).sum() > (rows == 1).sum():
         return "repeated cross-sections"
-    if nested and regression and rows[rows > 1].sum() > (rows == 1).sum():
-        return "repeated cross-sections"  # of counties, say, of which the small have one row
+    # Of counties within states, the small may have one row. Mere copies are a merge gone wrong.
+    mostly_shared = rows[rows > 1].sum() > (rows == 1).sum()
+    if nested and regression and mostly_shared and not is_fixed(panel.y, cell):
+        return "repeated cross-sections"
     raise SynthdidError(
         f"There are duplicate rows for {panel.locate(rows[cell] > 1)}. A panel has one row for "
         "each unit and period: drop or average the duplicates. For repeated cross-sections, with "

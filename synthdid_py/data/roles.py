@@ -1,59 +1,37 @@
 """Find which of the fixed effects is the unit and which the time, in whatever order they come.
 
-A *reading* takes one effect as the unit and one variable as the time. Each piece of evidence in
-turn rules out the readings that fail it, unless all do. docs/formula.md lists the evidence.
+Each piece of evidence in turn rules out the readings that do worse in it. docs/formula.md lists
+the rules.
 """
 
-import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from synthdid_py.arrays import Floats, Ints
-from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
-from synthdid_py.data.columns import factorize, is_fixed
-from synthdid_py.data.fixed_effects import crossed
+from synthdid_py.data.columns import is_fixed
 from synthdid_py.data.formula.atoms import Variable
-from synthdid_py.data.formula.effects import Effect
 from synthdid_py.data.formula.parse import ParsedFormula
-from synthdid_py.data.formula.regressors import read_regressors, treatment_terms
-from synthdid_py.data.formula.table import Table
-from synthdid_py.data.formula.trend import Trend
-from synthdid_py.data.formula.variables import Variables
-from synthdid_py.data.periods import as_periods, read_time
+from synthdid_py.data.readings import (
+    HINTS,
+    UNIT_WORDS,
+    Evidence,
+    Reading,
+    Roles,
+    is_named_as_time,
+    n_levels,
+    words,
+)
 from synthdid_py.errors import SynthdidError, listing, silently
 from synthdid_py.notes import Note, info, warning
 
-TIME_WORDS = {
-    *("time", "t", "period", "date", "wave", "round", "year", "yr", "quarter", "qtr", "month"),
-    *("week", "wk", "day", "hour", "minute", "ym", "yq", "yearmonth"),
-}
-FILLER_WORDS = {"c", "factor", "id", "no", "num", "number", "index", "calendar", "fiscal", "survey"}
 
+class Choice(NamedTuple):
+    """The best reading, and the other variables that could as well be the time."""
 
-class Roles(NamedTuple):
-    """The fixed effect of the units, and the variable that labels the periods."""
-
-    unit: Effect
-    time: Variable
-
-    def further(self, effects: Iterable[Effect]) -> list[Effect]:
-        """Return the effects that are more than a constant for each unit and for each period."""
-        usual = (self.unit.groups, (self.time,))
-        return [effect for effect in effects if effect.slopes or effect.groups not in usual]
-
-    def refuse_further(self, formula: str, effects: Iterable[Effect]) -> None:
-        """Refuse the effects that only a regression can absorb."""
-        for effect in self.further(effects):
-            raise SynthdidError(
-                f"The formula {formula!r} has {effect.name!r} after '|', but only twfe and "
-                "imputation absorb further effects and trends; use one of those, or keep just the "
-                "unit and the time there."
-            )
+    reading: Reading
+    rivals: set[Variable]
 
 
 def find_roles(
@@ -62,13 +40,15 @@ def find_roles(
     """Choose the time and then the unit, and note what was not plain."""
     evidence = Evidence(parts, data, cluster)
     readings = [Reading(roles, evidence) for roles in possible_roles(parts)]
+    is_usual = len(parts.effects) == 2 and any(len(own.groups) == 1 for own in parts.effects)
     with silently():  # the rows are read again, with notes, once the roles are known
-        time, rivals = _choose_time(readings, parts)
-        units = _choose_unit([reading for reading in readings if reading.time == time])
-    _note_time(units[0], rivals, note)
+        best, rivals = _as_written_or_swapped(readings) if is_usual else _choose_time(readings)
+        chosen, *others = _rank_units([own for own in readings if own.time == best.time])
+    if not any(effect.time for effect in parts.effects):
+        _note_time(chosen, rivals, is_usual and chosen.roles.unit == parts.effects[0], note)
     if cluster is None:
-        _note_default_cluster(units, note)
-    return units[0].roles
+        _note_default_cluster(chosen, others, note)
+    return chosen.roles
 
 
 def possible_roles(parts: ParsedFormula) -> list[Roles]:
@@ -89,143 +69,6 @@ def possible_roles(parts: ParsedFormula) -> list[Roles]:
     return roles
 
 
-def is_named_as_time(name: str) -> bool:
-    """Say whether a name is just a word for time, as ``year`` is and ``birth_year`` is not."""
-    words = _words(name) - FILLER_WORDS
-    return bool(words) and words <= TIME_WORDS
-
-
-def _words(name: str) -> set[str]:
-    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
-
-
-class Evidence:
-    """The columns behind the fixed effects. Each is read when it is first needed, and only once."""
-
-    def __init__(self, parts: ParsedFormula, data: pd.DataFrame, cluster: str | None) -> None:
-        products = treatment_terms(parts.treatment, (parts.treatment, *parts.covariates))
-        self.parts = replace(parts, covariates=products[1:])
-        self.table = Table(data, note=lambda _: None)
-        self.variables = Variables(self.table)
-        self.cluster = cluster
-        self._codes: dict[Variable, Ints] = {}
-        self._periods: dict[Variable, Trend | None] = {}
-
-    def series(self, variable: Variable) -> pd.Series:
-        """Return a variable's labels."""
-        return self.variables.series(variable, labels=True)
-
-    def codes(self, variable: Variable) -> Ints:
-        """Return a code for each row's value, or -1 where it is missing."""
-        if variable not in self._codes:
-            self._codes[variable] = factorize(self.series(variable))[0]
-        return self._codes[variable]
-
-    def periods(self, variable: Variable) -> Trend | None:
-        """Read a variable as the time, or return None if its values have no order in time."""
-        if variable not in self._periods:
-            labels = self.series(variable)
-            try:
-                self._periods[variable] = Trend(*as_periods(labels, variable.name))
-            except SynthdidError:
-                self._periods[variable] = None
-        return self._periods[variable]
-
-    def is_plainly_time(self, variable: Variable) -> bool:
-        """Say whether a variable is named as a time, or stored as one."""
-        dtype = self.series(variable).dtype
-        is_dates = dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
-        return is_dates or is_named_as_time(variable.name)
-
-    def hints_at_time(self, variable: Variable) -> bool:
-        """Say whether a variable has a word for time in its name, or holds years or dates."""
-        if _words(variable.name) & TIME_WORDS:
-            return True
-        trend = self.periods(variable)
-        try:
-            return trend is not None and read_time(trend.periods, variable.name).dates is not None
-        except SynthdidError:  # only the order of its categories makes it a time
-            return False
-
-
-@dataclass(eq=False)
-class Reading:
-    """One choice of the unit and the time, and how the data look under it."""
-
-    roles: Roles
-    evidence: Evidence
-
-    @property
-    def time(self) -> Variable:
-        """The variable that is taken as the time."""
-        return self.roles.time
-
-    @cached_property
-    def unit(self) -> Ints:
-        """Each row's unit."""
-        return reduce(crossed, map(self.evidence.codes, self.roles.unit.groups))
-
-    @cached_property
-    def cell(self) -> Ints:
-        """Each row's unit and period, as one code."""
-        return crossed(self.unit, self.evidence.codes(self.time))
-
-    @cached_property
-    def treated(self) -> Floats | None:
-        """The treatment, or None if it cannot be read so. ``adopted()`` depends on the time."""
-        evidence, trend = self.evidence, self.evidence.periods(self.time)
-        time = evidence.codes(self.time) if trend is None else trend.time
-
-        def from_adoption(adoption: Adoption, name: str) -> Floats:
-            if trend is None or not is_fixed(adoption.cohort, self.unit):
-                raise SynthdidError(f"{name} does not date each unit's adoption.")
-            starts = cohort_starts(adoption, name, trend.periods, note=lambda _: None)
-            return (time >= starts).astype(float)
-
-        evidence.table.trend = trend
-        try:
-            right = read_regressors(
-                evidence.parts, evidence.variables, self.unit, time, from_adoption
-            )
-        except SynthdidError:
-            return None
-        return right.treated
-
-    def follows_units(self) -> bool:
-        """Say whether the time changes within units."""
-        return not is_fixed(self.evidence.codes(self.time), self.unit)
-
-    def is_panel(self) -> bool:
-        """Say whether no two rows have the same unit and period."""
-        return np.bincount(self.cell[self.cell >= 0]).max(initial=0) == 1
-
-    def is_nested(self) -> bool:
-        """Say whether each unit stays in one of the user's clusters."""
-        cluster = self.evidence.cluster
-        return cluster is None or is_fixed(self.evidence.codes(Variable(cluster)), self.unit)
-
-    def sets_treatment(self) -> bool:
-        """Say whether the treatment changes within some unit, and never within a cell."""
-        if self.treated is None or is_fixed(self.treated, self.unit):
-            return False
-        return is_fixed(self.treated, self.cell)
-
-    def is_adoption(self) -> bool:
-        """Say whether, besides, the treatment stays on once it is on."""
-        trend = self.evidence.periods(self.time)
-        if trend is None or self.treated is None or not self.sets_treatment():
-            return False
-        known = self.cell >= 0
-        unit, time, treated = self.unit[known], trend.time[known], self.treated[known]
-        first_on, last_off = switch_points(unit, unit.max() + 1, time, treated, len(trend.periods))
-        return bool((last_off < first_on).all())
-
-    def signs_of_time(self) -> int:
-        """Count the weaker signs that the time is one. None of them outweighs another."""
-        has_order = self.evidence.periods(self.time) is not None
-        return has_order + self.is_adoption() + self.evidence.hints_at_time(self.time)
-
-
 def _best(readings: list[Reading], *tests: Callable[[Reading], float]) -> list[Reading]:
     """Keep the readings that do best in each of the `tests` in turn."""
     for test in tests:
@@ -235,99 +78,128 @@ def _best(readings: list[Reading], *tests: Callable[[Reading], float]) -> list[R
     return readings
 
 
-def _n_levels(codes: Ints) -> int:
-    return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
+def _as_written_or_swapped(readings: list[Reading]) -> Choice:
+    """Read two effects as ``unit + time``, unless the evidence is for ``time + unit``."""
+    first, evidence = readings[0].roles.unit, readings[0].evidence
+    as_written = _choose_time([own for own in readings if own.roles.unit == first])
+    others = [own for own in readings if own.roles.unit != first]
+    written = as_written.reading
+    if written.plainness() > max((own.plainness() for own in others), default=-1):
+        return as_written
+    reversed_ = _choose_time(others)
+    swapped = reversed_.reading
+    if evidence.by_adopted and written.sets_treatment() != swapped.sets_treatment():
+        return as_written if written.sets_treatment() else reversed_
 
-
-def _choose_time(readings: list[Reading], parts: ParsedFormula) -> tuple[Variable, list[Variable]]:
-    """Return the time, and the other variables that could as well have been it."""
-    evidence, written, rivals = readings[0].evidence, readings[0].time, set()
-    if len(readings) > 2:  # of two plain effects, both readings pass these tests or neither does
-        readings = _best(readings, Reading.follows_units)
-        named = {reading.time for reading in readings if evidence.is_plainly_time(reading.time)}
-        readings = _best(readings, Reading.sets_treatment, Reading.is_panel)
-        if any(variable.function == "adopted" for variable in parts.treatment):
-            rivals = _could_date_adoption(readings, named)
-    readings = _best(
-        readings,
-        lambda reading: is_named_as_time(reading.time.name),
-        lambda reading: evidence.is_plainly_time(reading.time),
+    # The units may be years too, as in '| year + day_of_year'. So a name settles nothing if the
+    # second effect hints at a time as well, or if only the first stays within the clusters.
+    name = words(written.time.name)
+    name_decides = not name & HINTS and written.is_nested() <= swapped.is_nested()
+    best = _best(
+        [written, swapped],
+        lambda reading: name_decides and reading.plainness(),
         Reading.is_nested,
-        Reading.signs_of_time,
+        Reading.is_adoption,
+        lambda reading: reading.is_adoption() and reading.has_hint(),
     )
-    units = {reading.roles.unit for reading in readings}
-    if len(readings) > 1 and len(units) == 1 and readings[0].is_panel():
+    if best == [swapped]:
+        is_sure = swapped.plainness() and (not written.is_adoption() or name & UNIT_WORDS)
+        return reversed_ if is_sure else Choice(swapped, reversed_.rivals | {written.time})
+    is_tied = swapped in best and swapped.has_hint() >= written.has_hint()
+    is_doubtful = is_tied or swapped.plainness() > written.plainness()
+    if is_doubtful and evidence.periods(swapped.time) is not None:
+        return Choice(written, as_written.rivals | {swapped.time})
+    return as_written
+
+
+def _choose_time(readings: list[Reading]) -> Choice:
+    """Choose among readings without regard to their order."""
+    if len(readings) == 1:
+        return Choice(readings[0], set())
+    evidence = readings[0].evidence
+    possible = _best(readings, Reading.follows_units, lambda reading: not _holds_time(reading))
+    fitting = _best(possible, Reading.sets_treatment, Reading.is_panel)
+    best = _best(fitting, Reading.plainness, Reading.is_nested, Reading.signs, Reading.holds_dates)
+    if len({reading.roles.unit for reading in best}) == 1 and best[0].is_panel():
         # The year has fewer values than the age, which moves with it.
-        readings = _best(readings, lambda reading: -_n_levels(evidence.codes(reading.time)))
+        best = _best(best, lambda reading: -n_levels(evidence.codes(reading.time)))
+    best.sort(key=lambda own: (not own.recurs(), n_levels(evidence.codes(own.time)), own.time.name))
+    chosen = best[0]
 
-    times = list(dict.fromkeys(reading.time for reading in readings))
-    has_usual_form = len(parts.effects) == 2 and any(len(e.groups) == 1 for e in parts.effects)
-    if len(times) > 1 and not has_usual_form:  # '| unit + time' is taken as it is written
-        times.sort(key=lambda variable: variable.name)
-        if any(reading.is_adoption() for reading in readings):
+    def other_times(among: list[Reading]) -> set[Variable]:
+        times = {reading.time for reading in among} - {chosen.time}
+        return {time for time in times if not evidence.are_alike(time, chosen.time)}
+
+    rivals = other_times(best)
+    if evidence.by_adopted and chosen.sets_treatment():
+        # Each time would make other rows the treated ones.
+        if rivals:
+            names = sorted(time.name for time in {chosen.time, *rivals})
             raise SynthdidError(
-                f"The time could be any of {listing(time.name for time in times)}. Mark it among "
-                f"the fixed effects, as in time({times[0].name})."
+                f"The time could be any of {listing(names)}. Mark it among the fixed effects, as "
+                f"in time({names[0]})."
             )
-    if has_usual_form and not evidence.is_plainly_time(times[0]):
-        rivals.add(written)  # only a name or a type may overrule the usual order in silence
-    rivals = rivals.union(times) - {times[0]}
-    return times[0], sorted(rivals, key=lambda variable: variable.name)
+        if not chosen.is_panel():  # a policy may as well begin with a year of birth
+            named = [] if chosen.plainness() else [own for own in possible if own.plainness()]
+            rivals = other_times([*fitting, *named])
+    elif not chosen.plainness():
+        # Only the clusters or weak signs chose it, so a treatment that fits another is a doubt.
+        rivals |= other_times([own for own in fitting if own.is_adoption() or own.recurs()])
+    return Choice(chosen, rivals)
 
 
-def _could_date_adoption(readings: list[Reading], named: set[Variable]) -> set[Variable]:
-    """Return the times that ``adopted()`` may mean. Each would make other rows the treated ones."""
-    times = {reading.time for reading in readings if reading.sets_treatment()}
-    if times and not times & named:  # the dates may be miscoded, and fit another effect by chance
-        return times | named
-    # In a panel the others move with the time, as the age does. In cross-sections a policy may as
-    # well begin with a year of birth.
-    return set() if named and readings[0].is_panel() else times
+def _holds_time(reading: Reading) -> bool:
+    """Say whether the unit is an interaction with a time, such as ``region^year``."""
+    groups = reading.roles.unit.groups
+    return len(groups) > 1 and any(is_named_as_time(group.name) for group in groups)
 
 
-def _choose_unit(readings: list[Reading]) -> list[Reading]:
-    """Return the readings whose unit could be the level of the treatment, the chosen one first."""
+def _rank_units(readings: list[Reading]) -> list[Reading]:
+    """Return the readings whose unit could be the level of the treatment, the likeliest first."""
     readings = _best(readings, Reading.follows_units, Reading.is_nested, Reading.sets_treatment)
     if len(readings) == 1:
         return readings
 
-    def rank(reading: Reading) -> tuple[bool, bool, int, list[str]]:
-        # Without a panel, take the coarsest effect that sets the treatment. If none does, the
-        # finest, lest that be one of two values, such as sex.
-        levels = _n_levels(reading.unit) * (1 if reading.sets_treatment() else -1)
-        names = sorted(group.name for group in reading.roles.unit.groups)
-        return not reading.is_adoption(), not reading.is_panel(), levels, names
+    def rank(reading: Reading) -> tuple:
+        groups = reading.roles.unit.groups
+        merits = len(groups) == 1, reading.is_panel(), reading.is_adoption()
+        names = sorted(group.name for group in groups)
+        return merits, reading.is_the_cluster(), n_levels(reading.unit), names
 
-    return sorted(readings, key=rank)
+    return sorted(readings, key=rank, reverse=True)
 
 
-def _note_time(chosen: Reading, rivals: list[Variable], note: Callable[[Note], None]) -> None:
+def _note_time(
+    chosen: Reading, rivals: set[Variable], as_written: bool, note: Callable[[Note], None]
+) -> None:
     """Name the roles, with a warning if they are a guess."""
-    parts = chosen.evidence.parts
-    if any(effect.time for effect in parts.effects):
-        return
     unit, time = chosen.roles.unit.variable.name, chosen.time.name
     finding = f"Of the fixed effects, {unit!r} is taken as the unit and {time!r} as the time."
-    holds_time = any(is_named_as_time(group.name) for group in chosen.roles.unit.groups)
-    if holds_time and not is_named_as_time(time):  # as in '| region^year + industry^year'
-        finding += " So event times mean nothing, and errors clustered by that unit are too small."
+    if _holds_time(chosen) and not as_written and not is_named_as_time(time):
+        finding += " That unit holds a time: event times may mean nothing, and it is no cluster."
         note(warning("time_variable", finding, "Add the units' own effect, or set cluster=."))
     elif rivals:
-        finding += f" The time could also be {listing(repr(rival.name) for rival in rivals)}."
+        finding += f" The time could also be {listing(sorted(repr(own.name) for own in rivals))}."
         note(warning("time_variable", finding, f"Mark the right one, as in time({time})."))
-    elif len(parts.effects) > 2 or chosen.roles != possible_roles(parts)[0]:
+    elif not as_written:
         note(info("time_variable", finding, "To choose another time, write it as time(name)."))
 
 
-def _note_default_cluster(units: list[Reading], note: Callable[[Note], None]) -> None:
+def _note_default_cluster(
+    chosen: Reading, others: list[Reading], note: Callable[[Note], None]
+) -> None:
     """Warn if the treatment may be assigned at another level than that of the default clusters."""
-    chosen, *others = units
-    rivals = sorted(
-        repr(other.roles.unit.variable.name)
-        for other in others
-        if not is_fixed(chosen.unit, other.unit) or not chosen.sets_treatment()
-    )
-    if rivals:
+
+    def is_rival(other: Reading) -> bool:
+        if not chosen.sets_treatment():
+            return not words(other.roles.unit.name) & HINTS
+        is_finer = is_fixed(chosen.unit, other.unit)
+        if is_finer or other.starts is None:
+            return not is_finer
+        # An effect for the treated, or for each cohort, sets the treatment by its definition.
+        return n_levels(other.unit) > len(np.unique(other.starts))
+
+    if rivals := sorted(repr(own.roles.unit.variable.name) for own in others if is_rival(own)):
         finding = (
             f"The clusters are the levels of {chosen.roles.unit.variable.name!r}, but the "
             f"treatment may as well be assigned by {listing(rivals)}."

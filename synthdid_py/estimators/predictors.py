@@ -1,6 +1,6 @@
 """Read the `predictors` option, and average its columns over their periods."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,8 @@ from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SynthdidError, listing, show, warn
 from synthdid_py.notes import Note, info
 
-Wanted = str | Mapping[str, object] | Iterable[str | tuple[str, object]] | None
+When = Hashable | Iterable[Hashable] | None  # a period, several, or all before adoption
+Wanted = str | Mapping[str, When] | Iterable[str | tuple[str, When]] | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pandas as pd
 from synthdid_py.errors import OptionError
 from synthdid_py.report.view import ATTAINED, MISS
 
-Stars = bool | int | float | Sequence[float] | None  # a switch, or the thresholds
+Stars = bool | int | float | Iterable[float] | None  # a switch, or the thresholds
 USUAL_THRESHOLDS = (0.1, 0.05, 0.01)
 
 

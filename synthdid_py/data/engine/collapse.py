@@ -20,7 +20,8 @@ from synthdid_py.data.engine.micro import micro_panel, spread_by_unit, usable_ce
 from synthdid_py.data.engine.query import as_rows, cell_sums, prepare
 from synthdid_py.data.formula.parse import ParsedFormula, parse_formula
 from synthdid_py.data.panel import Panel
-from synthdid_py.data.roles import Roles, is_named_as_time, possible_roles
+from synthdid_py.data.readings import Roles, is_named_as_time
+from synthdid_py.data.roles import possible_roles
 
 SUMS = ("rows", "squares", "cubes", "cross", "spread")
 
@@ -45,7 +46,8 @@ def collapse(
         table, keys = cell_sums(query)
         # If each period lies in one cluster, those are the units. Without clusters, the cells are
         # the same either way, and `read_rows` finds the roles in them.
-        if not query.nested or not is_fixed(table["cluster"], pd.factorize(table["time"])[0]):
+        periods, has_clusters = pd.factorize(table["time"])[0], table["cluster"].nunique() > 1
+        if not (query.nested and has_clusters and is_fixed(table["cluster"], periods)):
             break
     rows, called = as_rows(query, table)
     carried = {name: called[f"x{j}"] for j, name in enumerate(extra)}
@@ -71,11 +73,11 @@ def collapse(
 
 
 def _likely_roles(parts: ParsedFormula, frame: Any) -> list[Roles]:
-    """List the roles to try: those whose time is named or stored as one, or else all."""
+    """List the roles to try: first those whose time is named or stored as one."""
     schema, possible = frame.collect_schema(), possible_roles(parts)
     dates = [name for name, dtype in schema.items() if dtype in (nw.Date, nw.Datetime)]
     plain = [r for r in possible if r.time.name in dates or is_named_as_time(r.time.name)]
-    return plain or possible
+    return list(dict.fromkeys(plain + possible))
 
 
 def group_covariances(panel: Panel, group: Ints) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ import pandas as pd
 from synthdid_py.data.engine.types import as_key, as_number, is_blank, needs_key
 from synthdid_py.data.formula.atoms import Variable, is_transform, term_name
 from synthdid_py.data.formula.parse import ParsedFormula
-from synthdid_py.data.roles import Roles
+from synthdid_py.data.readings import Roles
 from synthdid_py.data.sources import needs_rows, select_columns, to_pandas
 from synthdid_py.errors import SynthdidError, nearest
 from synthdid_py.notes import Note

@@ -130,6 +130,8 @@ class ScResult(Result):
         """Test one effect for all treated periods, or a path with one effect per event time."""
         grid = self._model.study.grid
         n = len(grid.cumulative)
+        if isinstance(effect, pd.Series) and not effect.index.is_monotonic_increasing:
+            raise SynthdidError("effect= is a Series out of order. Sort it, or pass a list.")
         path = np.asarray(effect)
         if path.dtype.kind not in "iuf" or path.shape not in ((), (n,)) or ~np.isfinite(path).all():
             raise SynthdidError(f"effect must be one finite number, or {n}: one per event time.")

@@ -1,6 +1,6 @@
 """The rows of a table that describe each fit's sample and specification."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from numbers import Integral, Real
 from typing import Any
 
@@ -77,10 +77,14 @@ def fact_row(name: str, values: Mapping[int, str], n_columns: int, merge: bool) 
 
 def own_rows(rows: Mapping[str, Any] | None, n_columns: int, digits: int | None) -> Facts:
     """Read the user's rows, which have a value for each column or one for all."""
-    if rows is not None and not isinstance(rows, Mapping):
-        raise OptionError(f"rows={rows!r} must be a dict, as in {{'Trends': ['No', 'Yes']}}.")
     found: Facts = {}
     for name, given in (rows or {}).items():
+        has_names = isinstance(given, pd.Series) and given.index.inferred_type == "string"
+        if isinstance(given, Mapping | Set) or has_names:
+            raise OptionError(
+                f"rows= must list the values of {name!r} in the order of the columns, as in "
+                "{'Trends': ['No', 'Yes']}."
+            )
         values = list(given) if pd.api.types.is_list_like(given) else [given] * n_columns
         if len(values) != n_columns:
             raise OptionError(
