@@ -14,6 +14,10 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
     pytest.mark.filterwarnings("ignore::UserWarning:pyfixest"),
 ]
+TWO_FACTORS = pytest.mark.skipif(
+    np.lib.NumpyVersion(np.__version__) < "2.1.0",
+    reason="pyfixest itself cannot interact two factors on an older NumPy",
+)
 
 
 def with_columns(data):
@@ -80,7 +84,7 @@ def footnote(figure):
         ("i(time - 6, ever, ref=-1)", ""),
         ("i(from_zero, ever, ref=4)", "from_zero 4"),
         ("i(year, ever, ref=2005)", "year 2005"),
-        ("i(year, is_ever, ref=2005, ref2=False)", "year 2005"),
+        pytest.param("i(year, is_ever, ref=2005, ref2=False)", "year 2005", marks=TWO_FACTORS),
         ("i(biennial, ever, ref=2010)", "biennial 2010"),
         ("i(month, ever, ref=201911)", "month 201911"),
         ("i(shifted, ref=9)", "shifted 9"),
@@ -159,8 +163,12 @@ def test_ends_that_are_not_binned_are_not_marked():
     [
         (lambda: feols("i(from_zero, ever, ref=0)"), "last year before adoption"),
         (lambda: feols("i(from_zero, ever)"), "last year before adoption"),
-        (lambda: feols("i(year, is_ever, ref=2005)"), "wrong sign"),
-        (lambda: feols("i(event, cohort, ref=-1, ref2=0)", STAGGERED), "several"),
+        pytest.param(lambda: feols("i(year, is_ever, ref=2005)"), "wrong sign", marks=TWO_FACTORS),
+        pytest.param(
+            lambda: feols("i(event, cohort, ref=-1, ref2=0)", STAGGERED),
+            "several",
+            marks=TWO_FACTORS,
+        ),
         (lambda: panel_ols("ever:C(from_zero)"), "event-time dummies"),
     ],
 )
@@ -237,6 +245,7 @@ def test_lpdid():
             sd.honest(each)
 
 
+@TWO_FACTORS
 def test_the_saturated_event_study_is_averaged_over_cohorts():
     import pyfixest as pf
 
