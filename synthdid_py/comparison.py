@@ -18,7 +18,6 @@ from synthdid_py.errors import (
     SynthdidError,
     listing,
     nearest,
-    one_call,
     warn,
 )
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
@@ -84,18 +83,17 @@ def compare(
     calls = method_calls(methods, options or {}, shared)
     outcomes: dict[str, Result | str] = {}
     errors = {}
-    with one_call():
-        # Read a file once, not for each method.
-        rows = as_frame(data, ()) if lazy_frame(data) is None else data
-        for name, keywords in calls.items():
-            try:
-                fit = fit_method(name, formula, rows, keywords, shared)
-                outcomes[name] = replace(fit, _call=fit._call and fit._call.on(data))
-            except OptionError:
-                raise
-            except SynthdidError as error:
-                outcomes[name] = str(error)
-                errors[name] = error
+    # Read a file once, not for each method.
+    rows = as_frame(data, ()) if lazy_frame(data) is None else data
+    for name, keywords in calls.items():
+        try:
+            fit = fit_method(name, formula, rows, keywords, shared)
+            outcomes[name] = replace(fit, _call=fit._call and fit._call.on(data))
+        except OptionError:
+            raise
+        except SynthdidError as error:
+            outcomes[name] = str(error)
+            errors[name] = error
     if len(errors) == len(calls):
         raise no_method_applies(errors)
     return Comparison(outcomes)
@@ -206,12 +204,11 @@ class Comparison(Mapping[str, Result]):
     def _each(self, table_of: Callable[[Result], T]) -> dict[str, T]:
         """Make one table of each method. A method that has none is left out, with a warning."""
         tables, errors = {}, {}
-        with one_call():
-            for name, fit in self.items():
-                try:
-                    tables[name] = table_of(fit)
-                except SynthdidError as error:
-                    errors[name] = error
+        for name, fit in self.items():
+            try:
+                tables[name] = table_of(fit)
+            except SynthdidError as error:
+                errors[name] = error
         for name, reason in errors.items():
             if not tables:
                 raise reason

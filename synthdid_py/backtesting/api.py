@@ -16,7 +16,7 @@ from synthdid_py.core.study import Edited
 from synthdid_py.data.build import build_panel
 from synthdid_py.data.panel import Panel
 from synthdid_py.data.sources import as_frame
-from synthdid_py.errors import OptionError, SynthdidError, one_call, show, silently
+from synthdid_py.errors import OptionError, SynthdidError, show, silently
 from synthdid_py.estimators.calls import USUAL_METHODS, fit_method, method_calls, no_method_applies
 from synthdid_py.estimators.registry import METHODS
 from synthdid_py.inference.parallel import run
@@ -99,9 +99,8 @@ def backtest(
     calls = _calls(methods, options or {}, shared)
     cluster, weights, alpha = (_common(calls, name) for name in ("cluster", "weights", "alpha"))
 
-    with one_call():
-        frame = as_frame(data, [formula, repr(calls)])
-        panel = build_panel(formula, frame, cluster, weights, absorbing=False)
+    frame = as_frame(data, [formula, repr(calls)])
+    panel = build_panel(formula, frame, cluster, weights, absorbing=False)
     donors, leads = as_list(shared.get("donors")), list(dict.fromkeys(leads))
     if isinstance(stand_ins, str) and stand_ins not in map(show, panel.clusters):
         check_choice("stand_ins", stand_ins, *RULES)

@@ -7,7 +7,7 @@ import numpy as np
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.core.dummies import Sparse, by_group
-from synthdid_py.data.columns import is_fixed
+from synthdid_py.data.columns import is_fixed, n_levels
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.data.panel import Panel
 from synthdid_py.errors import SolverError, SynthdidError
@@ -69,10 +69,10 @@ class Absorber:
         total = 1
         for effect in self.effects:
             if effect.intercept and not (cluster is not None and is_fixed(cluster, effect.level)):
-                total += _n_levels(effect.level) - 1
+                total += n_levels(effect.level) - 1
             bases = _slopes(effect, self.weight)
             for slope, basis in zip(effect.slopes.values(), bases, strict=True):
-                total += _n_levels(effect.level[basis != 0])
+                total += n_levels(effect.level[basis != 0])
                 # The slopes on time add up to a common trend, which the period effects hold.
                 others = (e for e in self.effects if e is not effect and e.intercept)
                 if basis.any() and any(is_fixed(slope, other.level) for other in others):
@@ -159,7 +159,3 @@ def _slopes(effect: FixedEffect, weight: Floats) -> list[Floats]:
         is_new = squares > 1e-26 * inner(values, values)
         bases.append(left / np.sqrt(np.where(is_new, squares, np.inf)))
     return bases
-
-
-def _n_levels(level: Ints) -> int:
-    return int(np.count_nonzero(np.bincount(level)))

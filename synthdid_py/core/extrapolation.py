@@ -18,7 +18,7 @@ import numpy as np
 from synthdid_py.arrays import Bools, Floats, Ints
 from synthdid_py.core.absorb import orthonormal_dummies
 from synthdid_py.core.dummies import Sparse, dense, weighted_transpose
-from synthdid_py.data.columns import is_fixed
+from synthdid_py.data.columns import are_same_groups
 from synthdid_py.data.fixed_effects import FixedEffect
 from synthdid_py.errors import SolverError
 
@@ -35,9 +35,8 @@ class Extrapolation:
 
         own: list[FixedEffect] = []
         others: list[FixedEffect] = []
-        for effect in effects:  # the units' effect groups the rows as they do, under any codes
-            is_own = is_fixed(effect.level, unit) and is_fixed(unit, effect.level)
-            (own if is_own else others).append(effect)
+        for effect in effects:
+            (own if are_same_groups(effect.level, unit) else others).append(effect)
         slopes = {name: values for effect in own for name, values in effect.slopes.items()}
         of_units = FixedEffect("unit", unit, slopes, any(effect.intercept for effect in own))
         self.effects, self.weight = effects, weight

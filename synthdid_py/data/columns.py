@@ -166,6 +166,16 @@ def is_fixed(values: pd.Series | np.ndarray, group: Ints) -> bool:
     return one_per_group(codes[known], group[known], group.max(initial=0) + 1)[1] is None
 
 
+def are_same_groups(first: Ints, second: Ints) -> bool:
+    """Say whether two sets of codes group the rows alike."""
+    return is_fixed(first, second) and is_fixed(second, first)
+
+
+def n_levels(codes: Ints) -> int:
+    """Count the distinct codes, other than -1."""
+    return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
+
+
 def one_per_group(codes: Ints, group: Ints, n_groups: int) -> tuple[Ints, int | None]:
     """Collapse row codes to one per group. Also return a group whose codes differ, if any."""
     values = np.zeros(n_groups, np.intp)

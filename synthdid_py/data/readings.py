@@ -16,7 +16,7 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats, Ints
 from synthdid_py.data.adoption import Adoption, cohort_starts, switch_points
-from synthdid_py.data.columns import factorize, is_fixed
+from synthdid_py.data.columns import are_same_groups, factorize, is_fixed, n_levels
 from synthdid_py.data.fixed_effects import crossed
 from synthdid_py.data.formula.atoms import Variable
 from synthdid_py.data.formula.effects import Effect
@@ -76,11 +76,6 @@ def words(name: str) -> set[str]:
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", plain)}
 
 
-def n_levels(codes: Ints) -> int:
-    """Count the distinct codes, other than -1."""
-    return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
-
-
 class Evidence:
     """The columns behind the fixed effects. Each is read when it is first needed, and only once."""
 
@@ -116,8 +111,7 @@ class Evidence:
 
     def are_alike(self, first: Variable, second: Variable) -> bool:
         """Say whether two variables label the same groups of rows, as a wave and its year do."""
-        a, b = self.codes(first), self.codes(second)
-        return is_fixed(a, b) and is_fixed(b, a)
+        return are_same_groups(self.codes(first), self.codes(second))
 
 
 @dataclass(eq=False)

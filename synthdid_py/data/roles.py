@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from synthdid_py.data.columns import is_fixed
+from synthdid_py.data.columns import is_fixed, n_levels
 from synthdid_py.data.formula.atoms import Variable
 from synthdid_py.data.formula.parse import ParsedFormula
 from synthdid_py.data.readings import (
@@ -20,7 +20,6 @@ from synthdid_py.data.readings import (
     Reading,
     Roles,
     is_named_as_time,
-    n_levels,
     words,
 )
 from synthdid_py.errors import SynthdidError, listing, silently

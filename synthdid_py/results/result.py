@@ -11,7 +11,7 @@ import pandas as pd
 from synthdid_py.arguments import checked
 from synthdid_py.core.call import Call
 from synthdid_py.core.shared import as_list
-from synthdid_py.errors import SynthdidError, one_call, warn
+from synthdid_py.errors import SynthdidError, warn
 from synthdid_py.notes import Note
 from synthdid_py.options import check_alpha
 from synthdid_py.report.figures import effects, paths
@@ -294,8 +294,7 @@ class Result(ForMaketables):
         >>> list(fit.placebo_in_time().index)
         [1, 2, 3]
         """
-        with one_call():
-            return placebo_in_time(self._tables, periods, leads)
+        return placebo_in_time(self._tables, periods, leads)
 
     def leave_one_out(self) -> pd.DataFrame:
         """Refit without each donor that has weight, and give the estimate and pre-period RMSPE.

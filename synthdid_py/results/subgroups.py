@@ -11,7 +11,7 @@ import pandas as pd
 
 from synthdid_py.arrays import Floats
 from synthdid_py.core.subgroups import subgroup_names
-from synthdid_py.errors import SynthdidError, listing, one_call, show
+from synthdid_py.errors import SynthdidError, listing, show
 from synthdid_py.inference.scores import Influence
 from synthdid_py.notes import Note, info
 from synthdid_py.report.frames import EffectsFrame
@@ -115,8 +115,7 @@ class Subgroups:
                 "those rows from both."
             )
         name = f"({self.names[i]}) - ({self.names[j]})"
-        with one_call():
-            table, inference = self._difference(i, j, by_event_time)
+        table, inference = self._difference(i, j, by_event_time)
         if by_event_time:
             table = table.rename_axis("event_time")
         else:
